@@ -1,0 +1,1 @@
+"""Responses, poles and norms of systems."""

@@ -1,0 +1,100 @@
+"""Magnitude and phase, with the phase on the branch that it reaches from low frequency."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._core.inputs import MatrixLike
+from .._core.tracing import frozen, is_concrete, kernel
+from .._systems.base import LinearSystem, check_system
+from .._transfer.methods import Auto, Method
+from .frequency import as_frequencies, freqresp
+from .grid import Trace, trace_response
+
+
+class Bode(eqx.Module):
+    """`omega` in rad/s, `magnitude` as a ratio (not dB), and `phase_deg` in degrees."""
+
+    omega: Float[Array, "..."]
+    magnitude: Float[Array, "... p m"]
+    phase_deg: Float[Array, "... p m"]
+
+
+def bode(sys: LinearSystem, omega: MatrixLike = None, *, method: Method = Auto()) -> Bode:
+    """The magnitude and phase of each entry of the frequency response.
+
+    Where G behaves as k sʳ at low frequency, the phase starts at 90r degrees, less 180 if k < 0.
+    From there it is followed on an adaptive grid, so a coarse or unsorted `omega` still gets the
+    right branch. It drops by 180 at an undamped pole, where it is NaN, and rises at such a zero.
+
+    That adaptive grid is the default `omega`. It spans the poles and nearby zeros, ends at the
+    Nyquist frequency in discrete time, and resolves light damping. Under a transformation its
+    size depends only on the number of states. Cost: `freqresp` on up to 2n + 3,600 more points.
+
+    >>> chain = jc.StateSpace(np.eye(3, k=1), [0, 0, 1], [1, 0, 0])
+    >>> jc.bode(chain, [1.0]).phase_deg.round().tolist()
+    [[[-270.0]]]
+    """
+    check_system(sys)
+    omega = None if omega is None else as_frequencies(sys, omega)
+    trace = trace_response(sys, method, omega)
+    if omega is None and is_concrete(sys, method):
+        result = jax.device_get(_polar(trace, trace.omega, trace.G))
+        return jax.tree.map(lambda x: jnp.asarray(x[_distinct(trace.omega)]), result)
+    omega = grid_of(trace) if omega is None else omega
+    return _polar(trace, omega, freqresp(sys, omega, method=method))
+
+
+def _distinct(omega: Array) -> np.ndarray:
+    values, index = np.unique(np.asarray(omega), return_index=True)
+    return index[np.isfinite(values)]
+
+
+def grid_of(trace: Trace) -> Array:
+    """A trace's frequencies, less any repeats and unused slots if they can be seen."""
+    if not is_concrete(trace):
+        return trace.omega
+    return jnp.asarray(np.asarray(trace.omega)[_distinct(trace.omega)])
+
+
+@kernel
+def _polar(trace: Trace, omega: Array, G: Array) -> Bode:
+    followed = jax.vmap(jax.vmap(_follow, (None, None, 1), 1), (None, None, 1), 1)(
+        trace.omega, trace.error, trace.G
+    )
+    wanted = jnp.abs(frozen(omega)).astype(trace.omega.dtype)
+    last = jnp.isfinite(trace.omega).sum() - 1
+    right = jnp.clip(jnp.searchsorted(trace.omega, wanted), 1, last)
+    start, end = trace.omega[right - 1], trace.omega[right]
+    share = jnp.clip(jnp.nan_to_num((wanted - start) / (end - start)), 0, 1)[..., None, None]
+    guide = followed[right - 1] * (1 - share) + followed[right] * share
+    guide = jnp.where(omega[..., None, None] < 0, -guide, guide)
+    plain = jnp.isfinite(G) & (G != 0)
+    safe = jnp.where(plain, G, 1)
+    phase = jnp.angle(safe)
+    phase += 2 * jnp.pi * jnp.round(frozen(guide - phase) / (2 * jnp.pi))
+    phase = jnp.where(plain, phase, jnp.where(G == 0, guide, jnp.nan))
+    return Bode(omega, jnp.where(plain, jnp.abs(safe), jnp.abs(frozen(G))), jnp.degrees(phase))
+
+
+def _follow(omega: Array, error: Array, g: Array) -> Array:
+    """The continuous phase of one entry along a trace."""
+    index = jnp.arange(len(omega))
+    valid = jnp.isfinite(omega) & jnp.isfinite(g) & (g != 0) & (error < 0.05)
+    first = jnp.argmax(valid)
+    g = jnp.where(valid.any(), g[lax.cummax(jnp.where(valid, index, first))], 1)
+    level, angle = jnp.log(jnp.abs(g)), jnp.angle(g)
+    step = (jnp.diff(angle) + jnp.pi) % (2 * jnp.pi) - jnp.pi
+    # A half turn that bisection could not resolve is a pole if the gain peaks there, else a zero.
+    around = level[jnp.maximum(index[:-1] - 3, 0)] + level[jnp.minimum(index[1:] + 3, index[-1])]
+    peak = level[1:] + level[:-1] > around
+    turned = jnp.where(peak, step % (-2 * jnp.pi), step % (2 * jnp.pi))
+    step = jnp.where(jnp.abs(step) > jnp.pi - 2e-3, turned, step)
+    second = jnp.argmax(valid & (omega > 1.3 * omega[first]))
+    slope = (level[second] - level[first]) / jnp.log(omega[second] / omega[first])
+    expected = jnp.pi / 2 * (jnp.round(jnp.where(second > first, slope, 0)) - 1)
+    start = angle[0] + 2 * jnp.pi * jnp.round((expected - angle[0]) / (2 * jnp.pi))
+    return start + jnp.pad(jnp.cumsum(step), (1, 0))

@@ -1,0 +1,196 @@
+"""A frequency grid on which the response changes little from point to point.
+
+It starts from the poles: a logarithmic grid over their range, and three points across each
+resonance. Bisecting the intervals over which log G changes most then finds the zeros. Every round
+has the same size, so that it compiles once, and the whole runs under jit.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Complex, Float
+
+from .._core.inputs import epsilon
+from .._core.tracing import frozen, is_concrete, kernel
+from .._linalg.arnoldi import krylov_basis
+from .._linalg.basics import largest, scattered, size_of
+from .._linalg.schur import eigenvalues
+from .._systems.base import LinearSystem
+from .._systems.condensed import condense
+from .._systems.state_space import StateSpace, to_ss
+from .._transfer.evaluate import stays_sparse
+from .._transfer.krylov import pencil_inverse
+from .._transfer.methods import Auto, Method
+from .._transfer.model import Model
+from .frequency import on_boundary
+
+_BISECTIONS = 12
+_SMOOTH = 0.2  # A change in log G of 11°, or 1.7 dB.
+_PROBES = 4
+
+
+class Trace(NamedTuple):
+    """The response on a rising grid. Slots not yet used lie at its end, with infinite `omega`."""
+
+    omega: Float[Array, " k"]
+    G: Complex[Array, "k p m"]
+    error: Float[Array, " k"]
+
+
+class _Plan(NamedTuple):
+    low: Array
+    high: Array
+    ceiling: Array
+    resonances: Array
+
+
+def trace_response(sys: LinearSystem, method: Method, cover: Array | None = None) -> Trace:
+    """Trace the response over its dynamics, or from below them to the top of `cover`.
+
+    An eager call stops once the curve is smooth, and leaves slots unused. Not differentiable.
+    """
+    sys, cover = frozen((sys, cover))
+    if is_concrete(sys, cover, method):
+        return _trace(sys, method, cover)
+    return _compiled_trace(sys, method, cover)
+
+
+def _trace(sys: LinearSystem, method: Method, cover: Array | None) -> Trace:
+    system = to_ss(sys)
+    model = system._model()
+    if isinstance(sys, StateSpace):
+        sys, method = condense(sys, method), Auto()
+    large = stays_sparse(model)
+    size = 32 if large else 64 if system.n_states <= 64 else 256
+    plan = _survey(model, system.dt, large=large)
+    seeding = -(-(len(plan.resonances) + (128 if large else 256)) // size)
+    rounds = seeding + _BISECTIONS
+
+    def measure(omega: Array) -> Trace:
+        return Trace(omega, *sys._evaluate(on_boundary(omega, sys.dt), method, True, "bode"))
+
+    def step(i: Array, state: tuple[Trace, Array]) -> tuple[Trace, Array]:
+        trace, seeds = state
+        new = measure(_propose(i, trace, seeds, plan, size=size)[0])
+        return _record(i, trace, seeds, new, plan, cover)
+
+    slots = rounds * size
+    blank = np.zeros((slots, *model.D.shape), np.promote_types(plan.low.dtype, np.complex64))
+    unused = jnp.asarray(np.full(slots, np.inf, plan.low.dtype))
+    state = (
+        Trace(unused, jnp.asarray(blank), unused),
+        jnp.asarray(np.ones(seeding * size, plan.low.dtype)),
+    )
+    if not is_concrete(plan):
+        return lax.fori_loop(-1, rounds, step, state)[0]
+    for i in range(-1, rounds):
+        if i >= seeding and _propose(np.int32(i), *state, plan, size=size)[1] < _SMOOTH:
+            break
+        state = step(np.int32(i), state)  # pyright: ignore[reportArgumentType]
+    return state[0]
+
+
+_compiled_trace = kernel(_trace)
+
+
+@kernel
+def _survey(model: Model, dt: Array | None, *, large: bool) -> _Plan:
+    """The range of the poles' frequencies, and points across the lightly damped ones."""
+    poles = _extreme_poles(model, dt) if large else _finite_poles(model.balanced())
+    eps = epsilon(poles)
+    if dt is not None:
+        poles = jnp.log(poles) / dt
+    ceiling = jnp.asarray(jnp.inf, poles.real.dtype) if dt is None else jnp.pi / dt
+    speed = jnp.where(jnp.isfinite(poles), jnp.abs(poles), 0)
+    usable = speed > eps**0.85 * (speed.max(initial=0) if dt is None else ceiling)
+    centre = 1 if dt is None else ceiling / 100
+    low = jnp.where(usable.any(), jnp.where(usable, speed, jnp.inf).min(initial=jnp.inf), centre)
+    high = jnp.where(usable.any(), speed.max(initial=0), centre)
+    peak, width = jnp.abs(poles.imag), jnp.maximum(jnp.abs(poles.real), eps**0.4 * speed)
+    sharp = usable & (width < 0.1 * speed)
+    top = jnp.where(width > jnp.abs(poles.real), peak + width / 4, peak)
+    resonances = [peak + jnp.sign(poles.imag) * width, jnp.where(poles.imag > 0, top, jnp.nan)]
+    resonances = jnp.where(sharp, jnp.stack(resonances), jnp.nan).ravel()
+    return _Plan(
+        jnp.minimum(low, ceiling / 10) / 10, high * 10, ceiling, resonances[: 0 if large else None]
+    )
+
+
+def _finite_poles(model: Model) -> Array:
+    if model.E is None or model.A.size == 0:
+        return eigenvalues(model.A)
+    shift = model.typical_shift()
+    values = eigenvalues(jnp.linalg.solve(shift * model.E - model.A, model.E))
+    finite = jnp.abs(values) > epsilon(values) ** 0.4 * largest(values)
+    return jnp.where(finite, shift - 1 / values, jnp.nan)
+
+
+def _extreme_poles(model: Model, dt: Array | None) -> Array:
+    """Estimates of the slowest poles, by Arnoldi near s = 0, and of the fastest."""
+    A, E, n = model.A, model.E, model.B.shape[0]
+    ones = jnp.ones(n, model.B.real.dtype)
+    mass = ones if E is None else size_of(E) @ ones
+    rates = jnp.where(mass > 0, (size_of(A) @ ones) / mass, jnp.nan)
+    fastest = jnp.nanquantile(rates, 0.9)
+    origin = 0 if dt is None else 1
+    shift = (origin + epsilon(ones) ** 0.75 * jnp.nan_to_num(fastest, nan=1)).astype(A.dtype)
+    inverse = pencil_inverse(A, E, shift)
+    start = inverse(model.B @ scattered(model.B.shape[1:], ones.dtype))
+    V, images, _ = krylov_basis(lambda v: inverse(model.times_E(v)), start, 20, restart=False)
+    slow = shift - 1 / eigenvalues(V.conj() @ images.T)
+    return slow if dt is not None else jnp.append(slow, -fastest / 10)
+
+
+def _changes(trace: Trace) -> tuple[Array, Array]:
+    """The changes in log gain and in phase between neighbours; zero for entries lost in rounding."""
+    size = size_of(trace.G)
+    floor = 10 * trace.error[:, None, None] * size.max((1, 2), keepdims=True, initial=0)
+    clear = (size > floor) & jnp.isfinite(size)
+    change = jnp.where(clear[1:] & clear[:-1], trace.G[1:] / trace.G[:-1], 1)
+    return jnp.log(jnp.abs(change)), jnp.angle(change)
+
+
+@kernel
+def _propose(
+    i: Array, trace: Trace, seeds: Array, plan: _Plan, *, size: int
+) -> tuple[Array, Array]:
+    """The frequencies of round i, and the largest change that remains. Round -1 probes the range."""
+    decades = 10.0 ** np.arange(_PROBES, dtype=seeds.dtype)
+    probes = jnp.concatenate([plan.low / decades, jnp.minimum(plan.high * decades, plan.ceiling)])
+    probes = jnp.concatenate([probes, jnp.full(size - len(probes), 10 * plan.low)])
+    left, right = trace.omega[:-1], trace.omega[1:]
+    score = jnp.hypot(*_changes(trace)).max((1, 2), initial=0)
+    divisible = right > left * (1 + 16 * epsilon(left) ** 0.75)
+    score = jnp.where(jnp.isfinite(right) & divisible, score + 1e-3 * jnp.log(right / left), -1)
+    worst, index = lax.top_k(score, size)
+    middles = jnp.sqrt(left[index]) * jnp.sqrt(jnp.where(worst < 0, left[index], right[index]))
+    seeded = lax.dynamic_slice_in_dim(seeds, jnp.maximum(i, 0) * size, size)
+    return jnp.where(i < 0, probes, jnp.where(i * size < len(seeds), seeded, middles)), worst[0]
+
+
+@kernel
+def _record(
+    i: Array, trace: Trace, seeds: Array, new: Trace, plan: _Plan, cover: Array | None
+) -> tuple[Trace, Array]:
+    # The range grows to take in any decade beyond the poles in which a zero still turns the phase.
+    turning = jnp.abs(_changes(new)[1]).max((1, 2), initial=0) > _SMOOTH
+    reach = 10.0 ** np.arange(1, _PROBES, dtype=seeds.dtype) * 10
+    low = plan.low / jnp.where(turning[: _PROBES - 1], reach, 1).max()
+    high = plan.high * jnp.where(turning[_PROBES : 2 * _PROBES - 1], reach, 1).max()
+    high = jnp.where(jnp.isinf(plan.ceiling), high, plan.ceiling)
+    if cover is not None:
+        wanted = jnp.where(jnp.isfinite(cover), jnp.abs(cover), 0).astype(low.dtype)
+        low = jnp.minimum(low, jnp.where(wanted > 0, wanted, jnp.inf).min(initial=jnp.inf))
+        high = jnp.maximum(wanted.max(initial=0), 10 * low)
+    # Slots without a resonance join the logarithmic grid.
+    fresh = jnp.pad(plan.resonances, (0, len(seeds) - len(plan.resonances)))
+    free = ~((fresh > low) & (fresh < high))
+    position = (jnp.cumsum(free, dtype=low.dtype) - 1) / (free.sum(dtype=low.dtype) - 1)
+    fresh = jnp.where(free, jnp.where(position == 1, high, low * (high / low) ** position), fresh)
+
+    merged = [jnp.concatenate([old[: -len(x)], x]) for old, x in zip(trace, new, strict=True)]
+    omega = jnp.where(i < 0, jnp.inf, merged[0])
+    order = jnp.argsort(omega)
+    return Trace(omega[order], merged[1][order], merged[2][order]), jnp.where(i < 0, fresh, seeds)

@@ -1,0 +1,1 @@
+"""Dtypes, input checks, status codes, platform choice and bounded loops."""

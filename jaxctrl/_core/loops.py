@@ -1,0 +1,103 @@
+"""Loops that bound memory, or that spend time only where it is needed, under vmap too."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+from .tracing import is_concrete
+
+T = TypeVar("T")
+
+
+def chunk_size(numbers_per_item: int, budget: int) -> int:
+    """How many items fit in `budget` numbers, which is sized for a CPU's cache."""
+    if jax.default_backend() != "cpu":
+        budget *= 256
+    return max(1, budget // max(1, numbers_per_item))
+
+
+def map_chunks(fn: Callable[[Any], T], xs: Any, size: int) -> T:
+    """Apply a batched `fn` along the leading axis, at most `size` items at a time.
+
+    Unlike `lax.map`, the last chunk is padded, so that `fn` is compiled only once.
+    """
+    count = jax.tree.leaves(xs)[0].shape[0]
+    if count <= size:
+        return fn(xs)
+    chunks = -(-count // size)
+    size = -(-count // chunks)
+
+    def split(x: Array) -> Array:
+        padding = jnp.broadcast_to(x[-1:], (chunks * size - count, *x.shape[1:]))
+        return jnp.concatenate([x, padding]).reshape(chunks, size, *x.shape[1:])
+
+    ys = lax.map(fn, jax.tree.map(split, xs))
+    return jax.tree.map(lambda y: y.reshape(chunks * size, *y.shape[2:])[:count], ys)
+
+
+def update_where(needed: Bool[Array, " k"], fn: Callable[[Any], T], xs: Any, ys: T, size: int) -> T:
+    """Overwrite `ys` by a batched `fn(xs)` where `needed`, gathering `size` items at a time."""
+    size = min(size, needed.shape[0])
+
+    def step(state: tuple[Array, T]) -> tuple[Array, T]:
+        pending, ys = state
+        wanted, index = lax.top_k(pending, size)
+        # Spare slots repeat the first item, so that they write the same values.
+        index = jnp.where(wanted > 0, index, index[0])
+        new = fn(jax.tree.map(lambda x: x.at[index].get(mode="promise_in_bounds"), xs))
+
+        def put(y: Array, z: Array) -> Array:
+            return y.at[index].set(z, mode="promise_in_bounds")
+
+        return put(pending, jnp.zeros_like(wanted)), jax.tree.map(put, ys, new)
+
+    return lax.while_loop(lambda state: state[0].any(), step, (needed.astype(jnp.float32), ys))[1]
+
+
+def when(needed: Bool[Array, ""], fn: Callable[[Any, T], T], operands: Any, value: T) -> T:
+    """`fn(operands, value)` if `needed`, else `value`. Not differentiable.
+
+    Under vmap `lax.cond` would run `fn` for the whole batch; this visits only the members that
+    need it. `fn` must not close over traced values. An eager call compiles `fn` only if needed.
+    """
+    if is_concrete(needed):
+        return fn(operands, value) if needed else value
+
+    @jax.custom_batching.custom_vmap
+    def guarded(needed: Array, operands: Any, value: T) -> T:
+        return lax.cond(needed, fn, lambda _, value: value, operands, value)
+
+    @guarded.def_vmap
+    def _(size: int, batched: Any, needed: Array, operands: Any, value: T) -> tuple[T, Any]:
+        def spread(x: Array, has_axis: bool) -> Array:
+            return x if has_axis else jnp.broadcast_to(x, (size, *jnp.shape(x)))
+
+        needed = spread(needed, batched[0])
+        value = jax.tree.map(spread, value, batched[2])
+
+        def visit(state: tuple[Array, T]) -> tuple[Array, T]:
+            pending, value = state
+            i = lax.argmax(pending, 0, jnp.int32)
+            member = jax.tree.map(lambda x, mapped: x[i] if mapped else x, operands, batched[1])
+            new = fn(member, jax.tree.map(lambda x: x[i], value))
+            return pending.at[i].set(False), jax.tree.map(lambda x, y: x.at[i].set(y), value, new)
+
+        _, value = lax.while_loop(lambda state: state[0].any(), visit, (needed, value))
+        return value, jax.tree.map(lambda _: True, value)
+
+    return guarded(needed, operands, value)
+
+
+def as_tangent(linear: Callable[..., T], *tangents: Any) -> T:
+    """`linear(*tangents)` inside a derivative rule, when `linear` contains a scan.
+
+    JAX can transpose a scan only if `jax.jvp` has marked which of its inputs are linear.
+    """
+    moving, fixed = eqx.partition(tangents, eqx.is_inexact_array)
+    origin = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), moving)
+    return jax.jvp(lambda moving: linear(*eqx.combine(moving, fixed)), (origin,), (moving,))[1]

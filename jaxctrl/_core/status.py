@@ -1,0 +1,77 @@
+"""Numerical failure: an exception when eager, NaN and a status under a transformation."""
+
+import enum
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from .tracing import is_concrete
+
+T = TypeVar("T")
+
+
+class Status(enum.IntEnum):
+    """Why a computation failed. A result's `status` field holds one of these as an integer."""
+
+    OK = 0
+    NOT_FINITE = 1
+    NO_CONVERGENCE = 2
+    SINGULAR_PENCIL = 3
+    SINGULAR_E = 4
+    SINGULAR_SHIFT = 5
+
+
+_CAUSES = {
+    Status.NOT_FINITE: "the input contains NaN or infinity",
+    Status.NO_CONVERGENCE: "the iteration did not converge",
+    Status.SINGULAR_PENCIL: "sE - A is singular for every s, so the model defines no response",
+    Status.SINGULAR_E: "E is singular, and this computation needs its inverse",
+    Status.SINGULAR_SHIFT: "the shift is a pole of the model; choose another",
+}
+
+
+class JaxctrlError(RuntimeError):
+    """A numerical failure in an eager call. `status` holds its cause."""
+
+    def __init__(self, message: str, status: Status = Status.NO_CONVERGENCE):
+        super().__init__(message)
+        self.status = status
+
+
+def first_failure(*checks: tuple[Any, Any]) -> Int[Array, ""]:
+    """The status of the first `(failed, status)` pair that failed, or OK."""
+    status = jnp.zeros((), jnp.int32)
+    for failed, code in reversed(checks):
+        status = jnp.where(failed, jnp.asarray(code, jnp.int32), status)
+    return status
+
+
+def all_finite(*trees: Any) -> Bool[Array, ""]:
+    """Whether every leaf is free of NaN and infinity."""
+    finite = jnp.asarray(True)
+    for leaf in jax.tree.leaves(trees):
+        finite &= jnp.isfinite(leaf).all()
+    return finite
+
+
+def nan_unless(ok: Bool[Array, ""], tree: T) -> T:
+    """Turn every floating leaf to NaN unless `ok`. A product, so that derivatives turn too."""
+
+    def spoil(x: Array) -> Array:
+        if not jnp.issubdtype(x.dtype, jnp.inexact):
+            return x
+        return x * jnp.where(ok, 1, jnp.nan).astype(x.dtype)
+
+    return jax.tree.map(spoil, tree)
+
+
+def raise_if_failed(status: Int[Array, ""], where: str, **hints: str) -> None:
+    """In an eager call, raise for a failed status. `hints` add advice, keyed by status name."""
+    if not is_concrete(status):
+        return
+    code = Status(int(status))
+    if code is not Status.OK:
+        advice = f"; {hints[code.name]}" if code.name in hints else ""
+        raise JaxctrlError(f"{where}: {_CAUSES[code]}{advice}", code)

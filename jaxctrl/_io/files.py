@@ -1,0 +1,132 @@
+"""Reading and writing model files: which variables make a system, whatever the container."""
+
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from jax.experimental.sparse import BCOO
+
+from .._linalg.sparse_lu import to_scipy_sparse
+from .._systems.base import LinearSystem
+from .._systems.state_space import StateSpace, to_ss
+from . import matlab, matrix_market, npz
+from .atomic import replacing
+
+FORMAT_VERSION = 1
+VERSION_KEY = "jaxctrl_format"
+_WANTED = {"a", "b", "c", "d", "e", "m", "k", "dt", "ts", VERSION_KEY}
+
+
+def load(path: str | os.PathLike, *, dt: float | None = None) -> StateSpace:
+    """Read a system from a .mat file (up to v7.3), a .npz file, or a Matrix Market set.
+
+    The variables A, B, C, D and E may be in either case, of any numeric type, and sparse. A missing
+    D is zero, a missing E the identity, and a missing C is Bᵀ, with a warning. `dt` overrides the
+    sampling period that the file stores as `dt` or `Ts`; 0 means continuous time. A Matrix Market
+    set is named by its folder, its common stem, or any of its files. Nothing is unpickled.
+    """
+    path = Path(path).expanduser()
+    variables = read_variables(path, _WANTED)
+    try:
+        return _assemble(variables, dt, path)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def read_variables(path: Path, wanted: set[str] | None) -> dict[str, Any]:
+    """The arrays of a file whose lower-case names are `wanted`, after a check of its version."""
+    suffix = path.suffix.lower()
+    reader = {".mat": matlab, ".npz": npz}.get(suffix, matrix_market)
+    if reader is not matrix_market and not path.exists():
+        raise FileNotFoundError(f"{path}: no such file")
+    try:
+        variables = reader.read(path, lambda name: wanted is None or name.lower() in wanted)
+    except (FileNotFoundError, PermissionError, ImportError):
+        raise
+    except Exception as error:  # The parsers raise a dozen types on damaged files.
+        cause = " ".join(str(error).split()) or type(error).__name__
+        raise ValueError(f"{path}: cannot be read as {reader.KIND}: {cause}") from error
+    version = _number(variables, VERSION_KEY)
+    if version is not None and version > FORMAT_VERSION:
+        raise ValueError(
+            f"{path}: has format version {version:g}, and this jaxctrl reads up to "
+            f"{FORMAT_VERSION}; upgrade jaxctrl"
+        )
+    return variables
+
+
+def _find(variables: dict[str, Any], name: str) -> Any:
+    """The variable of that name, in that case if possible. MATLAB writes [] for "absent"."""
+    matches = [key for key in variables if key.lower() == name.lower()]
+    value = variables[name if name in matches else matches[0]] if matches else None
+    return (
+        None if value is None or (name in ("D", "E") and value.shape in ((0, 0), (0,))) else value
+    )
+
+
+def _number(variables: dict[str, Any], name: str) -> float | None:
+    value = _find(variables, name)
+    if value is None or 0 in value.shape:
+        return None
+    value = value.toarray() if scipy.sparse.issparse(value) else value
+    if value.size != 1 or value.dtype.kind not in "biuf":
+        raise ValueError(
+            f"{name} must be one real number, not {value.dtype} of shape {value.shape}"
+        )
+    return float(value.item())
+
+
+def _assemble(variables: dict[str, Any], dt: float | None, path: Path) -> StateSpace:
+    A, B, C, D, E = (_find(variables, name) for name in "ABCDE")
+    if A is None and all(_find(variables, name) is not None for name in "MK"):
+        raise ValueError("has M and K but no A: it is a second-order model, which is not supported")
+    missing = [name for name, M in (("A", A), ("B", B)) if M is None]
+    if missing:
+        missing += ["C"] if C is None else []
+        raise ValueError(f"has no matrix named {' or '.join(missing)}")
+    if C is None:
+        warnings.warn(f"{path} has no C, so C is taken to be the transpose of B", stacklevel=3)
+        C = B.T
+    if dt is None:
+        dt = _number(variables, "dt")
+        dt = _number(variables, "Ts") if dt is None else dt
+        dt = 1.0 if dt == -1 else dt  # MATLAB's "discrete, period unspecified"
+    if D is not None and D.shape in ((), (1, 1)) and D.dtype.kind in "biuf" and D.sum() == 0:
+        D = None
+    return StateSpace(A, B, C, D, E=E, dt=dt)
+
+
+def to_host(M: Any) -> Any:
+    """A NumPy array or a SciPy sparse matrix."""
+    return to_scipy_sparse(M.data, M.indices, M.shape) if isinstance(M, BCOO) else np.asarray(M)
+
+
+def save(path: str | os.PathLike, sys: LinearSystem, *, mat_version: str = "5") -> None:
+    """Write a system so that `load` returns it exactly. The ending of `path` picks the format.
+
+    `model.mat` is MATLAB's format (`mat_version` "5", or "7.3" with h5py) and `model.npz` NumPy's.
+    `model.mtx` writes the Matrix Market set `model.A.mtx`, `model.B.mtx` and so on, and a folder
+    gets `A.mtx`, `B.mtx` and so on. Files are replaced only once all are written in full.
+    """
+    path = Path(path).expanduser()
+    if mat_version not in ("5", "7.3"):
+        raise ValueError(f'mat_version must be "5" or "7.3", not {mat_version!r}')
+    system = to_ss(sys)
+    matrices = system._model()._asdict()
+    variables = {name: to_host(M) for name, M in matrices.items() if M is not None}
+    variables["dt"] = np.asarray(0.0 if system.dt is None else system.dt, np.float64)
+    variables[VERSION_KEY] = np.asarray(float(FORMAT_VERSION))
+    suffix = path.suffix.lower()
+    if path.is_dir() or suffix in ("", ".mtx"):
+        matrix_market.write(path, variables)
+    elif suffix in (".mat", ".npz"):
+        with replacing(path) as (draft,):
+            if suffix == ".npz":
+                npz.write(draft, variables)
+            else:
+                matlab.write(draft, variables, mat_version)
+    else:
+        raise ValueError(f"{path}: the name must end in .mat, .npz or .mtx, or be a folder")

@@ -1,0 +1,141 @@
+"""MATLAB's .mat: up to v7 through SciPy, and v7.3, which is HDF5, through h5py."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse
+
+from .limits import check_size
+
+KIND = "a MATLAB file"
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_HEADER = b"MATLAB 7.3 MAT-file, written by jaxctrl".ljust(116) + bytes(8) + b"\x00\x02IM"
+_OBJECTS = "it holds a MATLAB object; save its matrices instead: [A, B, C, D] = ssdata(sys)"
+
+
+def _h5py() -> Any:
+    try:
+        import h5py
+    except ImportError:
+        raise ImportError("MATLAB v7.3 files need h5py: pip install h5py") from None
+    return h5py
+
+
+def read(path: Path, wanted: Callable[[str], bool]) -> dict[str, Any]:
+    """The wanted variables or, if there is no A among them, the fields of the struct with one."""
+    with path.open("rb") as file:
+        start = file.read(520)
+    if _HDF5 in (start[:8], start[512:]):
+        return _read_hdf5(path, wanted)
+    if len(start) < 128:
+        raise ValueError("it is too short")
+    try:
+        listing = scipy.io.whosmat(path)
+    except TypeError:  # SciPy cannot list objects.
+        listing = None
+    names = None
+    if listing is not None:
+        listing = [entry for entry in listing if wanted(entry[0]) or entry[2] == "struct"]
+        for name, shape, kind in listing:
+            check_size(name, shape, 0 if kind == "sparse" else None, path.stat().st_size)
+        names = [name for name, _, _ in listing]
+    found = scipy.io.loadmat(path, variable_names=names)
+    for value in found.values():
+        if scipy.sparse.issparse(value) and value.format == "csc":
+            value.check_format(full_check=True)
+    if _has_A(found):
+        return {name: value for name, value in found.items() if wanted(name)}
+    if any(isinstance(value, scipy.io.matlab.MatlabOpaque) for value in found.values()):
+        raise ValueError(_OBJECTS)
+    structs = {
+        name: {field: value[field].item() for field in value.dtype.names}
+        for name, value in found.items()
+        if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1
+    }
+    return {name: value for name, value in _choose(found, structs).items() if wanted(name)}
+
+
+def _has_A(names: Any) -> bool:
+    return "A" in names or "a" in names
+
+
+def _choose(top: Any, structs: dict[str, Any]) -> Any:
+    models = [name for name, fields in structs.items() if _has_A(fields)]
+    if len(models) > 1:
+        raise ValueError(f"it holds several models ({', '.join(models)}); save one to a file")
+    return structs[models[0]] if models else top
+
+
+def _read_hdf5(path: Path, wanted: Callable[[str], bool]) -> dict[str, Any]:
+    h5py, size = _h5py(), path.stat().st_size
+
+    def members(group: Any) -> dict[str, Any]:
+        # Links may lead to other files.
+        return {x: group[x] for x in group if isinstance(group.get(x, getlink=True), h5py.HardLink)}
+
+    def numbers(name: str, dataset: Any) -> np.ndarray:
+        if dataset.external or dataset.is_virtual:
+            raise ValueError(f"{name} is stored outside the file")
+        check_size(name, dataset.shape[::-1], None, size)
+        values = dataset[()]
+        return values["real"] + 1j * values["imag"] if values.dtype.names else values
+
+    def matrix(name: str, node: Any) -> Any:
+        if node.attrs.get("MATLAB_class") in (b"char", b"cell", b"struct"):
+            raise ValueError(f"{name} does not hold numbers")
+        if "MATLAB_sparse" not in node.attrs:
+            values = numbers(name, node)
+            return np.zeros(values.astype(int)) if node.attrs.get("MATLAB_empty") else values.T
+        parts = {key: numbers(name, part) for key, part in members(node).items()}
+        shape = int(node.attrs["MATLAB_sparse"]), len(parts["jc"]) - 1
+        check_size(name, shape, 0, size)
+        rows, starts = parts.get("ir", np.zeros(0)).astype(int), parts["jc"].astype(int)
+        result = scipy.sparse.csc_array((parts.get("data", np.zeros(0)), rows, starts), shape)
+        result.check_format(full_check=True)
+        return result
+
+    with h5py.File(path, "r") as file:
+        top = members(file)
+        if not _has_A(top):
+            if any("MATLAB_object_decode" in node.attrs for node in top.values()):
+                raise ValueError(_OBJECTS)
+            structs = {x: n for x, n in top.items() if n.attrs.get("MATLAB_class") == b"struct"}
+            top = _choose(top, {name: members(node) for name, node in structs.items()})
+        return {name: matrix(name, node) for name, node in top.items() if wanted(name)}
+
+
+def write(path: Path, variables: dict[str, Any], version: str) -> None:
+    # MATLAB's sparse matrices are double, and would widen the rest on loading anyway.
+    variables = {
+        name: M.astype(np.promote_types(M.dtype, np.float64)) if scipy.sparse.issparse(M) else M
+        for name, M in variables.items()
+    }
+    if version == "5":
+        scipy.io.savemat(path, variables, appendmat=False, do_compression=True)
+        return
+    with _h5py().File(path, "w", userblock_size=512) as file:
+        for name, value in variables.items():
+            if scipy.sparse.issparse(value):
+                node = file.create_group(name)
+                node.attrs["MATLAB_sparse"] = np.uint64(value.shape[0])
+                node["data"] = _compound(value.data)
+                node["ir"], node["jc"] = value.indices.astype("u8"), value.indptr.astype("u8")
+            elif value.size == 0:
+                node = file.create_dataset(name, data=np.array(value.shape, np.uint64))
+                node.attrs["MATLAB_empty"] = np.uint8(1)
+            else:
+                node = file.create_dataset(name, data=_compound(np.atleast_2d(value).T))
+            single = np.finfo(value.dtype).bits == 32
+            node.attrs["MATLAB_class"] = np.bytes_("single" if single else "double")
+    with path.open("rb+") as raw:
+        raw.write(_HEADER)
+
+
+def _compound(values: np.ndarray) -> np.ndarray:
+    if values.dtype.kind != "c":
+        return values
+    part = values.real.dtype
+    return np.ascontiguousarray(values).view([("real", part), ("imag", part)])

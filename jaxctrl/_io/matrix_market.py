@@ -1,0 +1,105 @@
+"""Sets of Matrix Market files, one a matrix: `stem.A`, `stem.A.mtx`, `stem_A.mtx` or `A.mtx`."""
+
+import codecs
+import io
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse
+
+from .atomic import replacing
+from .limits import check_size
+
+KIND = "a Matrix Market set"
+_MEMBER = re.compile(r"(?:(.*)[._-])?([abcdemk]|dt|ts)(?:\.mtx|\.mm)?", re.IGNORECASE)
+_VERSION = re.compile(r"^%\s*(jaxctrl_format) (\d+)", re.MULTILINE)
+
+
+def _sets(folder: Path) -> dict[str, dict[str, Path]]:
+    sets: dict[str, dict[str, Path]] = {}
+    for file in sorted(folder.iterdir()) if folder.is_dir() else []:
+        if (
+            file.is_file()
+            and not file.name.startswith(".")
+            and (match := _MEMBER.fullmatch(file.name))
+        ):
+            sets.setdefault(match[1] or "", {})[match[2]] = file
+    return sets
+
+
+def _members(path: Path) -> dict[str, Path]:
+    if path.is_dir():
+        sets = _sets(path)
+        models = [stem for stem, members in sets.items() if {"A", "a"} & set(members)] or list(sets)
+        if len(models) != 1:
+            raise ValueError(f"name one of {', '.join(models)}" if models else "it has no matrices")
+        return sets[models[0]]
+    sets = _sets(path.parent)
+    for stem, members in sets.items():
+        if path in members.values() or stem in (path.name, path.name.removesuffix(".mtx")):
+            return members
+    if path.exists():
+        raise ValueError("a model is a .mat file, a .npz file, or files such as name.A and name.B")
+    raise FileNotFoundError(f"{path}: no such file")
+
+
+def read(path: Path, wanted: Callable[[str], bool]) -> dict[str, Any]:
+    variables = {}
+    for name, file in _members(path).items():
+        raw = file.read_bytes()
+        wide = raw[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+        text = raw.decode("utf-16" if wide else "utf-8-sig", errors="replace")
+        try:
+            variables[name] = _parse(name, text)
+        except (ValueError, OverflowError) as error:
+            raise ValueError(f"{file.name}: {error}") from error
+        variables |= {key: np.asarray(int(value)) for key, value in _VERSION.findall(text)}
+    return {name: value for name, value in variables.items() if wanted(name)}
+
+
+def _parse(name: str, text: str) -> Any:
+    lines = [line for line in map(str.strip, text.splitlines()) if line]
+    body = "\n".join(line for line in lines[1:] if line[0] != "%")
+    # Fortran writes 1.5D+02. SciPy would stop there, or at a decimal comma, without a word.
+    body = re.sub(r"(?<=[\d.])[dD](?=[-+\d])", "e", body)
+    if bad := re.search(r"[^\d\s.eE+-]", re.sub(r"(?i)nan|inf(inity)?", "", body)):
+        raise ValueError(f"unexpected {bad[0]!r} among the numbers")
+    data = "\n".join([*lines[:1], body, ""]).encode()
+    rows, columns, stored, layout, field, _ = scipy.io.mminfo(io.BytesIO(data))
+    check_size(name, (rows, columns), stored, len(data) // 500 + 1)
+    if rows * columns == 0:
+        return np.zeros((rows, columns))
+    if field == "integer" and "." in body:
+        raise ValueError("the header says integer, but the numbers have fractions")
+    width = {"pattern": 0, "complex": 2}.get(field, 1) + 2 * (layout == "coordinate")
+    for line in body.splitlines()[1:]:
+        if len(line.split()) != width:
+            raise ValueError(f"the line {line[:40]!r} should have {width} numbers")
+    return scipy.io.mmread(io.BytesIO(data))
+
+
+def write(path: Path, variables: dict[str, Any]) -> None:
+    """Write `stem.X.mtx` for a path `stem.mtx`, or `X.mtx` in a folder."""
+    in_folder = path.is_dir() or not path.suffix
+    if in_folder:
+        path.mkdir(exist_ok=True)
+    folder, stem = (path, "") if in_folder else (path.parent, path.stem)
+    names = [name for name in variables if _MEMBER.fullmatch(name)]
+    comment = " ".join(
+        f"{key} {int(value)}" for key, value in variables.items() if key not in names
+    )
+    files = [folder / f"{stem}{'.' if stem else ''}{name}.mtx" for name in names]
+    # An E left over from the model that this one replaces would change it.
+    stale = [x for x in _sets(folder).get(stem, {}).values() if x not in files]
+    if foreign := [x.name for x in stale if not _VERSION.search(x.read_text(errors="replace"))]:
+        raise FileExistsError(f"{path}: {', '.join(foreign)} would become part of this model")
+    with replacing(*files, *stale) as drafts:
+        for name, draft in zip(names, drafts, strict=False):
+            M = variables[name].astype(np.promote_types(variables[name].dtype, np.float64))
+            M = M if scipy.sparse.issparse(M) else np.atleast_2d(M)
+            M = scipy.sparse.coo_array(M) if 0 in M.shape else M
+            scipy.io.mmwrite(draft, M, comment=comment, precision=17, symmetry="general")

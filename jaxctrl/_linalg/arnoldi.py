@@ -1,0 +1,131 @@
+"""The Arnoldi process."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import lineax
+from jax import lax
+from jaxtyping import Array, Float, Inexact, Int
+
+from .._core.inputs import (
+    MatrixLike,
+    as_2d,
+    as_inexact,
+    check_count,
+    check_shape,
+    check_square,
+    densify,
+    epsilon,
+)
+from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
+from .._core.tracing import frozen, kernel, numerics
+from .basics import apply, safe_norm, scattered
+
+
+class ArnoldiDecomposition(eqx.Module):
+    """An orthonormal basis V of span(b, Ab, ...), with H = VᴴAV and b = beta V e₁.
+
+    Only the first `size` columns of V and the leading `size` x `size` block of H are in use; the
+    rest are zero.
+    """
+
+    V: Inexact[Array, "n steps"]
+    H: Inexact[Array, "steps steps"]
+    beta: Float[Array, ""]
+    size: Int[Array, ""]
+
+
+def arnoldi(
+    A: MatrixLike | lineax.AbstractLinearOperator, b: MatrixLike, steps: int
+) -> ArnoldiDecomposition:
+    """Run `steps` steps of Arnoldi's process from b: AV = VH + r eₖᵀ, with Vᴴr = 0.
+
+    A is dense, sparse (SciPy, BCOO or BCSR) or a lineax operator on vectors. If the Krylov space
+    becomes invariant early, `size` is its dimension and AV = VH exactly; b = 0 gives size 0.
+    Derivatives are those of the computation, at that size.
+
+    Method: classical Gram-Schmidt, done twice. Cost: `steps` products with A and 8n steps²
+    operations. Stability: V is orthonormal to rounding.
+
+    >>> k = jc.arnoldi([[2.0, 0.0], [0.0, 3.0]], [4.0, 0.0], 2)
+    >>> int(k.size), float(k.beta), k.H.tolist()
+    (1, 4.0, [[2.0, 0.0], [0.0, 0.0]])
+    """
+    steps = check_count("steps", steps)
+    if isinstance(A, lineax.AbstractLinearOperator):
+        like = A.in_structure()
+        if len(getattr(like, "shape", ())) != 1 or A.in_size() != A.out_size():
+            raise ValueError(f"A must map vectors to vectors of one length, but takes {like}")
+        _, b = as_inexact(A=jnp.zeros((), A.out_structure().dtype), b=b)
+        check_shape("b", b, like.shape, **{"A's input": like})
+        result, status = _of_operator(A, b, steps)
+    else:
+        A, b = as_inexact(A=A, b=b)
+        A, b = as_2d(A), densify("b", b)
+        n = check_square("A", A)
+        b = b.reshape(n) if b.shape == (n, 1) or b.size == n == 1 else b
+        check_shape("b", b, (n,), A=A)
+        result, status = _of_matrix(A, b, steps=steps)
+    raise_if_failed(status, "arnoldi")
+    return result
+
+
+@kernel
+def _of_matrix(A: Any, b: Array, *, steps: int) -> tuple[ArnoldiDecomposition, Array]:
+    return _decompose(lambda v: apply(A, v), b, steps)
+
+
+@eqx.filter_jit
+@numerics()
+def _of_operator(A: Any, b: Array, steps: int) -> tuple[ArnoldiDecomposition, Array]:
+    dtype = A.in_structure().dtype
+
+    def matvec(v: Array) -> Array:
+        if v.dtype.kind == "c" and dtype.kind != "c":
+            return matvec(v.real) + 1j * matvec(v.imag)
+        return A.mv(v.astype(dtype)).astype(b.dtype)
+
+    return _decompose(matvec, b, steps)
+
+
+def _decompose(matvec: Callable, b: Array, steps: int) -> tuple[ArnoldiDecomposition, Array]:
+    V, AV, size = krylov_basis(matvec, b, steps, restart=False)
+    finite = all_finite(b, AV)
+    result = ArnoldiDecomposition(V.T, jnp.triu(V.conj() @ AV.T, -1), safe_norm(b), size)
+    return nan_unless(finite, result), first_failure((~finite, Status.NOT_FINITE))
+
+
+def krylov_basis(
+    matvec: Callable[[Array], Array], b: Array, steps: int, restart: bool
+) -> tuple[Inexact[Array, "steps n"], Inexact[Array, "steps n"], Int[Array, ""]]:
+    """The Arnoldi vectors and their images, by rows, and the dimension of the Krylov space.
+
+    After a breakdown the rows are zero or, with `restart`, continue from a fresh direction.
+    """
+    n = b.shape[0]
+
+    def step(state: tuple[Array, ...], j: Array) -> tuple[tuple[Array, ...], Array]:
+        V, w, size = state
+        before = safe_norm(frozen(w))
+        w = w - (V.conj() @ w) @ V
+        once = safe_norm(frozen(w))
+        w = w - (V.conj() @ w) @ V
+        length = safe_norm(frozen(w))
+        # What the second pass halves again was rounding error inside the space.
+        broken = (length <= 8 * epsilon(b) * before) | (length < once / 2) | (j >= n)
+        fresh = jnp.zeros_like(w)
+        if restart:
+            fresh = scattered((n,), b.real.dtype, j).astype(b.dtype)
+            for _ in range(2):
+                fresh -= (V.conj() @ fresh) @ V
+        w = jnp.where(broken, fresh, w)
+        length = safe_norm(w)
+        v = w / jnp.where(length == 0, 1, length)
+        image = matvec(v)
+        return (V.at[j].set(v), image, size + (~broken & (size == j))), image
+
+    start = jnp.zeros_like(b, shape=(steps, n)), b, jnp.zeros_like(b, jnp.int32, ())
+    (V, _, size), AV = lax.scan(step, start, jnp.arange(steps))
+    return V, AV, size

@@ -1,0 +1,108 @@
+"""Scaling by powers of two, which is exact, so that normwise errors are small where it counts."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Inexact
+
+from .._core.inputs import MatrixLike, as_square, tiny
+from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
+from .._core.tracing import frozen, kernel
+from .basics import power_of_two, size_of
+
+_MAX_SWEEPS = 200
+
+
+class Balanced(eqx.Module):
+    """`A` is T⁻¹ (the original) T with T = diag(`scale`)."""
+
+    A: Inexact[Array, "n n"]
+    scale: Float[Array, " n"]
+
+
+def balance(A: MatrixLike) -> Balanced:
+    """Scale the states by powers of two so that each row and column of A have like norms.
+
+    Method: Osborne's iteration in the 1-norm, with all states updated at once and a damped step.
+    Nothing is permuted. Cost: O(n²) a sweep, usually under ten sweeps. Stability: the scaling is
+    exact. It is piecewise constant in A, and is differentiated as a constant.
+
+    >>> b = jc.balance([[0.0, 1024.0], [1 / 1024, 0.0]])
+    >>> b.A.tolist()
+    [[0.0, 1.0], [1.0, 0.0]]
+    """
+    result, status = _balance(as_square("A", A))
+    raise_if_failed(status, "balance")
+    return result
+
+
+@kernel
+def _balance(A: Array) -> tuple[Balanced, Array]:
+    scale, finite = state_scaling(A), all_finite(A)
+    result = nan_unless(finite, Balanced(similar(A, scale), scale))
+    return result, first_failure((~finite, Status.NOT_FINITE))
+
+
+def similar(A: Array, scale: Array) -> Array:
+    """T⁻¹AT for T = diag(scale)."""
+    return A * (scale[None, :] / scale[:, None])
+
+
+def state_scaling(A: Array, B: Array | None = None, C: Array | None = None) -> Float[Array, " n"]:
+    """Powers of two that balance A, or the system (A, B, C).
+
+    B and C tie together states that A leaves uncoupled. They enter normalised, so the units of
+    the inputs and outputs do not matter.
+    """
+    A, B, C = frozen((A, B, C))
+    n = A.shape[0]
+    diagonal = size_of(jnp.diagonal(A))
+    W = jnp.where(jnp.eye(n, dtype=bool), 0, size_of(A))
+    # Each state's speed, in a measure that no scaling changes.
+    root = jnp.sqrt(W)
+    rate = diagonal + (root * root.T).sum(1)
+    moving = rate > 0
+    typical = jnp.exp(jnp.log(jnp.where(moving, rate, 1)).sum() / jnp.maximum(moving.sum(), 1))
+    # The floor ends the drift of a state that is coupled in one direction only.
+    if B is None or C is None:
+        ports, floor = None, jnp.where(moving, diagonal + rate * 2.0**-10, typical)
+    else:
+        ports = size_of(B).sum(1), size_of(C).sum(0)
+        floor = jnp.where(moving, jnp.minimum(rate, typical), typical) * 2.0**-10
+    limit = 2.0 ** (np.finfo(A.dtype).maxexp // 2 - 2)
+
+    def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        x, _, count = state
+        rows, columns = W @ x / x + floor, (1 / x) @ W * x + floor
+        if ports is not None:
+            b, c = ports[0] / x, ports[1] * x
+            rows += typical * (b / (b.max(initial=0) + tiny(b)))
+            columns += typical * (c / (c.max(initial=0) + tiny(c)))
+        imbalance = jnp.log(rows) - jnp.log(columns)
+        # A half would be exact for one state alone, and a quarter for a coupled pair.
+        x = jnp.clip(x * jnp.exp(imbalance / 3), 1 / limit, limit)
+        return x, jnp.abs(imbalance).max(initial=0) > 0.4, count + 1
+
+    start = jnp.ones_like(diagonal), jnp.any(diagonal >= 0), jnp.zeros((), jnp.int32)
+    x, _, _ = lax.while_loop(lambda state: state[1] & (state[2] < _MAX_SWEEPS), sweep, start)
+    return power_of_two(x * 2**0.5)
+
+
+def pencil_scaling(A: Array, E: Array) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+    """Powers of two for the rows and the columns of sE - A, by Sinkhorn's iteration."""
+    A, E = frozen((size_of(A), size_of(E)))
+
+    def inverse(x: Array) -> Array:
+        return 1 / jnp.where(x > 0, x, 1)
+
+    def sweep(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, columns = state
+        a, e = A @ columns, E @ columns
+        weight_a, weight_e = inverse(rows @ a), inverse(rows @ e)
+        rows = inverse(weight_a * a + weight_e * e)
+        return rows, inverse(weight_a * (rows @ A) + weight_e * (rows @ E))
+
+    ones = jnp.ones_like(A[0])
+    rows, columns = lax.fori_loop(0, 30, sweep, (ones, ones))
+    return power_of_two(rows / (rows @ E @ columns + rows @ A @ columns)), power_of_two(columns)

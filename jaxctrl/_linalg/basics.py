@@ -1,0 +1,79 @@
+"""Small array helpers that keep clear of overflow and of needless complex arithmetic."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.experimental.sparse import BCOO
+from jaxtyping import Array, Float, Inexact
+
+from .._core.inputs import Matrix, real_dtype
+
+
+def adjoint(A: Array) -> Array:
+    """The conjugate transpose."""
+    return A.mT.conj()
+
+
+def apply(A: Matrix, X: Inexact[Array, "n ..."]) -> Inexact[Array, "k ..."]:
+    """A times the first axis of X. A real A meets a complex X in two real products."""
+    if jnp.iscomplexobj(X) and A.dtype.kind != "c":
+        return lax.complex(apply(A, X.real), apply(A, X.imag))
+    flat = X.reshape(X.shape[0], int(np.prod(X.shape[1:])))
+    if isinstance(A, BCOO):
+        flat = flat.astype(jnp.result_type(A.dtype, X.dtype))
+    return (A @ flat).reshape(A.shape[0], *X.shape[1:])
+
+
+def size_of(x: Any) -> Any:
+    """|Re x| + |Im x|: within a factor √2 of the modulus, and far cheaper."""
+    if isinstance(x, BCOO):
+        return BCOO((size_of(x.data), x.indices), shape=x.shape)
+    return jnp.abs(x.real) + jnp.abs(x.imag) if jnp.iscomplexobj(x) else jnp.abs(x)
+
+
+def largest(x: Array, axis: Any = None, keepdims: bool = False) -> Float[Array, "..."]:
+    """The largest real or imaginary part: a lower bound on any norm, and it cannot overflow."""
+    parts = jnp.maximum(jnp.abs(x.real), jnp.abs(x.imag)) if jnp.iscomplexobj(x) else jnp.abs(x)
+    return parts.max(axis, keepdims=keepdims, initial=0)
+
+
+def reciprocal(x: Array) -> Array:
+    """1/x for complex x, several times faster than XLA's division. Zero gives NaN."""
+    scale = 1 / size_of(x)
+    re, im = x.real * scale, x.imag * scale
+    scale = scale / (re * re + im * im)
+    return lax.complex(re * scale, -im * scale)
+
+
+def norm1(A: Array) -> Float[Array, ""]:
+    """The largest column sum."""
+    return jnp.abs(A).sum(0).max(initial=0)
+
+
+def power_of_two(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The largest power of two that is at most x > 0, exactly; 1 for zero or non-finite x."""
+    info = np.finfo(x.dtype)
+    integer = np.dtype(f"int{info.bits}")
+    x = lax.stop_gradient(x)
+    bits = lax.bitcast_convert_type(x, integer) & integer.type(-1 << info.nmant)
+    power = lax.bitcast_convert_type(bits, x.dtype)
+    return jnp.where((power > 0) & (power < jnp.inf), power, 1)
+
+
+def safe_norm(x: Array) -> Float[Array, ""]:
+    """The 2-norm of all entries, free of overflow, with a zero derivative at zero."""
+    scale = power_of_two(largest(x))
+    y = x / scale
+    squares = (y * y.conj()).real.sum()
+    return jnp.where(squares == 0, 0, scale * jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+
+
+def scattered(shape: tuple[int, ...], dtype: Any, seed: Any = 0) -> Array:
+    """Fixed entries with no pattern that a model is likely to share; unimodular if complex."""
+    k = jnp.arange(1, int(np.prod(shape)) + 1, dtype=real_dtype(dtype)).reshape(shape)
+    angle = (k + jnp.asarray(seed, k.dtype)) * 0.7548776662 * k + k
+    if np.dtype(dtype).kind == "c":
+        return lax.complex(jnp.cos(angle), jnp.sin(angle))
+    return jnp.cos(angle)

@@ -1,0 +1,134 @@
+"""The Hessenberg decomposition."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Inexact
+
+from .._core.inputs import MatrixLike, as_square, epsilon
+from .._core.loops import as_tangent
+from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
+from .._core.tracing import by_platform, kernel, numerics
+from .basics import adjoint, largest, safe_norm
+
+_PANEL = 16
+
+
+class HessenbergDecomposition(eqx.Module):
+    """A = Q H Qᴴ, with H upper Hessenberg and Q unitary."""
+
+    H: Inexact[Array, "n n"]
+    Q: Inexact[Array, "n n"]
+
+
+def hessenberg(A: MatrixLike) -> HessenbergDecomposition:
+    """Reduce A to upper Hessenberg form: A = Q H Qᴴ, with Q e₁ = e₁.
+
+    The subdiagonal is real and non-negative, which makes the form unique when none of it is zero.
+    There it has derivatives of every order; past a zero they are those of one valid choice.
+
+    Method: Householder reflections, by LAPACK on a CPU and in blocks elsewhere. Cost: 14n³/3.
+    Stability: backward stable.
+
+    >>> jc.hessenberg([[1.0, 2.0, 3.0], [3.0, 1.0, 0.0], [4.0, 0.0, 1.0]]).H[:, 0].tolist()
+    [1.0, 5.0, 0.0]
+    """
+    result, status = _hessenberg(as_square("A", A))
+    raise_if_failed(status, "hessenberg")
+    return result
+
+
+@kernel
+def _hessenberg(A: Array) -> tuple[HessenbergDecomposition, Array]:
+    finite = all_finite(A)
+    H, Q = _normalised(A) if A.shape[0] > 1 else (A, jnp.eye(A.shape[0], dtype=A.dtype))
+    result = nan_unless(finite, HessenbergDecomposition(H, Q))
+    return result, first_failure((~finite, Status.NOT_FINITE))
+
+
+@jax.custom_jvp
+def _normalised(A: Array) -> tuple[Array, Array]:
+    H, Q = reduce_to_hessenberg(A)
+    below = jnp.diagonal(H, -1)
+    signs = jnp.concatenate([jnp.ones(1, A.dtype), jnp.where(below == 0, 1, jnp.sign(below))])
+    signs = jnp.cumprod(signs)
+    return signs.conj()[:, None] * H * signs, Q * signs
+
+
+@_normalised.defjvp
+@numerics()
+def _normalised_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    # With dQ = QΩ and Ω skew-Hermitian, dH = QᴴdAQ + HΩ - ΩH must stay Hessenberg with a real
+    # subdiagonal. Column j of that condition gives column j + 1 of Ω.
+    H, Q = _normalised(*primals)
+    F = adjoint(Q) @ tangents[0] @ Q
+    index = jnp.arange(H.shape[0])
+    below = jnp.diagonal(H, -1).real
+    unreduced = below > epsilon(H) * largest(H)
+    inverse = jnp.where(unreduced, 1 / jnp.where(unreduced, below, 1), 0)
+
+    def column(Omega: Array, step: tuple[Array, ...]) -> tuple[Array, None]:
+        j, f, h, inverse = step
+        new = (f + H @ Omega[:, j] - Omega @ jnp.where(index <= j, h, 0)) * inverse
+        lower = jnp.where(index > j + 1, new, 0)
+        centre = jnp.where(index == j + 1, (new - new.conj()) / 2, 0)
+        here = (index == j + 1).astype(H.dtype)
+        return Omega + jnp.outer(lower + centre, here) - jnp.outer(here, lower.conj()), None
+
+    def rotation(F: Array) -> Array:
+        return lax.scan(column, jnp.zeros_like(F), (index[:-1], F.T[:-1], H.T[:-1], inverse))[0]
+
+    Omega = as_tangent(rotation, F)
+    return (H, Q), (jnp.triu(F + H @ Omega - Omega @ H, -1), Q @ Omega)
+
+
+def reduce_to_hessenberg(A: Array) -> tuple[Array, Array]:
+    """H and Q with A = Q H Qᴴ. Not differentiable."""
+    if A.shape[0] <= 2:
+        return A, jnp.eye(A.shape[0], dtype=A.dtype)
+    return by_platform(A, cpu=_by_lapack, default=_by_panels)
+
+
+def _by_lapack(A: Array) -> tuple[Array, Array]:
+    packed, taus = lax.linalg.hessenberg(A)
+    inner = lax.linalg.householder_product(packed[1:, :-1], taus)
+    return jnp.triu(packed, -1), jnp.eye(A.shape[0], dtype=A.dtype).at[1:, 1:].set(inner)
+
+
+def reflector(x: Array, pivot: Array) -> Array:
+    """The v for which I - vvᴴ zeroes x past `pivot` and keeps what precedes it; 0 if none is due."""
+    index = jnp.arange(x.shape[0])
+    tail = jnp.where(index > pivot, x, 0)
+    head, rest = x[pivot], safe_norm(tail)
+    length = jnp.hypot(jnp.abs(head), rest)
+    sign = jnp.where(head == 0, 1, jnp.sign(head))
+    v = jnp.where(index == pivot, head + sign * length, tail)
+    return jnp.where(rest > 0, v / (jnp.sqrt(length) * jnp.sqrt(length + jnp.abs(head))), 0)
+
+
+def _by_panels(A: Array) -> tuple[Array, Array]:
+    """A panel's reflections are gathered as I - WVᴴ, and applied by matrix products."""
+    n = A.shape[0]
+    width = min(_PANEL, n - 2)
+
+    def panel(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        A, Q = state
+
+        # V, W and Y = AW are stored by rows.
+        def column(i: Array, factors: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            V, W, Y = factors
+            j = jnp.minimum(k * width + i, n - 2)
+            x = A[:, j] - V[:, j].conj() @ Y
+            v = reflector(x - (W.conj() @ x) @ V, j + 1)
+            w = v - (V.conj() @ v) @ W
+            return V.at[i].set(v), W.at[i].set(w), Y.at[i].set(A @ w)
+
+        empty = jnp.zeros_like(A[:width])
+        V, W, Y = lax.fori_loop(0, width, column, (empty, empty, empty))
+        A = A - Y.T @ V.conj()
+        return A - V.T @ (W.conj() @ A), Q - (Q @ W.T) @ V.conj()
+
+    identity = jnp.zeros_like(A) + jnp.eye(n, dtype=A.dtype)
+    H, Q = lax.fori_loop(0, -(-(n - 2) // width), panel, (A, identity))
+    return jnp.triu(H, -1), Q

@@ -1,0 +1,83 @@
+"""The limit of a transfer matrix at a point where its pencil is singular."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+from .._core.inputs import epsilon
+from .basics import adjoint, largest, power_of_two, size_of
+
+
+def laurent_limit(
+    M: Array, N: Array, B: Array, C: Array, rounding: Array, delay: Bool[Array, ""]
+) -> tuple[Array, Int[Array, ""]]:
+    """The limit of C(M + tN)⁻¹B, times t if `delay`, as t → 0+, entry by entry.
+
+    An entry with a pole is infinite, in the direction of its leading coefficient. `rounding`
+    bounds the entries that cancelled to form M. The second result counts the deflations: 0 if M is
+    regular, and more than n, with a NaN limit, if the pencil is singular.
+
+    Method: Luenberger's shuffle. Rows in the left null space of M are divided by t until M is
+    regular; the Laurent coefficients then follow by substitution. Cost: an SVD for each order.
+    """
+    n, m = B.shape
+    eps = epsilon(M)
+    rows = 1 / power_of_two(largest(rounding, 1))[:, None]
+    columns = 1 / power_of_two(largest(rounding * rows, 0))
+    M, N, B, C = M * rows * columns, N * rows * columns, B * rows, C * columns
+
+    def shuffle(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        M, N, rhs, _, order, _ = state
+        U, values, Vh = jnp.linalg.svd(M)
+        # The first matrix carries only the data's rounding; later ones carry that of U too.
+        tolerance = jnp.where(order == 0, 2 * eps * n**0.5, eps**0.75)
+        null = (values <= tolerance * jnp.maximum(values[0], 1))[:, None]
+        Uh = adjoint(U)
+        weight = 1 / jnp.where(null, power_of_two(largest(size_of(Uh) @ size_of(N), 1, True)), 1)
+        Uh = Uh * weight
+        rhs = Uh @ rhs
+        N = Uh @ N
+        inverse = adjoint(Vh) / values
+        done = ~null.any()
+        rhs = jnp.where(null, jnp.roll(rhs, 1, axis=0), rhs)
+        return jnp.where(null, N, Uh @ M), jnp.where(null, 0, N), rhs, inverse, order + ~done, done
+
+    # rhs[j] multiplies t to the power 1 - j.
+    rhs = jnp.zeros((n + 3, n, m), M.dtype).at[jnp.where(delay, 0, 1)].set(B)
+    start = M, N, rhs, jnp.zeros_like(M), jnp.zeros((), jnp.int32), jnp.asarray(False)
+    _, N, rhs, inverse, order, done = lax.while_loop(
+        lambda state: ~state[5] & (state[4] <= n), shuffle, start
+    )
+    output = C @ inverse
+    reach = size_of(output).sum(1)[:, None]
+
+    def coefficient(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        pushed, noise, leading, _ = state
+        j = order + 1 - k
+        forcing = rhs[j] - pushed
+        x, value = inverse @ forcing, output @ forcing
+        noise = noise + largest(rhs[j], 0)
+        is_pole = (j > 1) & (leading == 0) & (size_of(value) > 20 * n * eps * reach * noise)
+        growth = largest(size_of(N) @ size_of(x), 0)
+        return (
+            N @ x,
+            jnp.maximum(growth, largest(pushed, 0)),
+            jnp.where(is_pole, value, leading),
+            value,
+        )
+
+    zero = jnp.zeros((C.shape[0], m), M.dtype)
+    # A row of rhs that later deflations pass over still holds their rounding errors.
+    floor = largest(rhs, (0, 1))
+    state = jnp.zeros_like(rhs[0]), floor, zero, zero
+    _, _, leading, constant = lax.fori_loop(0, order + 1, coefficient, state)
+    return jnp.where(done, jnp.where(leading == 0, constant, _infinite(leading)), jnp.nan), order
+
+
+def _infinite(direction: Array) -> Array:
+    """Infinity along the nearer axis, with no NaN in the other part."""
+    real = jnp.abs(direction.real) >= jnp.abs(direction.imag)
+    return lax.complex(
+        jnp.where(real, jnp.copysign(jnp.inf, direction.real), 0),
+        jnp.where(real, 0, jnp.copysign(jnp.inf, direction.imag)),
+    )

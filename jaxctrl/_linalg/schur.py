@@ -1,0 +1,136 @@
+"""The Schur decomposition, and eigenvalues and eigenvectors from it."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Complex, Inexact
+
+from .._core.inputs import complex_dtype, epsilon, tiny
+from .._core.status import all_finite, nan_unless
+from .._core.tracing import by_platform
+from .basics import largest, size_of
+from .qr_iteration import qr_iteration
+
+
+class SchurDecomposition(eqx.Module):
+    """A = Q T Qᴴ with Q unitary, and T triangular or, if real, with 2 x 2 blocks on its diagonal."""
+
+    T: Inexact[Array, "n n"]
+    Q: Inexact[Array, "n n"]
+
+
+def reduce_to_schur(A: Array) -> tuple[Array, Array]:
+    """T and Q in the dtype of A; NaN on failure. Not differentiable."""
+    if A.shape[0] <= 1:
+        return A, jnp.eye(A.shape[0], dtype=A.dtype)
+    finite = all_finite(A)
+    A = jnp.where(finite, A, 0)
+    factors = by_platform(A, cpu=lambda A: tuple(lax.linalg.schur(A)), default=qr_iteration)
+    return nan_unless(finite, factors)
+
+
+def block_starts(T: Array) -> Bool[Array, " n"]:
+    """Where a 2 x 2 block of a Schur form begins."""
+    return jnp.zeros(T.shape[0], bool).at[:-1].set(jnp.diagonal(T, -1) != 0)
+
+
+def partners(starts: Bool[Array, " n"]) -> Array:
+    """For each index, the other index of its pair, or itself."""
+    return jnp.arange(starts.shape[0], dtype=jnp.int32) + starts - jnp.roll(starts, 1)
+
+
+def schur_eigenvalues(T: Array) -> Complex[Array, " n"]:
+    """The eigenvalues of a standardised Schur form; of a pair, the upper one comes first."""
+    diagonal = jnp.diagonal(T)
+    if jnp.iscomplexobj(T):
+        return diagonal
+    index = jnp.arange(T.shape[0])
+    other = partners(block_starts(T))
+    imag = jnp.sqrt(jnp.abs(T[index, other])) * jnp.sqrt(jnp.abs(T[other, index]))
+    return lax.complex(diagonal, imag * (other - index))
+
+
+def block_rotation(T: Array) -> tuple[Array, Array, Array]:
+    """The unitary G that makes GᴴTG triangular, as G[j, j], G[partner j, j] and the partners."""
+    index = jnp.arange(T.shape[0])
+    other = partners(block_starts(T))
+    first, second = jnp.minimum(index, other), jnp.maximum(index, other)
+    b, c = T[first, second], T[second, first]
+    paired = other != index
+    total = jnp.where(paired, jnp.abs(b) + jnp.abs(c), 1)
+    own = jnp.where(paired, jnp.sqrt(jnp.abs(b) / total), 1)
+    cross = jnp.where(paired, -1j * jnp.sign(c) * jnp.sqrt(jnp.abs(c) / total), 0)
+    return own, cross.astype(complex_dtype(T.dtype)), other
+
+
+def to_complex_schur(T: Array, Q: Array) -> tuple[Array, Array]:
+    """A triangular Schur form from a standardised real one, in O(n²)."""
+    if jnp.iscomplexobj(T):
+        return T, Q
+    own, cross, other = block_rotation(T)
+    U = T * own + T[:, other] * cross
+    U = own[:, None] * U + cross.conj()[:, None] * U[other]
+    return jnp.triu(U, 1) + jnp.diag(schur_eigenvalues(T)), Q * own + Q[:, other] * cross
+
+
+def eigenvectors(
+    A: Array, native_only: bool = False
+) -> tuple[Complex[Array, " n"], Complex[Array, "n n"]]:
+    """Eigenvalues and unit right eigenvectors; NaN on failure. Not differentiable.
+
+    For real A, conjugate pairs are adjacent with the upper one first, and real eigenvalues have
+    real vectors. `native_only` saves tracing the QR iteration, and gives NaN where it would run.
+    """
+    finite = all_finite(A)
+    A = jnp.where(finite, A, 0)
+    native = dict.fromkeys(("cpu", "cuda", "rocm"), _native_eigenvectors)
+    default = _no_eigenvectors if native_only else _portable_eigenvectors
+    return nan_unless(finite, by_platform(A, default=default, **native))
+
+
+def eigenvalues(A: Array) -> Complex[Array, " n"]:
+    """Eigenvalues alone; NaN on failure. Balance A first. Not differentiable."""
+    if A.shape[0] <= 1:
+        return jnp.diagonal(A).astype(complex_dtype(A.dtype))
+
+    def native(A: Array) -> Array:
+        only = {"compute_left_eigenvectors": False, "compute_right_eigenvectors": False}
+        return lax.linalg.eig(A, **only)[0]
+
+    finite = all_finite(A)
+    values = by_platform(
+        jnp.where(finite, A, 0),
+        default=lambda A: schur_eigenvalues(qr_iteration(A)[0]),
+        **dict.fromkeys(("cpu", "cuda", "rocm"), native),
+    )
+    return nan_unless(finite, values)
+
+
+def _native_eigenvectors(A: Array) -> tuple[Array, Array]:
+    values, vectors = lax.linalg.eig(A, compute_left_eigenvectors=False)
+    return values, vectors
+
+
+def _no_eigenvectors(A: Array) -> tuple[Array, Array]:
+    V = jnp.full_like(A, jnp.nan, complex_dtype(A.dtype))
+    return V[0], V
+
+
+def _portable_eigenvectors(A: Array) -> tuple[Array, Array]:
+    T, Q = to_complex_schur(*qr_iteration(A))
+    n = A.shape[0]
+    values, index = jnp.diagonal(T), jnp.arange(n)
+    closest = epsilon(A) * size_of(values) + tiny(A) ** 0.5 * (1 + largest(T))
+
+    def row(k: Array, X: Array) -> Array:
+        i = n - 1 - k
+        gap = values - values[i]
+        gap = jnp.where(size_of(gap) < closest, closest, gap)
+        return X.at[i].set(jnp.where(index > i, (T[i] @ X) / gap, index == i))
+
+    V = Q @ lax.fori_loop(0, n, row, jnp.zeros_like(T))
+    V = V / largest(V, 0)
+    V = V / jnp.linalg.norm(V, axis=0)
+    if jnp.iscomplexobj(A):
+        return values, V
+    return values, jnp.where(values.imag < 0, jnp.roll(V, 1, axis=1).conj(), V)

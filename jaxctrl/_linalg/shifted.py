@@ -1,0 +1,78 @@
+"""Solving (zI - H)X = B for a Hessenberg H and many shifts z at once.
+
+Column elimination with partial pivoting runs from the last row up. It is backward stable, takes
+any right-hand side and is indifferent to zero subdiagonals, so one reduction serves all inputs,
+all outputs and the derivatives; Hyman's recurrence would need one reduction for each.
+
+With T = zI - H, the state is a coefficient array K such that T K[:, 0] is the column still to be
+eliminated and B + T K[:, 1:] the remaining right-hand side. Rows are formed only when they are
+reached, a panel at a time, by one matrix product that all shifts share.
+"""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Complex, Inexact
+
+from .basics import apply, reciprocal, size_of
+
+_PANEL = 24
+
+
+def _split(x: Array) -> Array:
+    return jnp.stack([x.real, x.imag], -3)
+
+
+def _join(x: Array) -> Array:
+    return lax.complex(x[..., 0, :, :], x[..., 1, :, :])
+
+
+def solve_shifted(
+    H: Inexact[Array, "n n"], z: Complex[Array, " k"], B: Inexact[Array, "n m #k"]
+) -> Complex[Array, "n m k"]:
+    """X with (z_j I - H) X[..., j] = B[..., j]. Not differentiable."""
+    n, m, _ = B.shape
+    panels = -(-n // _PANEL)
+    width = -(-n // panels)
+    pad = panels * width - n
+    # Slot j holds the column whose last entry lies in row j. Padding rows get a unit pivot.
+    T = jnp.pad(-H, ((pad, 0), (pad + 1, 0))).at[jnp.arange(pad), jnp.arange(pad)].set(1)
+    rhs = jnp.pad(B, ((pad, 0), (1, 0), (0, 0)))
+    is_column = (jnp.arange(1 + m) == 0)[:, None]
+    keep = (~is_column).astype(z.real.dtype)
+    unit = jnp.zeros_like(z, shape=(1 + m, z.shape[0])) + is_column
+
+    def eliminate(state: tuple[Array, ...], step: tuple[Array, Array]) -> tuple[tuple, tuple]:
+        # The previous step is applied here, from the carry: in its own step XLA would recompute
+        # the pivot for every row of the panel.
+        rows, fresh, carried, previous = state
+        j, column = step
+        rows = rows * keep + rows[:, :1] * carried + previous[:, None, None] * fresh
+        entries = rows[j] + z * fresh
+        old, new = entries[0], column[j]
+        swap = size_of(new) > size_of(old)
+        numerator = jnp.where(is_column, jnp.where(swap, old, new), entries)
+        factor = -numerator * reciprocal(jnp.where(swap, new, old))
+        fresh, carried = jnp.where(swap, factor, unit), jnp.where(swap, unit, factor)
+        return (rows, fresh, carried, column), (fresh, carried)
+
+    def compose(later: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+        fresh, carried = step
+        return carried * keep + carried[0] * later, fresh * keep + fresh[0] * later
+
+    def panel(state: tuple[Array, Array], start: Array) -> tuple[tuple[Array, Array], None]:
+        K, fresh = state
+        strip = lax.dynamic_slice_in_dim(T, start, width)
+        columns = lax.dynamic_slice_in_dim(strip, start, width, axis=1).T
+        parts = apply(strip, K)
+        rows = _join(parts) if not jnp.iscomplexobj(H) else parts[:, 0] + 1j * parts[:, 1]
+        rows += lax.dynamic_slice_in_dim(rhs, start, width)
+        first = rows, fresh, unit, jnp.zeros_like(columns[0])
+        last, steps = lax.scan(eliminate, first, (jnp.arange(width), columns), reverse=True)
+        weight, slots = lax.scan(compose, unit, steps)
+        K = K * keep + K[:, :1, :1] * _split(weight) + K[:, 1:, :1] * _split(1j * weight)
+        return (lax.dynamic_update_slice_in_dim(K, _split(slots), start, 0), last[1]), None
+
+    # Real and imaginary parts lie apart in K, so that a real H needs only real products.
+    K = jnp.pad(_split(unit)[None], ((n + pad, 0), (0, 0), (0, 0), (0, 0)))
+    (K, _), _ = lax.scan(panel, (K, unit), width * jnp.arange(panels), reverse=True)
+    return -_join(K[pad + 1 :, :, 1:])

@@ -1,0 +1,1 @@
+"""Systems as Equinox modules, and conversions between them."""

@@ -1,0 +1,87 @@
+"""What all forms of a linear system share."""
+
+import abc
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from .._core.inputs import MatrixLike, real_dtype
+from .._core.tracing import is_concrete
+from .._transfer.evaluate import Reduction, as_points, evaluate
+from .._transfer.methods import Auto, Method
+from .._transfer.model import Model
+
+if TYPE_CHECKING:
+    from .state_space import StateSpace
+
+
+class LinearSystem(eqx.Module):
+    """A linear time-invariant system. `dt` is None in continuous time."""
+
+    dt: eqx.AbstractVar[Float[Array, ""] | None]
+
+    @abc.abstractmethod
+    def _realise(self) -> "StateSpace": ...
+
+    def _target(self, method: Method) -> Model | Reduction:
+        """What `evaluate` takes for this system."""
+        return self._realise()._model()
+
+    def _precision(self) -> Array:
+        """An array in the system's precision."""
+        return self._realise().D
+
+    def _evaluate(
+        self, s: Array, method: Method, estimate: bool, where: str
+    ) -> tuple[Array, Array]:
+        return evaluate(self._target(method), s, method, estimate, where)
+
+    @property
+    def n_inputs(self) -> int:
+        return self._realise().D.shape[-1]
+
+    @property
+    def n_outputs(self) -> int:
+        return self._realise().D.shape[-2]
+
+    def __call__(self, s: MatrixLike) -> Complex[Array, "... p m"]:
+        """G(s), as `evalfr` gives it."""
+        return self._evaluate(as_points("s", s, self._precision()), Auto(), False, "evalfr")[0]
+
+
+def check_system(sys: Any, name: str = "sys") -> LinearSystem:
+    if not isinstance(sys, LinearSystem):
+        library = type(sys).__module__.partition(".")[0]
+        hint = f"; convert it with from_{library}" if library in ("control", "scipy") else ""
+        raise TypeError(f"{name} must be a jaxctrl system, not {type(sys).__name__}{hint}")
+    return sys
+
+
+def as_period(dt: Any, dtype: Any, batch: tuple[int, ...] = ()) -> Float[Array, "..."] | None:
+    """A sampling period as a leaf, or None for continuous time. A traced bad one becomes NaN."""
+    if dt is None:
+        return None
+    if not isinstance(dt, jax.Array):
+        dt = np.asarray(dt)
+    if dt.dtype.kind not in "biuf" or dt.shape not in ((), batch):
+        raise ValueError(f"dt must be None or one real number, not {dt!r}")
+    if not is_concrete(dt):
+        dt = jnp.asarray(dt, real_dtype(dtype))
+        return jnp.broadcast_to(jnp.where(dt > 0, dt, jnp.nan), batch)
+    values = np.asarray(dt, real_dtype(dtype))
+    if values.shape == () and values == 0:
+        return None
+    if not np.all((values > 0) & np.isfinite(values)):
+        raise ValueError(f"dt must be positive and finite, or None for continuous time, not {dt}")
+    return jnp.asarray(np.broadcast_to(values, batch))
+
+
+def describe_time(dt: Any) -> str:
+    if dt is None:
+        return "continuous"
+    plain = isinstance(dt, jax.Array | np.ndarray) and is_concrete(dt) and dt.shape == ()
+    return f"dt={float(dt):g}" if plain else "discrete"

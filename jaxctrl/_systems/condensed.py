@@ -1,0 +1,53 @@
+"""A system that has been reduced once, to be evaluated many times."""
+
+from jaxtyping import Array, Float
+
+from .._transfer.evaluate import Reduction, check_method, raise_for_reduction, reduce_model
+from .._transfer.methods import Auto, Method
+from .base import LinearSystem
+from .state_space import StateSpace, to_ss
+
+
+class Condensed(LinearSystem):
+    """What `condense` returns: the original `system`, with its reduction."""
+
+    system: StateSpace
+    _reduction: Reduction
+
+    @property
+    def dt(self) -> Float[Array, ""] | None:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.system.dt
+
+    @property
+    def n_states(self) -> int:
+        return self.system.n_states
+
+    def _realise(self) -> StateSpace:
+        return self.system
+
+    def _target(self, method: Method) -> Reduction:
+        if method != Auto():
+            raise ValueError("a condensed system keeps its method; pass the method to condense")
+        if self.system.B.ndim > 2:
+            self.system._model()
+        return self._reduction
+
+    def __repr__(self) -> str:
+        return f"Condensed({repr(self.system).splitlines()[0]})"
+
+
+def condense(sys: LinearSystem, method: Method = Auto()) -> Condensed:
+    """Do the O(n³) part of `evalfr` now, and return a system that only does the rest.
+
+    The result is callable, and every function that takes a system takes it. To differentiate with
+    respect to the matrices, call `condense` inside the differentiated function.
+
+    >>> G = jc.condense(jc.StateSpace([[-1.0]], [[1.0]], [[2.0]]))
+    >>> G(1j).tolist()
+    [[(1-1j)]]
+    """
+    check_method(method)
+    system = to_ss(sys)
+    reduction = reduce_model(system._model(), method, reused=True)
+    raise_for_reduction(reduction.status, "condense")
+    return Condensed(system, reduction)

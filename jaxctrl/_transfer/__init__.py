@@ -1,0 +1,1 @@
+"""G(s) and its methods, as pure functions on arrays."""

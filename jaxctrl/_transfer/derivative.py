@@ -1,0 +1,157 @@
+"""Derivatives of G(s) from its equation, by solving again with the same factors.
+
+With X = (sE - A)⁻¹B and Y = (sE - A)⁻ᵀCᵀ, dG = Yᵀ(dA - s dE - ds E)X + dC X + YᵀdB + dD.
+"""
+
+import functools
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import checkpoint, lax
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jax.experimental.sparse import BCOO
+from jaxtyping import Array
+
+from .._core.loops import as_tangent, chunk_size, map_chunks
+from .._core.tracing import frozen, is_concrete, kernel, numerics
+from .._linalg.basics import apply
+from .ladder import Ladder, Points, Rung
+from .model import Model
+from .sparse import SparseSolver
+
+Solver: TypeAlias = Ladder | SparseSolver
+
+
+def exact_response(model: Model, s: Array, solver: Solver) -> Points:
+    """G at the points `s`, with derivatives of every order with respect to the model and s."""
+    if is_concrete(model, s, solver):
+        return solver.evaluate(model, s)
+    return _response(model, s, solver)
+
+
+@jax.custom_jvp
+def _response(model: Model, s: Array, solver: Solver) -> Points:
+    return solver.evaluate(model, s)
+
+
+def _given(tangent: Any, primal: Any) -> Any:
+    """A tangent matrix, with the primal's pattern if sparse, or None if it is zero."""
+    if isinstance(primal, BCOO):
+        data = _given(tangent.data, primal.data)
+        return None if data is None else BCOO((data, primal.indices), shape=primal.shape)
+    return None if isinstance(tangent, SymbolicZero) else tangent
+
+
+def _forcing(model: Model, change: Model, s: Array, ds: Array | None, X: Array) -> Array | None:
+    """dB + (dA - s dE - ds E)X, which is (sE - A)dX; None if nothing changes."""
+    terms = [
+        None if change.A is None else apply(change.A, X),
+        None
+        if change.B is None
+        else jnp.broadcast_to(change.B[:, :, None], X.shape).astype(X.dtype),
+        None if change.E is None else -s * apply(change.E, X),
+        None if ds is None else -ds * model.times_E(X),
+    ]
+    present = [term for term in terms if term is not None]
+    return functools.reduce(jnp.add, present) if present else None
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _states(transpose: bool, model: Model, s: Array, solver: Solver, rung: Array | None) -> Array:
+    """X, or Y if `transpose`."""
+    rhs = model.C.T if transpose else model.B
+    return solver.solve(model, s, rung, rhs[:, :, None], transpose)
+
+
+@functools.partial(_states.defjvp, symbolic_zeros=True)
+@numerics()
+def _states_jvp(transpose: bool, primals: tuple, tangents: tuple) -> tuple[Array, Any]:
+    model, s, solver, rung = primals
+    X = _states(transpose, *primals)
+    change = Model(*map(_given, tangents[0], model))
+    fixed_model, fixed_s, solver = frozen((model, s, solver))
+    if transpose:
+        model = model.transposed()
+        dA, dB, dC, dD, dE = (None if x is None else x.T for x in change)
+        change = Model(dA, dC, dB, dD, dE)  # pyright: ignore[reportArgumentType]
+    forcing = _forcing(model, change, s, _given(tangents[1], s), X)
+    if forcing is None:
+        return X, zero_from_primal(X, symbolic_zeros=True)
+
+    @numerics()
+    def solve(_: Any, rhs: Array, transpose: bool) -> Array:
+        return solver.solve(fixed_model, fixed_s, rung, rhs, transpose)
+
+    return X, lax.custom_linear_solve(
+        functools.partial(model.times_pencil, s),
+        forcing,
+        functools.partial(solve, transpose=transpose),
+        functools.partial(solve, transpose=not transpose),
+    )
+
+
+def _undefined_where(singular: Array, tangent: Array) -> Array:
+    """Zero, but NaN where a singular point is moved or is asked for its gradient.
+
+    A plain product with NaN would also spoil a gradient that ignores those points.
+    """
+
+    def solve(_: Any, x: Array) -> Array:
+        return jnp.where(singular & (x != 0), jnp.nan, jnp.zeros_like(x))
+
+    return lax.custom_linear_solve(lambda x: x, tangent, solve, symmetric=True)
+
+
+def _contract(Y: Array, Z: Array) -> Array:
+    """YᵀZ at each point, with the points first."""
+    if Y.shape[1] * Z.shape[1] > 16:
+        return jnp.einsum("npk,nmk->kpm", Y, Z)
+    return jnp.moveaxis((Y[:, :, None] * Z[:, None]).sum(0), -1, 0)
+
+
+@functools.partial(_response.defjvp, symbolic_zeros=True)
+def _response_jvp(primals: tuple, tangents: tuple) -> tuple[Points, Points]:
+    model, s, solver = primals
+    points = _response(*primals)
+    change, ds = Model(*map(_given, tangents[0], model)), _given(tangents[1], s)
+    rung = None if solver.is_enough(points.rung) else points.rung
+    dG = _tangent(model, s, solver, rung, change, ds)
+    return points, zero_from_primal(points, symbolic_zeros=True)._replace(G=dG)
+
+
+@kernel
+def _tangent(
+    model: Model, s: Array, solver: Solver, rung: Array | None, change: Model, ds: Array | None
+) -> Array:
+    """dG. `rung` is None if the solver's first method serves every point."""
+    solver = frozen(solver)
+    if rung is not None:
+        solver = solver.with_solvers(frozen(model), rung)
+
+    def chunk(change: Model, given: tuple[Array, Array, Array | None, Array | None]) -> Array:
+        s, finite, ds, rung = given
+        X = jnp.where(finite, _states(False, model, s, solver, rung), 0)
+        dG = jnp.zeros_like(s, shape=(*s.shape, *model.D.shape))
+        if change.C is not None:
+            dG += jnp.moveaxis(apply(change.C, X), -1, 0)
+        if (forcing := _forcing(model, change, s, ds, X)) is not None:
+            dG += _contract(jnp.where(finite, _states(True, model, s, solver, rung), 0), forcing)
+        return dG
+
+    finite = jnp.isfinite(s)
+    size = chunk_size(model.B.shape[0] * max(model.D.shape), 2**17)
+    size = size if model.is_sparse else max(size, 64)
+
+    def sweep(change: Model, ds: Array | None) -> Array:
+        # Recomputing X and Y in the backward pass keeps memory independent of the grid.
+        step = functools.partial(checkpoint(chunk), change)
+        return map_chunks(step, (jnp.where(finite, s, 0.6 + 0.7j), finite, ds, rung), size)
+
+    dG = as_tangent(sweep, change, ds)
+    if rung is not None:
+        leaves = jax.tree.leaves(change._replace(D=None))
+        moved = sum(leaf.sum() for leaf in leaves if leaf.dtype.kind in "fc")
+        moved = jnp.zeros_like(dG) + moved + (0 if ds is None else ds[:, None, None])
+        dG += _undefined_where((rung == int(Rung.LIMIT))[:, None, None], moved)
+    return dG if change.D is None else dG + change.D

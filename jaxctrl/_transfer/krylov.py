@@ -1,0 +1,125 @@
+"""G(s) column by column from Arnoldi's process: g(s) ≈ CV(sI - H)⁻¹‖b‖e₁."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import lu_factor, lu_solve
+from jaxtyping import Array, Float
+
+from .._core.inputs import epsilon
+from .._core.tracing import frozen, kernel
+from .._linalg.arnoldi import krylov_basis
+from .._linalg.basics import apply, largest, safe_norm, size_of
+from .._linalg.sparse_lu import solve_pencil
+from .derivative import exact_response
+from .ladder import FEW_POINTS, Rung, make_ladder
+from .model import Model, relative
+
+
+class KrylovForm(eqx.Module):
+    """A small model for each input, stacked, and ‖C‖/‖b‖ times what its last vector leaks."""
+
+    columns: Model
+    leak: Float[Array, " m"]
+    shift: Array | None
+
+    def evaluate(self, s: Array, rtol: float, estimate: bool) -> tuple[Array, Array]:
+        """G and, if `estimate`, its relative error; the small models are solved exactly."""
+        return _response(self, s, rtol=rtol, estimate=estimate)
+
+
+@kernel
+def _response(form: KrylovForm, s: Array, *, rtol: float, estimate: bool) -> tuple[Array, Array]:
+    first = Rung.DIRECT if len(s) <= FEW_POINTS else Rung.HESSENBERG
+
+    def column(small: Model) -> tuple[Array, Array, Array | None]:
+        # Unbalanced: the basis is orthonormal, and the estimate wants the states in it.
+        ladder = make_ladder(small, first, rtol)
+        G, error, _ = exact_response(small, s, ladder)
+        small, points = frozen((small, s))
+        y = ladder.solve(small, points, None, small.B[:, :, None], False) if estimate else None
+        return G[:, :, 0], error, y
+
+    G, error, y = jax.vmap(column, out_axes=-1)(form.columns)
+    error = error.max(-1)
+    if y is not None:
+        # The state's relative error is taken to be the relative residual of its equation.
+        stretch = 1 if form.shift is None else jnp.abs(s - form.shift)[:, None]
+        lost = stretch * form.leak * jnp.abs(y[-1, 0]) * jnp.linalg.norm(y[:, 0], axis=0)
+        lost = jnp.where((form.leak == 0) | jnp.isinf(s)[:, None], 0, lost).sum(-1)
+        error += jnp.where(lost == 0, 0, relative(lost, G))
+    return G, frozen(error)
+
+
+def pencil_inverse(A: Any, E: Any, shift: Array) -> Callable[[Array], Array]:
+    """A differentiable v ↦ (shift E - A)⁻¹v that factorises once; NaN if that is singular."""
+    fixed_A, fixed_E, fixed_shift = frozen((A, E, shift))
+
+    def matvec(v: Array) -> Array:
+        return shift * (v if E is None else apply(E, v)) - apply(A, v)
+
+    if isinstance(A, jax.Array):
+        mass = jnp.eye(A.shape[0], dtype=A.dtype) if E is None else fixed_E
+        factors = lu_factor(fixed_shift * mass - fixed_A)
+        pivots = size_of(jnp.diagonal(factors[0]))
+        regular = (pivots > epsilon(A) * largest(jnp.triu(factors[0]), 0)).all()
+
+        def solve(v: Array, transpose: bool) -> Array:
+            return jnp.where(regular, lu_solve(factors, v, trans=int(transpose)), jnp.nan)
+    else:
+
+        def solve(v: Array, transpose: bool) -> Array:
+            x = solve_pencil(fixed_A, fixed_E, fixed_shift[None], v[:, None, None], transpose)
+            return x[:, 0, 0]
+
+    return lambda v: lax.custom_linear_solve(
+        matvec, v, lambda _, v: solve(v, False), lambda _, v: solve(v, True)
+    )
+
+
+def krylov_form(model: Model, steps: int, shift: Array | None) -> KrylovForm:
+    """Project the model on a Krylov space of each input: of E⁻¹A, or of (shift E - A)⁻¹E."""
+    n = model.B.shape[0]
+    complete = steps >= n
+    if complete and not model.is_sparse:
+        # A full basis gives G exactly in any coordinates, so take the best-scaled ones.
+        model = model.balanced()
+    A, B, C, D, E = model
+    steps = min(steps, n)
+    if shift is not None:
+        inverse = pencil_inverse(A, E, shift)
+    elif E is not None:
+        inverse = pencil_inverse(-E, None, jnp.zeros((), A.dtype))
+    else:
+        inverse = lambda v: v  # noqa: E731
+
+    def matvec(v: Array) -> Array:
+        return inverse(apply(A, v) if shift is None else model.times_E(v))
+
+    def project(b: Array, d: Array) -> tuple[Model, Array]:
+        b = inverse(b.astype(A.dtype if shift is None else jnp.result_type(A.dtype, shift)))
+        # Restarting at a breakdown leaves the value exact, and gives the derivative room to leave
+        # the invariant space, as it does for every nearby model.
+        V, images, size = krylov_basis(matvec, b, steps, restart=True)
+        if complete:
+            V = frozen(V)
+            images = lax.map(matvec, V)
+        H = V.conj() @ images.T
+        # The entries that vanish in theory keep their derivative, but not their rounding error.
+        index = jnp.arange(steps)
+        vanish = (index[:, None] > index + 1) | ((index[:, None] >= size) & (index < size))
+        H, rhs = H - frozen(jnp.where(vanish, H, 0)), V.conj() @ b
+        rhs = (rhs - frozen(jnp.where(index > 0, rhs, 0)))[:, None]
+        leak = safe_norm(frozen(images[-1] - H[:, -1] @ V))
+        leak = jnp.where((size < steps) | complete, 0, leak * safe_norm(C) / jnp.abs(rhs[0, 0]))
+        leak = frozen(leak)
+        output, d = C @ V.T, d[:, None].astype(H.dtype)
+        if shift is None:
+            return Model(H, rhs, output, d, None), leak
+        return Model(shift * H - jnp.eye(steps, dtype=H.dtype), rhs, output, d, H), leak
+
+    return KrylovForm(*jax.vmap(project, in_axes=1)(B, D), shift)
