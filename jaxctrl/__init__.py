@@ -1,18 +1,34 @@
 """Linear control in JAX: fast, checked and differentiable."""
 
 from . import examples, plot
-from ._analysis.bode import bode
-from ._analysis.frequency import dcgain, evalfr, freqresp, sigma
 from ._core.status import JaxctrlError, Status
-from ._io.convert import from_control, from_scipy, to_control, to_scipy
-from ._io.files import load, save
 from ._linalg.arnoldi import arnoldi
 from ._linalg.balance import balance
 from ._linalg.hessenberg import hessenberg
-from ._systems.condensed import condense
-from ._systems.state_space import StateSpace
 from ._transfer.evaluate import transfer_matrix
 from ._transfer.methods import Arnoldi, Auto, Direct, Hessenberg, Modal
+from ._systems.state_space import StateSpace
+from ._systems.condensed import condense
+from ._analysis.frequency import dcgain, evalfr, freqresp, sigma
+from ._analysis.bode import bode
+from ._io.files import load, save
+from ._io.convert import from_control, from_scipy, to_control, to_scipy
+from ._linalg.reorder import ordschur, schur
+from ._linalg.spectrum import spectral_abscissa, spectral_radius
+from ._linalg.expm import expm
+from ._equations.methods import Doubling, ExtendedPencil, HessenbergSchur, Newton, Schur
+from ._equations.lyapunov import dlyap, lyap, sylvester
+from ._equations.hammarling import dlyapchol, lyapchol
+from ._equations.condition import equation_condition, sep
+from ._equations.riccati import care, dare
+from ._systems.discretise import c2d, d2c
+from ._analysis.stability import is_stable, poles
+from ._analysis.gramians import gramian, h2norm, hsv
+from ._analysis.peak_gain import hinfnorm, peak_gain
+from ._analysis.time_response import impulse, initial, lsim, step
+from ._analysis.step_info import step_info
+from ._design.lq import lqe, lqg, lqr
+from ._design.finite_horizon import finite_lqr
 
 __version__ = "0.1.0"
 
@@ -20,26 +36,63 @@ __all__ = [
     "Arnoldi",
     "Auto",
     "Direct",
+    "Doubling",
+    "ExtendedPencil",
     "Hessenberg",
+    "HessenbergSchur",
     "JaxctrlError",
     "Modal",
+    "Newton",
+    "Schur",
     "StateSpace",
     "Status",
     "arnoldi",
     "balance",
     "bode",
+    "c2d",
+    "care",
     "condense",
+    "d2c",
+    "dare",
     "dcgain",
+    "dlyap",
+    "dlyapchol",
+    "equation_condition",
     "evalfr",
     "examples",
+    "expm",
+    "finite_lqr",
     "freqresp",
     "from_control",
     "from_scipy",
+    "gramian",
+    "h2norm",
     "hessenberg",
+    "hinfnorm",
+    "hsv",
+    "impulse",
+    "initial",
+    "is_stable",
     "load",
+    "lqe",
+    "lqg",
+    "lqr",
+    "lsim",
+    "lyap",
+    "lyapchol",
+    "ordschur",
+    "peak_gain",
     "plot",
+    "poles",
     "save",
+    "schur",
+    "sep",
     "sigma",
+    "spectral_abscissa",
+    "spectral_radius",
+    "step",
+    "step_info",
+    "sylvester",
     "to_control",
     "to_scipy",
     "transfer_matrix",

@@ -32,7 +32,7 @@ def bode(sys: LinearSystem, omega: MatrixLike = None, *, method: Method = Auto()
 
     That adaptive grid is the default `omega`. It spans the poles and nearby zeros, ends at the
     Nyquist frequency in discrete time, and resolves light damping. Under a transformation its
-    size depends only on the number of states. Cost: `freqresp` on up to 2n + 3,600 more points.
+    size depends only on the number of states. Cost: `freqresp` on up to 3n + 3,600 more points.
 
     >>> chain = jc.StateSpace(np.eye(3, k=1), [0, 0, 1], [1, 0, 0])
     >>> jc.bode(chain, [1.0]).phase_deg.round().tolist()

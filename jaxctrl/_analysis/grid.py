@@ -1,6 +1,6 @@
 """A frequency grid on which the response changes little from point to point.
 
-It starts from the poles: a logarithmic grid over their range, and three points across each
+It starts from the poles: a logarithmic grid over their range, and five points across each
 resonance. Bisecting the intervals over which log G changes most then finds the zeros. Every round
 has the same size, so that it compiles once, and the whole runs under jit.
 """
@@ -111,7 +111,8 @@ def _survey(model: Model, dt: Array | None, *, large: bool) -> _Plan:
     peak, width = jnp.abs(poles.imag), jnp.maximum(jnp.abs(poles.real), eps**0.4 * speed)
     sharp = usable & (width < 0.1 * speed)
     top = jnp.where(width > jnp.abs(poles.real), peak + width / 4, peak)
-    resonances = [peak + jnp.sign(poles.imag) * width, jnp.where(poles.imag > 0, top, jnp.nan)]
+    flank = jnp.sign(poles.imag) * width
+    resonances = [peak + flank, peak + 6 * flank, jnp.where(poles.imag > 0, top, jnp.nan)]
     resonances = jnp.where(sharp, jnp.stack(resonances), jnp.nan).ravel()
     return _Plan(
         jnp.minimum(low, ceiling / 10) / 10, high * 10, ceiling, resonances[: 0 if large else None]
@@ -144,7 +145,7 @@ def _extreme_poles(model: Model, dt: Array | None) -> Array:
 
 
 def _changes(trace: Trace) -> tuple[Array, Array]:
-    """The changes in log gain and in phase between neighbours; zero for entries lost in rounding."""
+    """The changes in log gain and in phase between neighbours; zero where lost in rounding."""
     size = size_of(trace.G)
     floor = 10 * trace.error[:, None, None] * size.max((1, 2), keepdims=True, initial=0)
     clear = (size > floor) & jnp.isfinite(size)
@@ -156,7 +157,7 @@ def _changes(trace: Trace) -> tuple[Array, Array]:
 def _propose(
     i: Array, trace: Trace, seeds: Array, plan: _Plan, *, size: int
 ) -> tuple[Array, Array]:
-    """The frequencies of round i, and the largest change that remains. Round -1 probes the range."""
+    """The frequencies of round i, and the largest change left. Round -1 probes the range."""
     decades = 10.0 ** np.arange(_PROBES, dtype=seeds.dtype)
     probes = jnp.concatenate([plan.low / decades, jnp.minimum(plan.high * decades, plan.ceiling)])
     probes = jnp.concatenate([probes, jnp.full(size - len(probes), 10 * plan.low)])

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from .tracing import is_concrete
+from .tracing import is_concrete, numerics
 
 T = TypeVar("T")
 
@@ -67,6 +67,7 @@ def when(needed: Bool[Array, ""], fn: Callable[[Any, T], T], operands: Any, valu
     """
     if is_concrete(needed):
         return fn(operands, value) if needed else value
+    fn = numerics()(fn)
 
     @jax.custom_batching.custom_vmap
     def guarded(needed: Array, operands: Any, value: T) -> T:

@@ -21,6 +21,13 @@ class Status(enum.IntEnum):
     SINGULAR_PENCIL = 3
     SINGULAR_E = 4
     SINGULAR_SHIFT = 5
+    SINGULAR_EQUATION = 6
+    UNSTABLE = 7
+    NO_STABILISING_SOLUTION = 8
+    INSEPARABLE = 9
+    OVERFLOW = 10
+    NO_EQUIVALENT = 11
+    BAD_TIMES = 12
 
 
 _CAUSES = {
@@ -29,6 +36,13 @@ _CAUSES = {
     Status.SINGULAR_PENCIL: "sE - A is singular for every s, so the model defines no response",
     Status.SINGULAR_E: "E is singular, and this computation needs its inverse",
     Status.SINGULAR_SHIFT: "the shift is a pole of the model; choose another",
+    Status.SINGULAR_EQUATION: "the equation is singular to working precision",
+    Status.UNSTABLE: "the system is not stable",
+    Status.NO_STABILISING_SOLUTION: "no stabilising solution was found",
+    Status.INSEPARABLE: "the chosen eigenvalues are too close to the others to be separated",
+    Status.OVERFLOW: "the result overflows",
+    Status.NO_EQUIVALENT: "a pole has no counterpart in the other time domain",
+    Status.BAD_TIMES: "the times must not be negative or decrease, and must fall on any samples",
 }
 
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -22,8 +23,13 @@ def apply(A: Matrix, X: Inexact[Array, "n ..."]) -> Inexact[Array, "k ..."]:
         return lax.complex(apply(A, X.real), apply(A, X.imag))
     flat = X.reshape(X.shape[0], int(np.prod(X.shape[1:])))
     if isinstance(A, BCOO):
-        flat = flat.astype(jnp.result_type(A.dtype, X.dtype))
-    return (A @ flat).reshape(A.shape[0], *X.shape[1:])
+        # BCOO's own product cannot be transposed with respect to its entries under vmap.
+        rows, columns = A.indices.T
+        terms = A.data[:, None] * flat.at[columns].get(mode="fill", fill_value=0)
+        product = jax.ops.segment_sum(terms, rows, A.shape[0])
+    else:
+        product = jnp.matmul(A, flat, precision="highest")
+    return product.reshape(A.shape[0], *X.shape[1:])
 
 
 def size_of(x: Any) -> Any:
@@ -77,3 +83,21 @@ def scattered(shape: tuple[int, ...], dtype: Any, seed: Any = 0) -> Array:
     if np.dtype(dtype).kind == "c":
         return lax.complex(jnp.cos(angle), jnp.sin(angle))
     return jnp.cos(angle)
+
+
+def hermitian(A: Array) -> Array:
+    """The Hermitian part."""
+    return (A + adjoint(A)) / 2
+
+
+def is_singular(E: Array | None) -> Array:
+    """Whether E is singular to working precision, however its rows and columns are scaled."""
+    if E is None or E.size == 0:
+        return jnp.asarray(False)
+    E = lax.stop_gradient(E)
+    E = E / power_of_two(largest(E, 1, True))
+    E = E / power_of_two(largest(E, 0))
+    # The growth of |E⁻¹||E| under two products approaches its spectral radius.
+    M = size_of(jnp.linalg.inv(E)) @ size_of(E)
+    x = M.sum(1)
+    return ~((M @ (x / x.max())).max() * np.finfo(E.dtype).eps < 0.05)

@@ -114,7 +114,7 @@ def _first_column(H: Array, low: Array, high: Array, stalled: Array) -> Array:
 
 
 def standardise(T: Array, Q: Array) -> tuple[Array, Array]:
-    """Rotate each 2 x 2 block of a real Schur form to equal diagonals, or split it if it is real."""
+    """Rotate each 2 x 2 block of a real Schur form to equal diagonals, or split a real pair."""
     index = jnp.arange(T.shape[0])
     starts = jnp.pad(jnp.diagonal(T, -1) != 0, (0, 1))
     other = index + starts - jnp.roll(starts, 1)

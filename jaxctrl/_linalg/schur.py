@@ -1,22 +1,14 @@
 """The Schur decomposition, and eigenvalues and eigenvectors from it."""
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Complex, Inexact
+from jaxtyping import Array, Bool, Complex
 
 from .._core.inputs import complex_dtype, epsilon, tiny
 from .._core.status import all_finite, nan_unless
 from .._core.tracing import by_platform
 from .basics import largest, size_of
 from .qr_iteration import qr_iteration
-
-
-class SchurDecomposition(eqx.Module):
-    """A = Q T Qᴴ with Q unitary, and T triangular or, if real, with 2 x 2 blocks on its diagonal."""
-
-    T: Inexact[Array, "n n"]
-    Q: Inexact[Array, "n n"]
 
 
 def reduce_to_schur(A: Array) -> tuple[Array, Array]:
@@ -31,7 +23,7 @@ def reduce_to_schur(A: Array) -> tuple[Array, Array]:
 
 def block_starts(T: Array) -> Bool[Array, " n"]:
     """Where a 2 x 2 block of a Schur form begins."""
-    return jnp.zeros(T.shape[0], bool).at[:-1].set(jnp.diagonal(T, -1) != 0)
+    return jnp.pad(jnp.diagonal(T, -1) != 0, (0, 1))[: len(T)]
 
 
 def partners(starts: Bool[Array, " n"]) -> Array:
@@ -86,6 +78,17 @@ def eigenvectors(
     native = dict.fromkeys(("cpu", "cuda", "rocm"), _native_eigenvectors)
     default = _no_eigenvectors if native_only else _portable_eigenvectors
     return nan_unless(finite, by_platform(A, default=default, **native))
+
+
+def real_eigenbasis(A: Array, native_only: bool) -> tuple[Array, Array, Array]:
+    """Eigenvalues, a basis V in the dtype of A, and each eigenvalue's conjugate partner.
+
+    For real A a pair's columns are the real and imaginary parts of its first eigenvector.
+    """
+    values, V = eigenvectors(A, native_only)
+    if jnp.iscomplexobj(A):
+        return values, V, jnp.arange(len(A), dtype=jnp.int32)
+    return values, jnp.where(values.imag < 0, -V.imag, V.real), partners(values.imag > 0)
 
 
 def eigenvalues(A: Array) -> Complex[Array, " n"]:

@@ -60,7 +60,7 @@ class StateSpace(LinearSystem):
     def _model(self) -> Model:
         if self.B.ndim > 2:
             raise ValueError(
-                f"sys is a batch of systems, with B of shape {self.B.shape}; use it through jax.vmap"
+                f"sys is a batch of systems, with B of shape {self.B.shape}; use jax.vmap"
             )
         # Leaves may have been replaced since construction, by eqx.tree_at for one.
         return make_model(self.A, self.B, self.C, self.D, self.E)

@@ -58,6 +58,7 @@ def _forcing(model: Model, change: Model, s: Array, ds: Array | None, X: Array) 
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@numerics()
 def _states(transpose: bool, model: Model, s: Array, solver: Solver, rung: Array | None) -> Array:
     """X, or Y if `transpose`."""
     rhs = model.C.T if transpose else model.B

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Complex, Float
 from .._core.inputs import epsilon, tiny
 from .._core.loops import chunk_size, map_chunks
 from .._linalg.basics import apply, largest, reciprocal, size_of
-from .._linalg.schur import eigenvectors, partners
+from .._linalg.schur import real_eigenbasis
 from .model import Model, relative
 
 _TABLE_ENTRIES = 256  # More entries of G than this, and their residues would not pay their memory.
@@ -95,11 +95,7 @@ def modal_form(model: Model, native_only: bool) -> ModalForm:
     n, eps = A.shape[0], epsilon(A)
     shift = None if E is None else model.typical_shift()
     K = None if E is None else shift * E - A
-    values, V = eigenvectors(A if K is None else jnp.linalg.solve(K, E), native_only)
-    partner = jnp.arange(n, dtype=jnp.int32)
-    if not jnp.iscomplexobj(A):
-        partner = partners(values.imag > 0)
-        V = jnp.where(values.imag < 0, -V.imag, V.real)
+    values, V, partner = real_eigenbasis(A if K is None else jnp.linalg.solve(K, E), native_only)
     KV = V if K is None else K @ V
     W = jnp.linalg.inv(KV)
     b, c = W @ B, C @ V
@@ -122,7 +118,7 @@ def modal_form(model: Model, native_only: bool) -> ModalForm:
     e, a = (None, values) if E is None else (values, shift * values - 1)
     e_size, a_size = jnp.ones_like(modulus) if e is None else modulus, jnp.abs(a)
 
-    # To first order the error is at most Σᵢⱼ |cᵢdᵢ| Fᵢⱼ |bⱼdⱼ| with F = |W residual|. For any t > 0,
+    # To first order the error is below Σᵢⱼ |cᵢdᵢ| Fᵢⱼ |bⱼdⱼ| with F = |W residual|. For any t > 0,
     # 2|dᵢdⱼ| ≤ qᵢ tⱼ/tᵢ + qⱼ tᵢ/tⱼ makes that linear in q, and is tight where t resembles |d|.
     t = _profiles(e_size, a_size, a - 1 if e is None else a - e)
     F = size_of(W @ residual)

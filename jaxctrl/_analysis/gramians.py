@@ -1,0 +1,158 @@
+"""Gramians, and what they give: Hankel singular values and the H2 norm."""
+
+from typing import Literal
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact
+
+from .._core.derivatives import with_expansion
+from .._core.inputs import epsilon
+from .._core.loops import when
+from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
+from .._core.tracing import frozen, kernel
+from .._equations.hammarling import gramian_factors
+from .._equations.linear import Operator, solve_linear
+from .._linalg.basics import adjoint, hermitian, safe_norm, size_of
+from .._linalg.schur import eigenvalues
+from .._linalg.spectrum import all_stable
+from .._systems.base import LinearSystem
+from .._systems.explicit import dense_model, explicit
+from .._transfer.model import Model
+
+
+def _reachability(A: Array, B: Array, discrete: bool) -> Array:
+    return hermitian(solve_linear(Operator(A, None, None), -B @ adjoint(B), discrete, "auto"))
+
+
+def _stand_in(A: Array, discrete: bool) -> tuple[Array, Array]:
+    """Whether A is stable, and A or else a harmless matrix, so that no NaN reaches a gradient."""
+    stable = all_stable(eigenvalues(frozen(A)), frozen(A), discrete)
+    return stable, jnp.where(stable, A, -0.5 * jnp.eye(len(A), dtype=A.dtype))
+
+
+def gramian(sys: LinearSystem, kind: Literal["c", "o"] = "c") -> Inexact[Array, "n n"]:
+    """The controllability ("c") or observability ("o") Gramian of a stable system.
+
+    They solve APEᴴ + EPAᴴ + BBᴴ = 0 and AᴴQE + EᴴQA + CᴴC = 0, or their discrete counterparts,
+    by `lyap` or `dlyap`.
+
+    >>> jc.gramian(jc.StateSpace(-2, 1, 4), "o").tolist()
+    [[4.0]]
+    """
+    names = {"c": False, "controllability": False, "o": True, "observability": True}
+    if kind not in names:
+        raise ValueError(f'kind must be "c" or "o", not {kind!r}')
+    P, status = _gramian(dense_model(sys), dual=names[kind], discrete=sys.dt is not None)
+    raise_if_failed(status, "gramian")
+    return P
+
+
+@kernel
+def _gramian(model: Model, *, dual: bool, discrete: bool) -> tuple[Array, Array]:
+    x = explicit(model.transposed() if dual else model)
+    stable, A = _stand_in(x.A, discrete)
+    P = x.scale[:, None] * _reachability(A, x.B, discrete) * x.scale
+    status = first_failure(
+        (x.status != 0, x.status),
+        (~stable, Status.UNSTABLE),
+        (~all_finite(P), Status.SINGULAR_EQUATION),
+    )
+    return nan_unless(status == 0, P.conj() if dual else P), status
+
+
+def h2norm(sys: LinearSystem) -> Float[Array, ""]:
+    """The H2 norm: √trace(CPCᴴ), with DDᴴ added in discrete time.
+
+    It is infinite for an unstable system, and in continuous time if D is not zero. Method: `lyap`
+    or, where the trace cancels (as for the difference of two close systems), Hammarling's factor.
+    Cost: about 50n³. Each derivative costs one more solve with the same factors.
+
+    >>> float(jc.h2norm(jc.StateSpace(-2, 1, 4)))
+    2.0
+    """
+    value, status = h2_of(dense_model(sys), discrete=sys.dt is not None)
+    raise_if_failed(status, "h2norm")
+    return value
+
+
+@kernel
+def h2_of(model: Model, *, discrete: bool) -> tuple[Array, Array]:
+    """The H2 norm and a status."""
+    x = explicit(model)
+    stable, A = _stand_in(x.A, discrete)
+    P = _reachability(A, x.B, discrete)
+    energy = ((x.C @ P) * x.C.conj()).real.sum()
+    terms = ((size_of(x.C) @ size_of(P)) * size_of(x.C)).sum()
+
+    def by_factor(matrices: tuple[Array, ...], _: Array) -> Array:
+        A, B, C = matrices
+        return safe_norm(C @ gramian_factors(A, B, None, discrete)[0]) ** 2
+
+    if x.B.size and x.C.size:
+        cancels = ~(energy >= epsilon(A) ** 0.35 * terms) & (x.status == 0)
+        better = when(cancels, by_factor, frozen((A, x.B, x.C)), frozen(energy))
+        energy = better + jnp.nan_to_num(energy - frozen(energy))
+    if discrete:
+        energy += (x.D * x.D.conj()).real.sum()
+    value = jnp.where(energy == 0, 0, jnp.sqrt(jnp.where(energy == 0, 1, energy)))
+    value = jnp.where(stable & (discrete | ~x.D.any()), value, jnp.inf)
+    status = first_failure((x.status != 0, x.status), (jnp.isnan(value), Status.SINGULAR_EQUATION))
+    return nan_unless(status == 0, value), status
+
+
+def hsv(sys: LinearSystem) -> Float[Array, " n"]:
+    """The Hankel singular values of a stable system, largest first.
+
+    Method: the singular values of the product of the Gramians' factors, by Hammarling's method.
+    Cost: about 80n³. Stability: the error is near ε times the largest value, where the eigenvalues
+    of PQ would give √ε. Distinct values have first and second derivatives.
+
+    >>> jc.hsv(jc.StateSpace(-2, 1, 4)).round(6).tolist()
+    [1.0]
+    """
+    values, status = _hsv(dense_model(sys), discrete=sys.dt is not None)
+    raise_if_failed(status, "hsv")
+    return values
+
+
+@kernel
+def _hsv(model: Model, *, discrete: bool) -> tuple[Array, Array]:
+    x = explicit(model)
+    if len(x.A) == 0:
+        return x.scale, x.status
+    B, C = jnp.pad(x.B, ((0, 0), (0, 1))), jnp.pad(x.C, ((0, 1), (0, 0)))
+    reach, view, stable = gramian_factors(x.A, B, C, discrete)
+    assert view is not None
+    values = jnp.linalg.svd(jnp.nan_to_num(adjoint(view) @ reach), compute_uv=False)
+    status = first_failure(
+        (x.status != 0, x.status),
+        (~stable, Status.UNSTABLE),
+        (~all_finite(reach, view), Status.OVERFLOW),
+    )
+
+    def expansion(context: tuple, change: tuple[Array, ...]) -> Array:
+        A, B, C = (M + dM for M, dM in zip(context[0], change, strict=True))
+        gramians = _reachability(A, B, discrete), _reachability(adjoint(A), adjoint(C), discrete)
+        return _expand_hsv(*context[1:], *(M - frozen(M) for M in gramians))
+
+    values = with_expansion(values, (x.A, B, C), expansion, ((x.A, B, C), reach, view))
+    return nan_unless(status == 0, values), status
+
+
+def _expand_hsv(reach: Array, view: Array, dP: Array, dQ: Array) -> Array:
+    """The change in √eig(PQ) to second order, arranged never to divide by another, smaller value."""
+    U, sigma, Vh = jnp.linalg.svd(jnp.nan_to_num(adjoint(view) @ reach))
+    a, b = reach @ adjoint(Vh), view @ U
+    visible = sigma > epsilon(sigma) * sigma[0]
+    inverse = jnp.where(visible, 1 / sigma, 0)
+    p, q = adjoint(b) @ dP @ b, adjoint(a) @ dQ @ a
+    mixed = (p * q.conj()).real
+    gaps = sigma[:, None] ** 2 - sigma**2
+    apart = jnp.abs(gaps) > 1e3 * epsilon(sigma) * sigma[0] * (sigma[:, None] + sigma)
+    coupling = (p * p.conj() + q * q.conj()).real + 2 * mixed * sigma * inverse[:, None]
+    first = (jnp.diagonal(p) + jnp.diagonal(q)).real
+    second = (
+        2 * ((dP @ b).conj() * (dQ @ a)).real.sum(0) * inverse - jnp.diagonal(mixed) * inverse**2
+    )
+    second += (coupling * jnp.where(apart, 1 / gaps, 0)).sum(1)
+    return inverse / 2 * (first + second - (first * inverse) ** 2 / 4)

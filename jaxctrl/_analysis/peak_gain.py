@@ -1,0 +1,65 @@
+"""The H∞ and L∞ norms."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .._core.status import Status, first_failure, nan_unless, raise_if_failed
+from .._core.tracing import kernel
+from .._systems.base import LinearSystem
+from .._systems.explicit import dense_model, explicit
+from .._transfer.model import Model
+from .._transfer.peak import find_peak, largest_singular_value, peak_frequency, peak_value
+
+
+class PeakGain(eqx.Module):
+    """The largest singular value over all frequencies, and an `omega` in rad/s that attains it."""
+
+    gain: Float[Array, ""]
+    omega: Float[Array, ""]
+    status: Int[Array, ""]
+
+
+@kernel
+def peak_of(model: Model, dt: Array | None, *, hinf: bool) -> PeakGain:
+    """The L∞ norm or, if `hinf`, the H∞ norm, whose `omega` then has no derivative."""
+    x, discrete = explicit(model), dt is not None
+    model = x.model()
+    if x.D.size == 0 or len(x.A) == 0:
+        gain = largest_singular_value(jnp.pad(x.D, (0, 1)))
+        return nan_unless(x.status == 0, PeakGain(gain, jnp.zeros_like(gain), x.status))
+    gain, omega, _ = find_peak(model, discrete, only_if_stable=hinf)
+    status = first_failure((x.status != 0, x.status), (jnp.isnan(gain), Status.NO_CONVERGENCE))
+    gain = peak_value(model, omega, gain, discrete)
+    omega = omega if hinf else peak_frequency(model, omega, discrete)
+    return nan_unless(status == 0, PeakGain(gain, omega if dt is None else omega / dt, status))
+
+
+def peak_gain(sys: LinearSystem) -> PeakGain:
+    """The L∞ norm, whether or not the system is stable, and its frequency, which may be infinite.
+
+    A pole on the stability boundary makes it infinite, unless it is cancelled. E must be regular.
+
+    Method: the level-set iteration of Boyd, Balakrishnan, Bruinsma and Steinbuch, with a local
+    climb between levels, so that one Hamiltonian eigenproblem usually suffices. Cost: about 100n³.
+    Accuracy: no gain is higher by 1e-9 of it (2e-5 in float32), up to the rounding of G itself. It
+    has first and second derivatives where the peak is unique; at a tie they are those of one peak.
+
+    >>> peak = jc.peak_gain(jc.StateSpace(2, 1, 1))
+    >>> float(peak.gain), float(peak.omega)
+    (0.5, 0.0)
+    """
+    result = peak_of(dense_model(sys), sys.dt, hinf=False)
+    raise_if_failed(result.status, "peak_gain")
+    return result
+
+
+def hinfnorm(sys: LinearSystem) -> Float[Array, ""]:
+    """The H∞ norm: `peak_gain` for a stable system, and infinite for any other.
+
+    >>> float(jc.hinfnorm(jc.StateSpace(-2, 1, 1))), float(jc.hinfnorm(jc.StateSpace(2, 1, 1)))
+    (0.5, inf)
+    """
+    result = peak_of(dense_model(sys), sys.dt, hinf=True)
+    raise_if_failed(result.status, "hinfnorm")
+    return result.gain

@@ -1,0 +1,81 @@
+"""A time grid that is fine while fast modes live, and long enough for the slow ones."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._core.inputs import epsilon
+from .._core.tracing import frozen, is_concrete, kernel
+from .._linalg.schur import eigenvalues
+from .._systems.explicit import explicit
+from .._transfer.model import Model
+
+_PER_RADIAN = 8
+_FEWEST, _TRACED, _MOST = 512, 2048, 32768
+
+
+class _Density(NamedTuple):
+    """The points wanted up to each of some rising times, the last of which is the horizon."""
+
+    times: Array
+    counts: Array
+
+
+@kernel
+def _survey(model: Model, dt: Array | None, *, decay: float) -> _Density:
+    poles = eigenvalues(explicit(model).A)
+    eps = epsilon(poles)
+    if dt is not None:
+        # A pole at zero is gone after one sample.
+        poles = jnp.log(jnp.where(jnp.abs(poles) < 1e-3, 1e-3, poles)) / dt
+    speed, rate = jnp.abs(poles), -poles.real
+    fastest = speed.max(initial=0) if dt is None else 1 / dt
+    moving = speed > eps**0.85 * fastest
+    damped = jnp.abs(rate) > eps**0.5 * speed
+    # Like modes in series delay one another.
+    queue = jnp.where(
+        moving, jnp.minimum(rate[:, None] / rate, 1) * (poles.imag * poles.imag[:, None] >= 0), 0
+    )
+    near = jnp.abs(poles[:, None] - poles) < jnp.abs(rate[:, None]) + jnp.abs(rate)
+    life = (decay + 2 * (jnp.where(near, jnp.abs(queue), 0).sum(1) - 1)) / rate
+    life = jnp.where(damped, jnp.where(rate > 0, life, -5 / rate), 10 * np.pi / speed)
+    growing = moving & damped & (rate < 0)
+    horizon = jnp.where(moving, life, 0).max(initial=0)
+    horizon = jnp.minimum(horizon, jnp.where(growing, life, jnp.inf).min(initial=jnp.inf))
+    horizon = jnp.where(horizon > 0, horizon, 10 if dt is None else 100 * dt)
+    if dt is not None:
+        horizon = jnp.maximum(horizon, (len(poles) + 10) * dt)
+    life = jnp.where(damped & (rate > 0), jnp.minimum(life, horizon), horizon)
+    times = jnp.concatenate([jnp.zeros(1, life.dtype), jnp.sort(life), horizon[None]])
+    wanted = jnp.where(life >= times[1:, None], speed * _PER_RADIAN, 0).max(1, initial=0)
+    counts = jnp.cumsum(jnp.diff(times) * jnp.maximum(wanted, 256 / horizon))
+    return _Density(times, jnp.pad(counts, (1, 0)))
+
+
+@kernel
+def _spread(density: _Density, dt: Array | None, *, size: int) -> Array:
+    wanted = jnp.linspace(0, density.counts[-1], size, dtype=density.counts.dtype)
+    t = jnp.interp(wanted, density.counts, density.times)
+    if dt is None:
+        return t
+    # Whole samples, and none twice.
+    index = jnp.arange(size, dtype=t.dtype)
+    return (jnp.maximum.accumulate(jnp.round(t / dt) - index) + index) * dt
+
+
+def default_times(model: Model, dt: Array | None, decay: float = 7.0) -> Float[Array, " k"]:
+    """Times from 0 until the slowest mode has fallen by exp(-decay). Not differentiable.
+
+    An eager call sizes the grid to the modes; under a transformation it has 2,048 points.
+    """
+    density = _survey(frozen(model), frozen(dt), decay=decay)
+    if not is_concrete(density):
+        return _spread(density, frozen(dt), size=_TRACED)
+    horizon, wanted = (float(np.nan_to_num(np.asarray(x)[-1], nan=1.0)) for x in density)
+    if dt is not None and (samples := horizon / float(frozen(dt))) < _MOST:
+        return np.arange(int(samples) + 2, dtype=dt.dtype) * frozen(dt)
+    # Few sizes, so that few are compiled.
+    size = int(np.clip(4 ** np.ceil(np.log2(wanted / _FEWEST) / 2) * _FEWEST, _FEWEST, _MOST))
+    return _spread(density, frozen(dt), size=size)

@@ -1,0 +1,240 @@
+"""Time responses, exact to rounding on any grid."""
+
+from typing import Any, Literal
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import checkpoint, lax
+from jaxtyping import Array, Float, Inexact
+
+from .._core.derivatives import is_differentiated
+from .._core.inputs import MatrixLike, as_inexact, check_shape, epsilon
+from .._core.loops import chunk_size, map_chunks
+from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
+from .._core.tracing import frozen, is_concrete, kernel
+from .._linalg.basics import apply, largest, norm1, power_of_two
+from .._linalg.expm import propagate
+from .._systems.base import LinearSystem
+from .._systems.discretise import hold_integrals
+from .._systems.explicit import Explicit, dense_model, explicit
+from .._transfer.model import Model
+from .time_grid import default_times
+
+
+class TimeResponse(eqx.Module):
+    """The outputs `y` at the times `t`, with time first."""
+
+    t: Float[Array, " k"]
+    y: Inexact[Array, "k p ..."]
+
+
+def _as_times(t: Any, model: Model) -> Array:
+    t = as_inexact(unify=False, t=t, sys=model.D)[0]
+    if t.ndim != 1 or t.size == 0 or jnp.iscomplexobj(t):
+        raise ValueError(f"t must be a vector of real times, but is {t.dtype} of shape {t.shape}")
+    return t
+
+
+def _in_samples(t: Array, dt: Array) -> tuple[Array, Array]:
+    """Times as whole samples, and whether they all are."""
+    exact = frozen(t / dt)
+    whole = jnp.round(exact)
+    return whole, (jnp.abs(exact - whole) <= 1e-6 + 4e-7 * jnp.abs(whole)).all()
+
+
+def held_input(x: Explicit, discrete: bool) -> tuple[Array, Array, Array]:
+    """The A, initial states and C of an autonomous system whose output is the step response."""
+    n, m = x.B.shape
+    # B only rides along, so it must not shorten the time step.
+    unit = power_of_two(largest(x.B, 0)) / power_of_two(norm1(x.A) / (2 * n + 1))
+    A = jnp.block(
+        [[x.A, x.B / unit], [jnp.zeros((m, n), x.A.dtype), discrete * jnp.eye(m, dtype=x.A.dtype)]]
+    )
+    return (
+        A,
+        jnp.pad(jnp.diag(unit), ((n, 0), (0, 0))).astype(A.dtype),
+        jnp.hstack([x.C, x.D / unit]),
+    )
+
+
+def free_response(A: Array, start: Array, C: Array, t: Array, discrete: bool) -> Array:
+    """C exp(At) start, or C Aᵗ start, with time first."""
+
+    def chunk(t: Array) -> Array:
+        X = jnp.broadcast_to(start[:, None], (len(A), len(t), start.shape[1]))
+        return jnp.moveaxis(apply(C, propagate(A, X, t[:, None], discrete)), 1, 0)
+
+    return map_chunks(checkpoint(chunk), t, max(chunk_size(start.size, 2**19), 2 * len(A)))
+
+
+@kernel
+def _respond(model: Model, dt: Array | None, t: Array, x0: Array | None, *, kind: str) -> tuple:
+    dtype = jnp.result_type(model.A, t, *([] if x0 is None else [x0]))
+    x = explicit(Model(*(None if M is None else M.astype(dtype) for M in model)))
+    t, valid = t.astype(x.scale.dtype), (t >= 0).all()
+    if dt is not None:
+        t, whole = _in_samples(t, dt)
+        valid &= whole
+    status = first_failure(
+        (x.status != 0, x.status),
+        (~all_finite(t, x0), Status.NOT_FINITE),
+        (~valid, Status.BAD_TIMES),
+    )
+    t, discrete = jnp.where(status == 0, t, 0), dt is not None
+    if x0 is not None:
+        y = free_response(x.A, (x0 / x.scale)[:, None].astype(dtype), x.C, t, discrete)[:, :, 0]
+    elif kind == "step":
+        y = free_response(*held_input(x, discrete), t, discrete)
+    elif dt is None:
+        y = free_response(x.A, x.B, x.C, t, False)
+    else:
+        later = free_response(x.A, x.B, x.C, jnp.maximum(t - 1, 0), True)
+        y = jnp.where(t[:, None, None] == 0, x.D, later) / dt
+    return nan_unless(status == 0, y), first_failure(
+        (status != 0, status), (~all_finite(y), Status.OVERFLOW)
+    )
+
+
+def _as_state(x0: Any, model: Model) -> Array:
+    x0 = as_inexact(unify=False, x0=x0, sys=model.D)[0]
+    n = len(model.A)
+    x0 = x0.reshape(n) if x0.shape == (n, 1) or x0.size == n == 1 else x0
+    check_shape("x0", x0, (n,), A=model.A)
+    return x0
+
+
+def _response(kind: str, sys: LinearSystem, t: Any, x0: Any = None) -> TimeResponse:
+    model = dense_model(sys)
+    x0 = _as_state(x0, model) if kind == "initial" else None
+    t = default_times(model, sys.dt) if t is None else _as_times(t, model)
+    y, status = _respond(model, sys.dt, t, x0, kind=kind)
+    raise_if_failed(status, kind)
+    return TimeResponse(t, y)
+
+
+def step(sys: LinearSystem, t: MatrixLike = None) -> TimeResponse:
+    """The response to a unit step at time 0 on each input: `y` is (times, outputs, inputs).
+
+    `t` is any vector of times that are not negative; in discrete time, multiples of `dt`. The
+    default is not uniform: it is fine while fast modes live, and ends when the slowest has settled.
+
+    Method: the binary digits of each time select repeated squares of a short exponential, so there
+    is no integration error. Cost: O(n³ + n²km) for each digit of ‖A‖t. It has derivatives of every
+    order. E must be regular.
+
+    >>> jc.step(jc.StateSpace(0, 1, 2), [0.0, 1.5]).y[:, 0, 0].round(6).tolist()
+    [0.0, 3.0]
+    """
+    return _response("step", sys, t)
+
+
+def impulse(sys: LinearSystem, t: MatrixLike = None) -> TimeResponse:
+    """The response to an impulse of unit area on each input, computed as `step` is.
+
+    In continuous time this is C exp(At) B: the impulse that passes through D is left out. In
+    discrete time the input is 1/dt at the first sample.
+    """
+    return _response("impulse", sys, t)
+
+
+def initial(sys: LinearSystem, x0: MatrixLike, t: MatrixLike = None) -> TimeResponse:
+    """The free response from the state `x0`, computed as `step` is: `y` is (times, outputs)."""
+    if x0 is None:
+        raise ValueError("x0 must be a state vector, not None")
+    return _response("initial", sys, t, x0)
+
+
+def lsim(
+    sys: LinearSystem,
+    u: MatrixLike,
+    t: MatrixLike = None,
+    *,
+    x0: MatrixLike = None,
+    hold: Literal["foh", "zoh"] = "foh",
+) -> TimeResponse:
+    """The response to the input `u` of shape (times, inputs), from `x0` at `t[0]`.
+
+    In continuous time the samples of `u` are joined by straight lines, or held if `hold` is "zoh",
+    and the response is exact for that input. A uniform `t` costs one `expm` and O(n²) a step; any
+    other, one `expm` a step. In discrete time `t` is optional, and must advance by `dt`.
+
+    >>> jc.lsim(jc.StateSpace(0, 1, 1), [0.0, 2.0], [0.0, 1.0]).y.round(6).tolist()
+    [[0.0], [1.0]]
+    """
+    model = dense_model(sys)
+    if hold not in ("foh", "zoh"):
+        raise ValueError(f'hold must be "foh" or "zoh", not {hold!r}')
+    u = as_inexact(unify=False, u=u, sys=model.D)[0]
+    u = u[:, None] if u.ndim == 1 else u
+    check_shape("u", u, (None, model.B.shape[1]), B=model.B)
+    if t is None:
+        if sys.dt is None:
+            raise ValueError("t must be given for a continuous system")
+        t = sys.dt * np.arange(len(u), dtype=sys.dt.dtype)
+    t = _as_times(t, model)
+    check_shape("u", u, (len(t), None), t=t)
+    x0 = None if x0 is None else _as_state(x0, model)
+    uniform = bool(_is_uniform(t)) if is_concrete(t) else None
+    y, status = _simulate(model, sys.dt, t, u, x0, ramp=hold == "foh", uniform=uniform)
+    raise_if_failed(status, "lsim", BAD_TIMES="in discrete time they must advance by dt")
+    return TimeResponse(t, y)
+
+
+def _is_uniform(t: Any) -> Any:
+    t = np.asarray(t) if is_concrete(t) else frozen(t)
+    line = t[0] + np.linspace(0, 1, len(t), dtype=t.dtype) * (t[-1] - t[0])
+    return abs(t - line).max() <= 4 * epsilon(t) * abs(t).max()
+
+
+@kernel
+def _simulate(
+    model: Model,
+    dt: Array | None,
+    t: Array,
+    u: Array,
+    x0: Array | None,
+    *,
+    ramp: bool,
+    uniform: bool | None,
+) -> tuple[Array, Array]:
+    x = explicit(model)
+    dtype = jnp.result_type(x.A, u, t, *([] if x0 is None else [x0]))
+    start = jnp.zeros_like(x.scale, dtype) if x0 is None else (x0 / x.scale).astype(dtype)
+    steps, held, rise = jnp.diff(t), u[:-1], jnp.diff(u, axis=0)
+
+    def advance(maps: tuple, state: Array, held: Array, rise: Array) -> tuple[Array, Array]:
+        A, B, slope = maps
+        state = A @ state + B @ held + (0 if slope is None else slope @ rise)
+        return state, x.C @ state
+
+    def repeated(maps: tuple) -> Array:
+        return lax.scan(lambda state, given: advance(maps, state, *given), start, (held, rise))[1]
+
+    def evenly() -> Array:
+        return repeated(hold_integrals(x.A, x.B, (t[-1] - t[0]) / max(len(steps), 1), ramp))
+
+    def unevenly() -> Array:
+        def one(state: Array, given: tuple) -> tuple[Array, Array]:
+            return advance(hold_integrals(x.A, x.B, given[0], ramp), state, *given[1:])
+
+        return lax.scan(checkpoint(one), start, (steps, held, rise))[1]
+
+    valid = (steps >= 0).all()
+    if dt is not None:
+        samples, whole = _in_samples(t - t[0], dt)
+        valid, y = whole & (samples == jnp.arange(len(t))).all(), repeated((x.A, x.B, None))
+    elif uniform is None:
+        # A derivative in t is that of uneven steps, even at a uniform grid.
+        y = lax.cond(_is_uniform(t) & ~is_differentiated(t), evenly, unevenly)
+    else:
+        y = evenly() if uniform else unevenly()
+    y = jnp.vstack([x.C @ start, y]) + u @ x.D.T
+    status = first_failure(
+        (x.status != 0, x.status),
+        (~all_finite(t, u, x0), Status.NOT_FINITE),
+        (~valid, Status.BAD_TIMES),
+    )
+    return nan_unless(status == 0, y), first_failure(
+        (status != 0, status), (~all_finite(y), Status.OVERFLOW)
+    )

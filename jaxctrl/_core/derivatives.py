@@ -1,0 +1,90 @@
+"""Ways to give a derivative to a computation that cannot be differentiated step by step."""
+
+from collections.abc import Callable
+from typing import Any, NoReturn, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .tracing import frozen, numerics
+
+T = TypeVar("T")
+
+
+def with_expansion(value: T, x: Any, expansion: Callable[[Any, Any], Any], context: Any) -> T:
+    """`value`, with the derivatives in `x` of `expansion(context, change in x)`.
+
+    The expansion is a Taylor polynomial about the present x, and is right up to its own order.
+    It is evaluated only when a derivative is taken, and must not close over traced values.
+    """
+
+    @jax.custom_jvp
+    def attached(value: T, x: Any, context: Any) -> T:
+        return value
+
+    @attached.defjvp
+    @numerics()
+    def _(primals: tuple, tangents: tuple) -> tuple[T, T]:
+        _, x, context = primals
+        change = jax.tree.map(lambda x: x - lax.stop_gradient(x), x)
+        _, tangent = jax.jvp(lambda d: expansion(frozen(context), d), (change,), (tangents[1],))
+        return attached(*primals), tangent
+
+    return attached(frozen(value), x, frozen(context))
+
+
+def without_derivative(x: T, name: str) -> T:
+    """`x`, but an error if it is differentiated: a silent zero would be a wrong number."""
+
+    @jax.custom_jvp
+    def guarded(x: T) -> T:
+        return x
+
+    @guarded.defjvp
+    def _(primals: tuple, tangents: tuple) -> NoReturn:
+        raise ValueError(f"{name} has no derivative; pass its input through jax.lax.stop_gradient")
+
+    return guarded(x)
+
+
+def bounded_loop(count: Array, body: Callable[[T], T], state: T, bound: int) -> T:
+    """Apply `body` `count` times. Differentiable in both modes, with NaN past `bound` steps.
+
+    `body` must not close over traced values.
+    """
+
+    @jax.custom_jvp
+    @numerics()
+    def loop(count: Array, state: T) -> T:
+        return lax.fori_loop(0, count, lambda _, state: body(state), state)
+
+    @loop.defjvp
+    @numerics()
+    def _(primals: tuple, tangents: tuple) -> tuple[T, T]:
+        count = primals[0]
+
+        def step(state: T, i: Array) -> tuple[T, None]:
+            return lax.cond(i < count, body, lambda state: state, state), None
+
+        def scanned(state: T) -> T:
+            state, _ = lax.scan(jax.checkpoint(step), state, jnp.arange(bound))
+            spoil = jnp.where(count > bound, jnp.nan, 1)
+            return jax.tree.map(lambda x: x * spoil.astype(x.dtype), state)
+
+        return loop(*primals), jax.jvp(scanned, primals[1:], tangents[1:])[1]
+
+    return loop(count, state)
+
+
+def is_differentiated(x: Array) -> Array:
+    """Whether a derivative with respect to `x` is being taken, even from outside a jit."""
+
+    @jax.custom_jvp
+    def flag(x: Array) -> Array:
+        return jnp.asarray(False)
+
+    flag.defjvp(lambda *_: (jnp.asarray(True), np.zeros((), jax.dtypes.float0)))
+    return flag(x)

@@ -1,0 +1,1 @@
+"""Lyapunov, Sylvester and Riccati equations, as pure functions on arrays."""

@@ -1,0 +1,168 @@
+"""The matrix exponential, its action at many times, and the logarithm."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Inexact
+
+from .._core.derivatives import bounded_loop
+from .._core.inputs import MatrixLike, as_square, epsilon
+from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
+from .._core.tracing import frozen, kernel, numerics
+from .balance import similar, state_scaling
+from .basics import largest, norm1, power_of_two
+
+_DIFFERENTIABLE_SQUARINGS = 64
+_DEGREE = 7
+_RADIUS = 0.95  # Higham's bound for the Padé approximant of that degree in float64.
+_PADE = [math.comb(_DEGREE, k) / math.perm(2 * _DEGREE, k) for k in range(_DEGREE + 1)]
+
+Offset = tuple[Array, Array]
+"""F and d, standing for F + diag(d). A slow mode's 1 is kept in d, where it rounds nothing away."""
+
+
+def expm(A: MatrixLike) -> Inexact[Array, "n n"]:
+    """The matrix exponential.
+
+    Method: balancing, then scaling and squaring of a Padé approximant, with the identity held apart
+    so that the slow modes of a stiff A keep their digits. Cost: (10 + 2 log₂‖A‖)n³. Stability: in
+    practice as good as the problem's condition. It has derivatives of every order for ‖A‖ < 1e19.
+
+    >>> jc.expm([[0.0, 1e100], [0.0, 0.0]]).tolist()
+    [[1.0, 1e+100], [0.0, 1.0]]
+    """
+    result, status = _expm(as_square("A", A))
+    raise_if_failed(status, "expm")
+    return result
+
+
+@kernel
+def _expm(A: Array) -> tuple[Array, Array]:
+    X = exponential(A)
+    status = first_failure((~all_finite(A), Status.NOT_FINITE), (~all_finite(X), Status.OVERFLOW))
+    return nan_unless(status == 0, X), status
+
+
+def exponential(A: Array) -> Array:
+    """exp(A), unchecked."""
+    scale = state_scaling(A)
+    A = similar(A, scale)
+    unit = jnp.maximum(power_of_two(2 * norm1(A) / _RADIUS), 1)
+    F, d = bounded_loop(_log2(unit), _square, _pade(A / unit), _DIFFERENTIABLE_SQUARINGS)
+    return similar(F + jnp.diag(d), 1 / scale)
+
+
+def _log2(power: Array) -> Array:
+    return jnp.round(jnp.log2(power)).astype(jnp.int32)
+
+
+def _pade(A: Array) -> Offset:
+    powers = [jnp.eye(len(A), dtype=A.dtype), A @ A]
+    powers.append(powers[1] @ powers[1])
+    powers.append(powers[2] @ powers[1])
+    even, odd = (sum(c * P for c, P in zip(_PADE[k::2], powers, strict=True)) for k in (0, 1))
+    odd = A @ odd
+    return jnp.linalg.solve(even - odd, 2 * odd), jnp.ones_like(jnp.diagonal(A).real)
+
+
+def _square(power: Offset) -> Offset:
+    F, d = power
+    F = F @ F + (d[:, None] + d) * F
+    # A decaying entry takes its 1 back, or it would lose its own digits instead.
+    returned = jnp.where(jnp.abs(frozen(jnp.diagonal(F) + d)) < 0.5, d, 0)
+    return F + jnp.diag(returned), d - returned
+
+
+def propagate(
+    A: Array, X: Inexact[Array, "n k m"], t: Float[Array, "k #m"], discrete: bool
+) -> Inexact[Array, "n k m"]:
+    """exp(At)X, or AᵗX, with its own time t ≥ 0 for each column. Balance A first.
+
+    Each binary digit of t applies one of the repeated squares of a short step, so that any grid
+    costs O(n²) a column for each digit, and no error builds up from one time to the next.
+    """
+
+    def times(M: Array, X: Array) -> Array:
+        return jnp.tensordot(M, X, 1)
+
+    if discrete:
+        power, steps = (A, jnp.zeros_like(jnp.diagonal(A).real)), frozen(t)
+    else:
+        tick = 1 / (16 * power_of_two(norm1(A)))
+        power, steps = _pade(A * tick), jnp.floor(frozen(t) / tick)
+        rest, start = t - steps * tick, X
+        # The remainder has ‖A rest‖ < 1/8, where ten terms of the series reach rounding.
+        orders = jnp.arange(10, 0, -1, dtype=t.dtype)
+        X, _ = lax.scan(lambda X, k: (start + times(A, X) * (rest / k), None), X, orders)
+
+    def digit(state: tuple[Offset, Array, Array]) -> tuple[Offset, Array, Array]:
+        (F, d), X, steps = state
+        half = jnp.floor(steps / 2)
+        X = jnp.where(steps > 2 * half, times(F, X) + d[:, None, None] * X, X)
+        return _square((F, d)), X, half
+
+    digits = _log2(power_of_two(steps.max(initial=0))) + 1
+    return bounded_loop(digits, digit, (power, X, steps), _DIFFERENTIABLE_SQUARINGS)[1]
+
+
+@jax.custom_jvp
+def logarithm(A: Array) -> Array:
+    """The principal logarithm of a balanced A; NaN if an eigenvalue is real and not positive.
+
+    Method: square roots by the Denman-Beavers iteration until A is near I, then a Padé approximant
+    as a Gauss-Legendre sum.
+    """
+    return _logarithm(A)
+
+
+@logarithm.defjvp
+@numerics()
+def _logarithm_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    X, A = logarithm(*primals), frozen(primals[0])
+
+    @numerics()
+    def frechet(M: Array, change: Array) -> Array:
+        return jax.jvp(_logarithm, (M,), (change,))[1]
+
+    return X, lax.custom_linear_solve(
+        numerics()(lambda change: jax.jvp(exponential, (X,), (change,))[1]),
+        tangents[0],
+        lambda _, change: frechet(A, change),
+        lambda _, change: frechet(A.T, change),
+    )
+
+
+def _logarithm(A: Array) -> Array:
+    identity, zero = jnp.eye(len(A), dtype=A.dtype), jnp.zeros((), jnp.int32)
+
+    def newton(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        root, M, _, count = state
+        inverse = jnp.linalg.inv(M)
+        # Convergence is quadratic, so one step after a small distance is the last.
+        distance = norm1(frozen(M) - identity)
+        return (
+            root @ (identity + inverse) / 2,
+            identity / 2 + (M + inverse) / 4,
+            distance,
+            count + 1,
+        )
+
+    def halve(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        A, roots = state
+        tolerance = epsilon(A) ** 0.6
+        root, _, distance, _ = lax.while_loop(
+            lambda x: (x[2] > tolerance) & (x[3] < 100), newton, (A, A, norm1(frozen(A)) + 1, zero)
+        )
+        return nan_unless(distance <= tolerance, root), roots + 1
+
+    root, roots = lax.while_loop(
+        lambda x: (norm1(x[0] - identity) > 0.25) & (x[1] < 100), halve, (A, zero)
+    )
+    nodes, weights = (np.asarray(x, A.real.dtype) for x in np.polynomial.legendre.leggauss(7))
+    X = root - identity
+    terms = jnp.linalg.solve(identity + (nodes[:, None, None] + 1) / 2 * X, X[None])
+    L = jnp.tensordot(weights / 2, terms, 1) * jnp.exp2(roots.astype(A.real.dtype))
+    return nan_unless(largest(X) <= 0.25, L)

@@ -1,0 +1,165 @@
+"""The public Schur decomposition, and its reordering."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Complex, Inexact, Int
+
+from .._core.derivatives import without_derivative
+from .._core.inputs import MatrixLike, as_square, check_shape, epsilon, tiny
+from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
+from .._core.tracing import kernel
+from .basics import adjoint, largest
+from .hessenberg import reflector
+from .qr_iteration import standardise
+from .schur import block_starts, partners, reduce_to_schur, schur_eigenvalues, to_complex_schur
+
+_REGIONS: dict[str, Callable[[Array], Array]] = {
+    "lhp": lambda z: z.real < 0,
+    "rhp": lambda z: z.real > 0,
+    "iuc": lambda z: jnp.abs(z) < 1,
+    "ouc": lambda z: jnp.abs(z) > 1,
+}
+
+
+class SchurDecomposition(eqx.Module):
+    """A = Q T Qᴴ with Q unitary, and T triangular or, if real, with 2 x 2 diagonal blocks.
+
+    `eigenvalues` follow T's diagonal. After `ordschur`, the first `size` are the chosen ones.
+    """
+
+    T: Inexact[Array, "n n"]
+    Q: Inexact[Array, "n n"]
+    eigenvalues: Complex[Array, " n"]
+    size: Int[Array, ""]
+    status: Int[Array, ""]
+
+
+def schur(A: MatrixLike, *, output: Literal["real", "complex"] = "real") -> SchurDecomposition:
+    """The Schur form A = Q T Qᴴ: real for a real A, unless `output` is "complex".
+
+    Method: the shifted QR iteration, by LAPACK on a CPU and in JAX elsewhere. Cost: about 25n³.
+    Stability: backward stable. It has no derivative; `poles` and the equation solvers do.
+
+    >>> jc.schur([[0.0, -4.0], [1.0, 0.0]]).eigenvalues.tolist()
+    [2j, -2j]
+    """
+    if output not in ("real", "complex"):
+        raise ValueError(f'output must be "real" or "complex", not {output!r}')
+    result = _schur(without_derivative(as_square("A", A), "schur"), output=output)
+    raise_if_failed(result.status, "schur")
+    return result
+
+
+@kernel
+def _schur(A: Array, *, output: str) -> SchurDecomposition:
+    T, Q = reduce_to_schur(A)
+    status = first_failure(
+        (~all_finite(A), Status.NOT_FINITE), (~all_finite(T), Status.NO_CONVERGENCE)
+    )
+    if output == "complex":
+        T, Q = to_complex_schur(T, Q)
+    result = SchurDecomposition(T, Q, schur_eigenvalues(T), jnp.int32(len(A)), status)
+    return nan_unless(status == 0, result)
+
+
+def ordschur(A: SchurDecomposition | MatrixLike, select: Any) -> SchurDecomposition:
+    """A Schur form with the chosen eigenvalues first, so that Q[:, :size] spans their subspace.
+
+    `A` is a matrix or a result of `schur`. `select` is "lhp", "rhp", "iuc" (inside the unit
+    circle), "ouc", a function of the array of eigenvalues, or a mask over them. In a real form,
+    choosing one of a conjugate pair chooses both.
+
+    Method: swaps of neighbouring blocks (Bai and Demmel). Cost: O(n) a swap, at most n²/4 swaps.
+    Stability: backward stable, and a swap that is not is reported. It has no derivative.
+
+    >>> jc.ordschur([[1.0, 5.0], [0.0, -2.0]], "lhp").eigenvalues.real.round(6).tolist()
+    [-2.0, 1.0]
+    """
+    form = A if isinstance(A, SchurDecomposition) else schur(A)
+    if isinstance(select, str):
+        if select not in _REGIONS:
+            raise ValueError(f"select must be one of {', '.join(_REGIONS)}, not {select!r}")
+        select = _REGIONS[select]
+    chosen = jnp.asarray(select(form.eigenvalues) if callable(select) else select).astype(bool)
+    check_shape("select", chosen, form.eigenvalues.shape, T=form.T)
+    result = _ordschur(without_derivative(form, "ordschur"), chosen)
+    raise_if_failed(result.status, "ordschur")
+    return result
+
+
+@kernel
+def _ordschur(form: SchurDecomposition, chosen: Array) -> SchurDecomposition:
+    T, Q, size, stable = reorder(form.T, form.Q, chosen)
+    status = first_failure((form.status != 0, form.status), (~stable, Status.INSEPARABLE))
+    return nan_unless(status == 0, SchurDecomposition(T, Q, schur_eigenvalues(T), size, status))
+
+
+def reorder(T: Array, Q: Array, chosen: Bool[Array, " n"]) -> tuple[Array, Array, Array, Array]:
+    """T and Q with the chosen eigenvalues first, their number, and whether all swaps were stable."""
+    n, four = T.shape[0], jnp.arange(4)
+    if n <= 1:
+        return T, Q, chosen.sum(dtype=jnp.int32), jnp.asarray(True)
+    chosen = chosen | chosen[partners(block_starts(T))]
+
+    def misplaced(chosen: Array) -> Array:
+        return chosen[1:n] & ~chosen[: n - 1]
+
+    def swap(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        work, chosen, stable, count = state
+        edge = jnp.argmax(misplaced(chosen)) + 1
+        upper = 1 + ((edge > 1) & (work[edge - 1, edge - 2] != 0))
+        lower = 1 + (work[edge + 1, edge] != 0)
+        start, inside = edge - upper, four < upper + lower
+        window = lax.dynamic_slice(work, (start, start), (4, 4))
+        window = jnp.where(inside[:, None] & inside, window, 0)
+        U = _swapping_rotation(window, upper, lower)
+        corner = (four[:, None] >= lower) & inside[:, None] & (four < lower)
+        rows = adjoint(U) @ lax.dynamic_slice_in_dim(work, start, 4)
+        work = lax.dynamic_update_slice_in_dim(work, rows, start, 0)
+        columns = lax.dynamic_slice_in_dim(work, start, 4, axis=1) @ U
+        block = lax.dynamic_slice_in_dim(columns, start, 4)
+        stable &= largest(jnp.where(corner, block, 0)) <= 100 * epsilon(T) * largest(window)
+        columns = lax.dynamic_update_slice_in_dim(columns, jnp.where(corner, 0, block), start, 0)
+        flags = jnp.where(inside, four < lower, lax.dynamic_slice_in_dim(chosen, start, 4))
+        return (
+            lax.dynamic_update_slice_in_dim(work, columns, start, 1),
+            lax.dynamic_update_slice_in_dim(chosen, flags, start, 0),
+            stable,
+            count + 1,
+        )
+
+    # Q lies under T, so one update serves the columns of both.
+    work = jnp.concatenate([jnp.pad(T, ((0, 2), (0, 2))), jnp.pad(Q, ((0, 0), (0, 2)))])
+    work, _, stable, _ = lax.while_loop(
+        lambda state: misplaced(state[1]).any() & state[2] & (state[3] < n * n),
+        swap,
+        (work, jnp.pad(chosen, (0, 2)), all_finite(T), jnp.zeros((), jnp.int32)),
+    )
+    T, Q = work[:n, :n], work[n + 2 :, :n]
+    if not jnp.iscomplexobj(T):
+        T, Q = standardise(T, Q)
+    return T, Q, chosen.sum(dtype=jnp.int32), stable
+
+
+def _swapping_rotation(window: Array, upper: Array, lower: Array) -> Array:
+    """The unitary U whose first columns span [-X; I], where T₁₁X - XT₂₂ = T₁₂."""
+    window = window / (largest(window) + tiny(window))
+    i, j = np.divmod(np.arange(4), 2)
+    used = (i < upper) & (j < lower)
+    system = jnp.where(j[:, None] == j, window[i[:, None], i], 0)
+    system -= jnp.where(i[:, None] == i, window[upper + j, upper + j[:, None]], 0)
+    # A shift at the level of rounding lets equal eigenvalues pass each other.
+    identity = jnp.eye(4, dtype=window.dtype)
+    system = jnp.where(used[:, None] & used, system + 0.7 * epsilon(window) * identity, identity)
+    X = jnp.linalg.solve(system, jnp.where(used, window[i, upper + j], 0)).reshape(2, 2)
+    basis = jnp.pad(-X, ((0, 2), (0, 0))) + (jnp.arange(4)[:, None] == upper + jnp.arange(2))
+    U = identity
+    for k in range(2):
+        v = jnp.where(k < lower, reflector(adjoint(U) @ basis[:, k], jnp.asarray(k)), 0)
+        U = U - jnp.outer(U @ v, v.conj())
+    return U

@@ -1,0 +1,117 @@
+"""Eigenvalues with first and second derivatives, and the test of stability."""
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import lu_factor, lu_solve
+from jaxtyping import Array, Bool, Complex, Float
+
+from .._core.derivatives import with_expansion
+from .._core.inputs import MatrixLike, as_square, epsilon, tiny
+from .._core.status import Status, all_finite, first_failure, raise_if_failed
+from .._core.tracing import frozen, kernel
+from .balance import similar, state_scaling
+from .basics import largest, scattered
+from .schur import eigenvalues, eigenvectors
+
+
+def stability_margins(values: Array, A: Array, discrete: bool) -> tuple[Array, Array]:
+    """How far inside the boundary each eigenvalue of the balanced A lies, and what rounding hides."""
+    margins = 1 - jnp.abs(values) if discrete else -values.real
+    return margins, 4 * epsilon(A) * jnp.maximum(largest(A), largest(values))
+
+
+def all_stable(values: Array, A: Array, discrete: bool) -> Bool[Array, ""]:
+    margins, rounding = stability_margins(values, A, discrete)
+    return (margins > rounding).all()
+
+
+def spectrum_status(A: Array, values: Array) -> Array:
+    return first_failure(
+        (~all_finite(A), Status.NOT_FINITE), (~all_finite(values), Status.NO_CONVERGENCE)
+    )
+
+
+def spectrum(A: Array) -> Complex[Array, " n"]:
+    """The eigenvalues of a balanced A, twice differentiable where they are simple."""
+    values = eigenvalues(frozen(A))
+    return with_expansion(values, A, _expand_all, (A, values)) if len(A) else values
+
+
+def _expand_all(context: tuple[Array, Array], change: Array) -> Array:
+    A, wanted = context
+    values, V = eigenvectors(A)
+    F = jnp.nan_to_num(jnp.linalg.inv(V), posinf=0, neginf=0) @ change @ V
+    gaps = values[:, None] - values
+    apart = jnp.abs(gaps) > 100 * epsilon(A) * largest(A)
+    series = jnp.diagonal(F) + (F * jnp.where(apart, 1 / gaps, 0) * F.T).sum(1)
+    # This second solve may round or order differently. Ties keep their places.
+    distance = jnp.abs(wanted[:, None] - values)
+    same = jnp.diagonal(distance) <= distance.min(1) + 100 * epsilon(A) * largest(A)
+    return series[jnp.where(same, jnp.arange(len(A)), distance.argmin(1))]
+
+
+def one_eigenvalue(A: Array, value: Array) -> Complex[Array, ""]:
+    """An eigenvalue of A, twice differentiable if it is simple, whatever the others are.
+
+    At a repeated eigenvalue the derivative is that of one branch.
+    """
+    return with_expansion(value, A, _expand_one, (A, value))
+
+
+def _expand_one(context: tuple[Array, Array], change: Array) -> Array:
+    A, value = context
+    identity, size = jnp.eye(len(A), dtype=value.dtype), largest(A) + tiny(A) ** 0.25
+    M = (value * identity - A) / size
+    factors = lu_factor(M + (3 + 1j) * epsilon(A) * identity)
+
+    def iterate(x: Array, trans: int) -> Array:
+        def step(_: Array, x: Array) -> Array:
+            x = lu_solve(factors, x, trans=trans)
+            return x / largest(x)
+
+        return lax.fori_loop(0, 2, step, x)
+
+    v = iterate(scattered((len(A),), value.dtype), 0)
+    w = iterate(v.conj(), 1)
+    overlap = w @ v
+    w = w / jnp.where(jnp.abs(overlap) > epsilon(A), overlap, epsilon(A))
+    projector = jnp.outer(v, w)
+    reduced = (jnp.linalg.inv(M + projector) - projector) / size
+    reduced = jnp.where(largest(reduced) * size < 0.01 / epsilon(A), reduced, 0)
+    return w @ change @ v + (w @ change) @ reduced @ (change @ v)
+
+
+@kernel
+def _extreme(A: Array, *, radius: bool) -> tuple[Array, Array]:
+    if len(A) == 0:
+        return jnp.asarray(0 if radius else -jnp.inf, A.real.dtype), first_failure()
+    A = similar(A, state_scaling(A))
+    values = eigenvalues(frozen(A))
+    measure = jnp.abs if radius else jnp.real
+    value = one_eigenvalue(A, values[jnp.argmax(measure(values))])
+    return measure(value), spectrum_status(A, values)
+
+
+def spectral_abscissa(A: MatrixLike) -> Float[Array, ""]:
+    """The largest real part of an eigenvalue of A.
+
+    Method: balancing and the QR iteration. Cost: about 10n³. It is twice differentiable where that
+    eigenvalue, or pair, is simple; at a tie the derivative is that of one branch.
+
+    >>> float(jc.spectral_abscissa([[-1.0, 9.0], [0.0, -3.0]]))
+    -1.0
+    """
+    value, status = _extreme(as_square("A", A), radius=False)
+    raise_if_failed(status, "spectral_abscissa")
+    return value
+
+
+def spectral_radius(A: MatrixLike) -> Float[Array, ""]:
+    """The largest modulus of an eigenvalue of A, computed as `spectral_abscissa` is.
+
+    >>> float(jc.spectral_radius([[-1.0, 9.0], [0.0, -3.0]]))
+    3.0
+    """
+    value, status = _extreme(as_square("A", A), radius=True)
+    raise_if_failed(status, "spectral_radius")
+    return value

@@ -1,0 +1,46 @@
+"""The balanced matrices of a system with E eliminated, where dense algorithms start."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._core.status import Status, all_finite, first_failure
+from .._linalg.balance import pencil_scaling, similar, state_scaling
+from .._linalg.basics import is_singular
+from .._transfer.model import Model
+from .base import LinearSystem
+from .state_space import to_ss
+
+
+class Explicit(NamedTuple):
+    """x' = Ax + Bu and y = Cx + Du, where the original state is `scale` times x."""
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    scale: Array
+    status: Array
+
+    def model(self) -> Model:
+        return Model(self.A, self.B, self.C, self.D, None)
+
+
+def dense_model(sys: LinearSystem) -> Model:
+    """The matrices of any form of system, dense."""
+    return to_ss(sys)._model().dense()
+
+
+def explicit(model: Model) -> Explicit:
+    """Eliminate a regular E, and balance."""
+    A, B, C, D, E = model
+    status = first_failure(
+        (~all_finite(model), Status.NOT_FINITE), (is_singular(E), Status.SINGULAR_E)
+    )
+    if E is not None and E.size:
+        rows = pencil_scaling(A, E)[0][:, None]
+        solved = jnp.linalg.solve(rows * E, rows * jnp.hstack([A, B]))
+        A, B = solved[:, : len(A)], solved[:, len(A) :]
+    scale = state_scaling(A, B, C)
+    return Explicit(similar(A, scale), B / scale[:, None], C * scale, D, scale, status)

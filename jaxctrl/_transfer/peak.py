@@ -1,0 +1,282 @@
+"""The largest gain over all frequencies, by the level-set method.
+
+Frequencies here are in rad/s, or in radians a sample if `discrete`. Models are balanced, without E.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.linalg import lu_factor, lu_solve
+from jaxtyping import Array
+
+from .._core.inputs import epsilon, tiny
+from .._core.loops import map_chunks, when
+from .._core.tracing import frozen, numerics
+from .._linalg.basics import adjoint, apply, largest
+from .._linalg.level_set import bilinear, level_eigenvalues
+from .._linalg.schur import eigenvalues
+from .._linalg.spectrum import stability_margins
+from .direct import direct_chunk
+from .hessenberg import HessenbergForm, hessenberg_chunk, hessenberg_form
+from .model import Model
+
+_LEVELS = 30
+_CLIMB_STEPS = 40
+_SMALL = 24  # Up to this order, an LU at each candidate costs less than compiling the sweep.
+
+
+class Peak(NamedTuple):
+    """`gain` is NaN if the search failed, and infinite if a pole on the boundary shows in G."""
+
+    gain: Array
+    omega: Array
+    stable: Array
+
+
+def boundary_point(omega: Array, discrete: bool) -> Array:
+    return jnp.exp(1j * omega) if discrete else 1j * omega
+
+
+def largest_singular_value(G: Array) -> Array:
+    """For a stack of matrices. Its derivatives ignore ties among the smaller values."""
+    if G.shape[-2] < G.shape[-1]:
+        G = adjoint(G)
+    unit = frozen(largest(G, (-2, -1))) + tiny(G)
+    G = G / unit[..., None, None]
+    gram = adjoint(G) @ G
+    top = gram[..., 0, 0].real if gram.shape[-1] == 1 else _top_eigenvalue(gram)
+    return jnp.where(top <= 0, 0, unit * jnp.sqrt(jnp.where(top <= 0, 1, top)))
+
+
+def _top_eigenvalue(M: Array) -> Array:
+    """The largest eigenvalue of Hermitian matrices, with first and second derivatives."""
+    fixed = frozen(M)
+    values, V = jnp.linalg.eigh(jnp.nan_to_num(fixed), symmetrize_input=False)
+    coupling = (adjoint(V) @ ((M - fixed) @ V[..., -1:]))[..., 0]
+    gaps = values[..., -1:] - values
+    weights = jnp.where(gaps > 100 * epsilon(M) * values[..., -1:], 1 / gaps, 0)
+    second = ((coupling * coupling.conj()).real * weights).sum(-1)
+    return values[..., -1] + coupling[..., -1].real + second
+
+
+def response_at(model: Model, s: Array) -> Array:
+    """G at one point, by LU; differentiable."""
+    M = s * jnp.eye(len(model.A), dtype=s.dtype) - model.A
+    return model.C @ jnp.linalg.solve(M, model.B.astype(s.dtype)) + model.D
+
+
+def gain_at(model: Model, omega: Array, discrete: bool) -> Array:
+    """The largest singular value at one frequency, which may be infinite; differentiable."""
+    far = jnp.isinf(omega)
+    G = response_at(model, boundary_point(jnp.where(far, 0.7390851, omega), discrete))
+    return largest_singular_value(jnp.where(far, model.D, G))
+
+
+def _gains(model: Model, form: HessenbergForm | None, s: Array) -> Array:
+    """The gain at many points, to rank them; -1 where it cannot be had."""
+    if form is None:
+        G = map_chunks(jax.vmap(functools.partial(response_at, model)), s, 8 * direct_chunk(model))
+    else:
+        flip = len(model.C) < model.B.shape[1]
+        side = model.transposed() if flip else model
+
+        def sweep(s: Array) -> Array:
+            X = form.solve(s, side.B[:, :, None], flip)
+            return jnp.moveaxis(apply(side.C, X), -1, 0) + side.D
+
+        G = map_chunks(sweep, s, hessenberg_chunk(model))
+    return jnp.nan_to_num(largest_singular_value(G), nan=-1, posinf=-1)
+
+
+def _slope(model: Model, omega: Array, discrete: bool) -> tuple[Array, Array]:
+    """The gain and its derivative in omega, from one LU."""
+    s = boundary_point(omega, discrete)
+    M = s * jnp.eye(len(model.A), dtype=s.dtype) - model.A
+    factors = lu_factor(M)
+    X = lu_solve(factors, model.B.astype(s.dtype))
+    change = -1j * (s if discrete else 1) * model.C @ lu_solve(factors, X)
+    return jax.jvp(largest_singular_value, (model.C @ X + model.D,), (change,))
+
+
+def _climb(
+    model: Model, low: Array, start: Array, high: Array, discrete: bool
+) -> tuple[Array, Array]:
+    """A local maximum near `start`, by a safeguarded secant method.
+
+    It works on the gain's inverse square, which is a parabola at a resonance.
+    """
+    eps = epsilon(start)
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, low, high, best, top, top_slope, _, count = state
+        gain, slope = _slope(model, x, discrete)
+        # Near the top the gain is flat to rounding, and only its slope can tell.
+        level = jnp.abs(gain - top) <= 8 * eps * top
+        better = jnp.where(level, jnp.abs(slope) < jnp.abs(top_slope), gain > top)
+        other, other_slope = jnp.where(better, best, x), jnp.where(better, top_slope, slope)
+        other_gain = jnp.where(better, top, gain)
+        best, top = jnp.where(better, x, best), jnp.where(better, gain, top)
+        top_slope = jnp.where(better, slope, top_slope)
+        low = jnp.where(top_slope > 0, best, jnp.where(other < best, jnp.maximum(low, other), low))
+        high = jnp.where(
+            top_slope < 0, best, jnp.where(other > best, jnp.minimum(high, other), high)
+        )
+        ratio = other_slope * (top / other_gain) ** 3
+        secant = best - top_slope * (best - other) / (top_slope - ratio)
+        inside = (count > 0) & (secant >= low) & (secant <= high)
+        middle = (low + high) / 2
+        cautious = best + jnp.sign(top_slope) * jnp.minimum(
+            jnp.abs(middle - best), top / jnp.abs(top_slope) / 10
+        )
+        x = jnp.where(inside, secant, cautious)
+        done = (jnp.abs(x - best) <= 4 * eps * jnp.abs(best)) | ~(
+            jnp.abs((x - best) * top_slope) > eps**1.3 * top
+        )
+        return x, low, high, best, top, top_slope, done, count + 1
+
+    zero = jnp.zeros_like(start)
+    state = start, low, high, start, zero - 1, zero, zero > 0, jnp.zeros((), jnp.int32)
+    state = lax.while_loop(lambda x: ~x[6] & (x[7] < _CLIMB_STEPS), step, state)
+    return state[3], state[4]
+
+
+def find_peak(model: Model, discrete: bool, only_if_stable: bool) -> Peak:
+    """Climb from the best of some candidates, and ask the Hamiltonian for any higher ground.
+
+    The imaginary parts of all its eigenvalues cut the axis into intervals, and each midpoint is the
+    next round's candidate. So no tolerance has to decide which eigenvalues are imaginary.
+    """
+    model = frozen(model)
+    A, B, C, D, _ = model
+    n, eps, is_real = len(A), epsilon(A), not jnp.iscomplexobj(A)
+    poles = eigenvalues(A)
+    margins, rounding = stability_margins(poles, A, discrete)
+    stable, on_boundary = (margins > rounding).all(), jnp.abs(margins) <= rounding
+    form = hessenberg_form(model) if n > _SMALL else None
+    continuous = bilinear(A, B, C, D) if discrete else (A, B, C, D)
+    end = np.pi if discrete else np.inf
+    resonances = jnp.angle(poles) if discrete else poles.imag
+    speeds = jnp.minimum(jnp.abs(jnp.log(poles)), np.pi) if discrete else jnp.abs(poles)
+    if is_real:
+        # Of a pair, one member stands for its resonance and the other for its corner frequency.
+        first = jnp.where(resonances > 0, resonances, speeds)
+        first = jnp.concatenate([first, jnp.zeros_like(first[:1]), speeds.max()[None] * 2])
+    else:
+        first = jnp.concatenate(
+            [resonances, speeds, -speeds.max()[None], jnp.zeros_like(speeds[:1])]
+        )
+    first = jnp.minimum(first, end)
+
+    def beyond(level: Array) -> tuple[Array, Array]:
+        values = level_eigenvalues(*continuous, level)
+        cuts = jnp.sort(2 * jnp.arctan(values.imag) if discrete else values.imag)
+        edge = jnp.full(1, np.pi, cuts.dtype) if discrete else 2 * jnp.abs(cuts).max()[None]
+        cuts = jnp.concatenate([-edge, cuts, edge])[n if is_real else 0 :]
+        middles = (cuts[1:] + cuts[:-1]) / 2
+        if is_real:
+            product = cuts[1:] * cuts[:-1]
+            middles = jnp.where(product > 0, jnp.sqrt(product), jnp.maximum(middles, 0))
+        return jnp.pad(middles, (0, len(first) - len(middles)), "edge"), jnp.isfinite(values).all()
+
+    def search(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        candidates, omega, gain, _, _, count = state
+        candidates = jnp.sort(candidates)
+        gains = _gains(model, form, boundary_point(candidates, discrete))
+        apart = jnp.abs(candidates[:, None] - resonances) > eps**0.4 * (speeds.max() + tiny(A))
+        start = candidates[jnp.argmax(jnp.where((apart | ~on_boundary).all(1), gains, -2))]
+        span = 2 * jnp.abs(candidates).max()
+        low = jnp.where(candidates < start, candidates, 0 if is_real else -span).max()
+        high = jnp.where(candidates > start, candidates, span).min()
+        # A neighbour may be so close that the peak lies beyond it.
+        low, high = (
+            jnp.minimum(low, start - jnp.abs(start) / 8),
+            jnp.maximum(high, start + jnp.abs(start) / 8),
+        )
+        where, top = _climb(model, jnp.maximum(low, -end), start, jnp.minimum(high, end), discrete)
+        rose = (top > gain * (1 + _tolerance(eps) / 2)) | (count == 0)
+        omega, gain = jnp.where(top > gain, where, omega), jnp.maximum(top, gain)
+        level = jnp.where(gain > 0, gain * (1 + _tolerance(eps)), tiny(A) ** 0.25)
+        candidates, sound = lax.cond(rose, beyond, lambda _: (candidates, jnp.asarray(True)), level)
+        return candidates, omega, gain, rose & sound, sound, count + 1
+
+    limit = jnp.nan_to_num(largest_singular_value(continuous[3]), posinf=0)
+    infinite, pole = jnp.asarray(False), limit * 0
+    if only_if_stable:
+        infinite = ~stable
+    else:
+        operands = model, poles, on_boundary, resonances
+        infinite, pole = when(on_boundary.any(), _visible_pole, operands, (infinite, pole))
+    sound = jnp.isfinite(poles).all()
+    state = (
+        first,
+        jnp.full_like(limit, end),
+        limit,
+        sound & ~infinite,
+        sound,
+        jnp.zeros((), jnp.int32),
+    )
+    _, omega, gain, rising, sound, _ = lax.while_loop(
+        lambda x: x[3] & (x[5] < _LEVELS), search, state
+    )
+    gain = jnp.where(sound & ~rising, jnp.where(infinite, jnp.inf, gain), jnp.nan)
+    omega = jnp.where(infinite, pole, omega)
+    return Peak(gain, jnp.abs(omega) if is_real else omega, stable)
+
+
+def _tolerance(eps: float) -> float:
+    return max(1e-9, 200 * eps)
+
+
+def _visible_pole(operands: tuple, _: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Whether G grows towards some pole on the boundary, and that pole's frequency."""
+    model, poles, on_boundary, resonances = operands
+    offset = epsilon(poles) ** 0.6 * (largest(model.A) + tiny(poles) ** 0.25)
+
+    def grows(pole: Array) -> Array:
+        near, far = jax.vmap(lambda k: largest(response_at(model, pole + k * offset)))(
+            np.array([1, 64], np.int8)
+        )
+        return ~(near <= 2 * far)
+
+    visible = lax.map(
+        lambda x: lax.cond(x[1], grows, lambda _: jnp.asarray(False), x[0]), (poles, on_boundary)
+    )
+    return visible.any(), resonances[jnp.argmax(visible)]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def peak_frequency(model: Model, omega: Array, discrete: bool) -> Array:
+    """`omega`, a local maximum of the gain, with the derivative that keeps it one."""
+    return omega
+
+
+@peak_frequency.defjvp
+@numerics()
+def _peak_frequency_jvp(discrete: bool, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    model, omega = primals[0], peak_frequency(*primals, discrete)
+    slope = jax.grad(functools.partial(gain_at, discrete=discrete), 1)
+    curvature = jax.jvp(lambda omega: slope(model, omega), (omega,), (jnp.ones_like(omega),))[1]
+    push = jax.jvp(lambda model: slope(model, omega), (model,), tangents[:1])[1]
+    return omega, push * jnp.where(curvature < 0, -1 / jnp.where(curvature < 0, curvature, 1), 0)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+def peak_value(model: Model, omega: Array, gain: Array, discrete: bool) -> Array:
+    """`gain`, the local maximum at `omega`, with its first and second derivatives."""
+    return gain
+
+
+@peak_value.defjvp
+@numerics()
+def _peak_value_jvp(discrete: bool, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # To first order the peak may as well stay put; its motion enters the second derivative.
+    model, omega, gain = primals
+    harmless = model._replace(A=-0.5 * jnp.eye(len(model.A), dtype=model.A.dtype))
+    model = jax.tree.map(functools.partial(jnp.where, jnp.isfinite(gain)), model, harmless)
+    omega = peak_frequency(model, omega, discrete)
+    _, change = jax.jvp(lambda model: gain_at(model, omega, discrete), (model,), tangents[:1])
+    return peak_value(*primals, discrete), jnp.where(jnp.isfinite(gain), change, 0)

@@ -1,0 +1,33 @@
+"""The public models, which live outside the project."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+
+DATA = Path(os.environ.get("JAXCTRL_DATA", Path(__file__).parents[2] / "shared" / "data"))
+needs_data = pytest.mark.skipif(
+    not DATA.is_dir(), reason="the public models are missing; set JAXCTRL_DATA to their folder"
+)
+SLICOT = ["build", "CDplayer", "iss", "beam"]
+
+
+def published(name):
+    """The variables of a benchmark file as dense floats, read without jaxctrl."""
+    raw = scipy.io.loadmat(DATA / "mor" / f"{name}.mat")
+    wanted = {k: v for k, v in raw.items() if k in ("A", "B", "C", "E", "w", "mag", "hsv")}
+    return {k: (v.toarray() if scipy.sparse.issparse(v) else v) * 1.0 for k, v in wanted.items()}
+
+
+def plants(most_states):
+    """(name, A, B, C, D, E, dt) for each plant of compleib/ and plants/."""
+    for path in sorted([*DATA.glob("compleib/*.npz"), *DATA.glob("plants/*.npz")]):
+        with np.load(path) as file:
+            A, B, C = file["A"], file["B"], file["C"]
+            if len(A) <= most_states:
+                D = file.get("D", np.zeros((len(C), B.shape[1])))
+                discrete = file.get("dt", 0) or path.stem in ("REA4", "DIS5", "AC5")
+                yield path.stem, A, B, C, D, file.get("E"), 1.0 if discrete else None

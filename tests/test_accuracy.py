@@ -1,0 +1,154 @@
+"""The default method's promise, on real models and on those that break fast methods."""
+
+import jax
+import numpy as np
+import pytest
+import scipy.linalg
+
+import jaxctrl as jc
+
+from .data import DATA, SLICOT, needs_data, plants, published
+from .reference import assert_close, exact_response, pointwise_error, random_model
+
+
+def grid_for(A, E, dt, count):
+    """Points from well below the poles to well above them, and at the sharpest resonances."""
+    poles = scipy.linalg.eigvals(A, E)
+    poles = poles[np.isfinite(poles) & (abs(poles) > 1e-7)]
+    if dt is not None:
+        return np.exp(1j * np.geomspace(1e-4, 3.1, count))
+    speeds = abs(poles) if len(poles) else np.ones(1)
+    peaks = 1.0001 * speeds[np.argsort(abs(poles.real) / abs(poles))[:4]]
+    spread = np.geomspace(speeds.min() / 97, speeds.max() * 103, count - len(peaks))
+    return 1j * np.concatenate([spread, peaks])
+
+
+def rescaled(rng, A, B, C, E=None):
+    t = 2.0 ** rng.integers(-20, 21, len(A))
+    return A * t / t[:, None], B / t[:, None], C * t, None if E is None else E * t / t[:, None]
+
+
+def padded(A, B, C, D, E, n, ports):
+    """The same response in a larger, shared shape, so that few shapes are compiled."""
+    extra, p, m = n - len(A), ports - len(C), ports - B.shape[1]
+    A = scipy.linalg.block_diag(A, -np.diag(2.0 + np.arange(extra)))
+    E = None if E is None else scipy.linalg.block_diag(E, np.eye(extra))
+    return (
+        A,
+        np.pad(B, ((0, extra), (0, m))),
+        np.pad(C, ((0, p), (0, extra))),
+        np.pad(D, ((0, p), (0, m))),
+        E,
+    )
+
+
+@needs_data
+@pytest.mark.parametrize(("fewest", "most", "ports"), [(1, 12, 10), (13, 130, 60)])
+def test_every_plant_meets_the_promise(fewest, most, ports, rng, monkeypatch):
+    tried = 0
+    for name, A, B, C, D, E, dt in plants(most):
+        if len(A) < fewest:
+            continue
+        s = grid_for(A, E, dt, 10)
+        exact = exact_response(A, B, C, D, s, E, bits=200)
+        a, b, c, e = rescaled(rng, A, B, C, E)
+        for portable, model in (
+            ("0", (A, B, C, D, E)),
+            ("0", (a, b, c, D, e)),
+            ("1", (a, b, c, D, e)),
+        ):
+            monkeypatch.setenv("JAXCTRL_PORTABLE", portable)
+            *matrices, mass = padded(*model, most, max(ports, *D.shape))
+            G = np.asarray(jc.transfer_matrix(*matrices, s, E=mass))[:, : len(C), : B.shape[1]]
+            assert pointwise_error(G, exact).max() <= 1e-8, name
+        tried += 1
+    assert tried > 30
+
+
+@needs_data
+@pytest.mark.parametrize("name", SLICOT)
+def test_published_magnitudes(name, platform):
+    data = published(name)
+    G = np.asarray(jc.freqresp(jc.load(DATA / "mor" / f"{name}.mat"), data["w"].ravel()))
+    np.testing.assert_allclose(abs(G).mT.reshape(len(G), -1), data["mag"], rtol=1e-7)
+
+
+@needs_data
+def test_tail_of_heat_cont(platform):
+    data, omega = published("heat-cont"), np.geomspace(1, 1e4, 8)
+    exact = exact_response(data["A"], data["B"], data["C"], None, 1j * omega, bits=100)
+    assert abs(exact).min() < 1e-90
+    G = jc.freqresp(jc.load(DATA / "mor" / "heat-cont.mat"), omega)
+    assert pointwise_error(G, exact).max() <= 1e-8
+
+
+def resonators(count=10):
+    A = np.kron(np.eye(count), [[0, 1], [-1, -0.02]]) + np.kron(
+        np.eye(count, k=-1), [[0, 0], [1, 0]]
+    )
+    return jc.StateSpace(A, np.eye(2 * count)[1], np.eye(2 * count)[-2])
+
+
+@pytest.mark.quick
+def test_ten_resonators_in_series(platform):
+    omega = np.array([0.5, 1, 2, 10, 0.99, 1.01, 0.1, 100])
+    G = jc.freqresp(resonators(), omega)[:, 0, 0]
+    np.testing.assert_allclose(G, (1 - omega**2 + 0.02j * omega) ** -10, rtol=1e-8)
+    np.testing.assert_allclose(G[:2], [17.584496310783617 - 2.358451524857108j, -9.765625e16], 1e-8)
+
+
+def awkward_matrices(rng, n):
+    """Kinds of A on which some method fails."""
+    T, Q = rng.normal(size=(n, n)), np.linalg.qr(rng.normal(size=(n, n)))[0]
+    jordan = np.eye(n, k=1) - np.eye(n)
+    yield jordan
+    yield Q @ jordan @ Q.T
+    yield T @ (jordan + np.diag(1e-7 * rng.normal(size=n))) @ np.linalg.inv(T)
+    yield Q @ np.diag(-np.logspace(-6, 6, n)) @ Q.T
+    yield scipy.linalg.companion(np.poly(-np.logspace(-2, 2, n)))
+    yield np.triu(30 * T, 1) - np.diag(rng.uniform(1, 2, n))
+    yield T - T.T - 1e-9 * np.eye(n)
+    yield np.zeros((n, n))
+
+
+@pytest.mark.parametrize("method", [jc.Modal(rtol=np.inf), jc.Hessenberg(rtol=np.inf), jc.Auto()])
+def test_estimates_do_not_understate(method, rng):
+    s = 1j * np.geomspace(1e-3, 1e3, 10)
+    for _ in range(6):
+        for A in awkward_matrices(rng, 6):
+            B, C = (
+                np.eye(6)[:, -1:],
+                np.eye(6)[:1] if rng.random() < 0.5 else rng.normal(size=(1, 6)),
+            )
+            G, estimate = jc.evalfr(jc.StateSpace(A, B, C), s, method=method, return_error=True)
+            error = pointwise_error(G, exact_response(A, B, C, None, s))
+            assert np.all((error <= 3 * estimate + 1e-14) | (estimate > 0.1))
+            if method == jc.Auto():
+                plain = [C @ np.linalg.solve(z * np.eye(6) - A, B) for z in s]
+                plain = pointwise_error(plain, exact_response(A, B, C, None, s))
+                assert np.all(error <= np.maximum(1e-8, plain))
+
+
+def test_float32_meets_its_own_promise(rng, platform):
+    s = (1j * np.geomspace(1e-2, 1e2, 10)).astype(np.complex64)
+    for A in [*list(awkward_matrices(rng, 6))[:2], *(random_model(rng)[0] for _ in range(10))]:
+        A, B, C = (M.astype(np.float32) for M in (A, np.eye(6)[:, -1:], np.eye(6)[:1]))
+        with jax.enable_x64(False):
+            G = jc.transfer_matrix(A, B, C, None, s)
+        assert G.dtype == np.complex64
+        assert pointwise_error(G, exact_response(A, B, C, None, s)).max() <= 1e-3
+
+
+@needs_data
+@pytest.mark.filterwarnings("ignore:.*has no C")
+@pytest.mark.parametrize("name", ["peec", "MNA_1", "rail_371", "heat-disc"])
+def test_descriptor_benchmarks(name):
+    data = published(name)
+    A, B, E = data["A"], data["B"], data["E"]
+    s = 1j * np.geomspace(*{"MNA_1": (1e3, 1e11), "rail_371": (1e-5, 10)}.get(name, (0.1, 10)), 6)
+    G = jc.evalfr(jc.load(DATA / "mor" / f"{name}.mat"), s)
+    for value, z in zip(G, s, strict=True):
+        lu, X = scipy.linalg.lu_factor(z * E - A), np.zeros(B.shape, np.clongdouble)
+        for _ in range(3):
+            X += scipy.linalg.lu_solve(lu, (B - z * (E @ X) + A @ X).astype(complex))
+        assert_close(value, data.get("C", B.T) @ X, 1e-8)

@@ -1,0 +1,138 @@
+"""Lyapunov and Sylvester equations, their factors and their conditioning."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+
+import jaxctrl as jc
+
+from .reference import assert_close, assert_portable, check_derivatives, random_model
+from .test_evaluate import name_of
+
+
+def by_kronecker(A, B, C, discrete):
+    n, m = C.shape
+    M = (
+        np.kron(A, B.T) - np.eye(n * m)
+        if discrete
+        else np.kron(A, np.eye(m)) + np.kron(np.eye(n), B.T)
+    )
+    return np.linalg.solve(M, C.ravel()).reshape(n, m)
+
+
+def kinds(rng, n, complex_=False, discrete=False):
+    """Stable, unstable, defective, and with one repeated eigenvalue."""
+    A = random_model(rng, n, complex_=complex_, discrete=discrete)[0]
+    identity = np.eye(n, dtype=A.dtype)
+    return [A, 3 * A + 2 * identity, np.eye(n, k=1) - 0.5 * identity, -0.5 * identity]
+
+
+@pytest.mark.parametrize(
+    ("method", "discrete", "complex_"),
+    [
+        pytest.param(jc.Auto(), False, False, marks=pytest.mark.quick),
+        (jc.Auto(), True, True),
+        (jc.Doubling(), False, True),
+        (jc.HessenbergSchur(), True, False),
+        (jc.HessenbergSchur(), False, True),
+    ],
+    ids=name_of,
+)
+def test_sylvester_against_the_kronecker_form(method, discrete, complex_, rng, strict):
+    for A, B in zip(
+        kinds(rng, 3, complex_, discrete), kinds(rng, 5, complex_, discrete), strict=True
+    ):
+        C = rng.normal(size=(3, 5))
+        X = jc.sylvester(A, B, C, discrete=discrete, method=method)
+        assert_close(X, by_kronecker(A, B, C, discrete))
+
+
+@pytest.mark.parametrize(("discrete", "complex_"), [(False, True), (True, False)])
+def test_lyapunov_with_E_and_rescaled_states(discrete, complex_, rng, platform):
+    solve = jc.dlyap if discrete else jc.lyap
+    for A in kinds(rng, 5, complex_, discrete):
+        E, Q = (
+            np.eye(5) + 0.1 * random_model(rng, 5, complex_=complex_)[0],
+            np.cov(rng.normal(size=(5, 9))),
+        )
+        X, t = by_kronecker(A, A.conj().T, -Q, discrete), 2.0 ** rng.integers(-20, 20, 5)
+        scaled = solve(
+            t[:, None] * E @ A / t, t[:, None] * (E @ Q @ E.conj().T) * t, E=t[:, None] * E / t
+        )
+        assert_close(scaled / t / t[:, None], X, 1e-9)
+
+
+@pytest.mark.quick
+def test_the_papers_example_and_singular_equations(rng):
+    A, C = np.array([[1, 0], [2, 0.9999]]), np.array([[6, 3.9999], [3.9999, 1.9998]])
+    X = jc.lyap(A.T, -C)
+    assert_close(X, np.ones((2, 2)), 1e-14)
+    assert (X == X.T).all()
+    assert_close(jc.lyap(np.diag([-1e-10, -1e10]), np.eye(2)), np.diag([5e9, 5e-11]))
+    singular = [[[0, 1], [-1, 0]], [[1, 2], [3, -1]], [[1, 2], [2, 4]], np.zeros((2, 2))]
+    for T in rng.normal(size=(10, 2, 2)):
+        singular += [T @ M @ np.linalg.inv(T) for M in (np.diag([1, -1]), np.eye(2, k=1))]
+    for M in singular:
+        with pytest.raises(jc.JaxctrlError, match="singular"):
+            jc.lyap(M, np.eye(2))
+    batch = jax.jit(jax.vmap(jc.lyap, (0, None)))(np.stack([A.T, singular[0], A * np.nan]), -C)
+    assert_close(batch[0], X)
+    assert np.isnan(batch[1:]).all()
+    with pytest.raises(ValueError, match=r"Q has shape \(3, 3\)"):
+        jc.lyap(A, np.eye(3))
+
+
+def test_derivatives(rng):
+    def loss(x):
+        A, Q, E = x
+        return jnp.sin(jc.lyap(A, Q, E=E)).sum().real
+
+    for A in kinds(rng, 3, True):
+        check_derivatives(loss, (A, np.eye(3) + 0j, np.eye(3) + 0j), rng, step=2e-5)
+    assert_portable(jax.grad(jax.jit(loss)), (A.real, np.eye(3), np.eye(3)))
+
+    def two_sided(x):
+        return jnp.sin(jc.sylvester(*x, discrete=True, method=jc.Doubling())).sum()
+
+    for A, B in zip(kinds(rng, 3, discrete=True), kinds(rng, 2, discrete=True), strict=True):
+        check_derivatives(two_sided, (A, B, np.ones((3, 2))), rng, order=1, step=2e-5)
+
+
+@pytest.mark.parametrize(("discrete", "complex_"), [(False, False), (True, True)])
+def test_cholesky_factors(discrete, complex_, rng):
+    factor = jc.dlyapchol if discrete else jc.lyapchol
+    A, B, _, _ = random_model(rng, 4, m=2, complex_=complex_, discrete=discrete)
+    X = by_kronecker(A, A.conj().T, -B @ B.conj().T, discrete)
+    assert_close(factor(A, B), scipy.linalg.cholesky(X))
+    # X is singular to rounding here, and its factor is not.
+    R = factor(
+        np.diag([-0.5, -0.5, -0.25, -0.25]).astype(A.dtype),
+        np.array([[1, 0], [1, 1e-10], [0, 0], [0, 0]]),
+    )
+    assert_close(R[1, 1], 1e-10 / (0.75**0.5 if discrete else 1), 1e-5)
+    with pytest.raises(jc.JaxctrlError, match="not stable"):
+        factor(A + 9 * np.eye(4), B)
+    if not discrete:
+        check_derivatives(lambda x: jnp.sin(factor(*x)).sum(), (A, B), rng)
+        assert_portable(factor, A, B)
+
+
+def test_separation_and_condition(rng):
+    A, B = rng.normal(size=(4, 4)), rng.normal(size=(3, 3))
+    operator = np.kron(A, np.eye(3)) - np.kron(np.eye(4), B.T)
+    assert_close(jc.sep(A, B), np.linalg.svd(operator)[1][-1], 0.02)
+    assert_close(jc.sep(A, discrete=True), np.linalg.svd(np.kron(A, A) - np.eye(16))[1][-1], 0.02)
+    data = [A, rng.normal(size=(4, 1)), np.eye(4), np.eye(1)]
+
+    def solution(A, B, Q, R):
+        return scipy.linalg.solve_continuous_are(A, B, (Q + Q.T) / 2, R).ravel()
+
+    columns = []
+    for k, M in enumerate(data):
+        for d in np.eye(M.size):
+            moved = [*data[:k], M + 1e-7 * np.linalg.norm(M) * d.reshape(M.shape), *data[k + 1 :]]
+            columns.append((solution(*moved) - solution(*data)) / 1e-7)
+    expected = np.linalg.norm(columns, 2) / np.linalg.norm(solution(*data))
+    assert_close(jc.equation_condition(jc.care, *data), expected, 0.02)
