@@ -1,4 +1,5 @@
 import os
+from importlib.metadata import version
 from pathlib import Path
 
 os.environ.setdefault("JAX_PLATFORMS", "cpu")
@@ -6,7 +7,8 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 # The workers already fill the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Nearly all of the time is compilation, and the models are small.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+older = " --xla_cpu_use_fusion_emitters=false" if version("jaxlib").startswith("0.9.") else ""
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + older)
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".cache/jax"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
 

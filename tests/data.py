@@ -8,6 +8,8 @@ import pytest
 import scipy.io
 import scipy.sparse
 
+import jaxctrl as jc
+
 DATA = Path(os.environ.get("JAXCTRL_DATA", Path(__file__).parents[2] / "shared" / "data"))
 needs_data = pytest.mark.skipif(
     not DATA.is_dir(), reason="the public models are missing; set JAXCTRL_DATA to their folder"
@@ -31,3 +33,13 @@ def plants(most_states):
                 D = file.get("D", np.zeros((len(C), B.shape[1])))
                 discrete = file.get("dt", 0) or path.stem in ("REA4", "DIS5", "AC5")
                 yield path.stem, A, B, C, D, file.get("E"), 1.0 if discrete else None
+
+
+def compleib(name):
+    """A COMPleib plant from (w, u) to (z, y), and the shape of its controller."""
+    with np.load(DATA / "compleib" / f"{name}.npz") as x:
+        shape = x["B"].shape[1], len(x["C"])
+        D = np.block([[x["D11"], x["D12"]], [x["D21"], np.zeros(shape[::-1])]])
+        return jc.StateSpace(
+            x["A"], np.hstack([x["B1"], x["B"]]), np.vstack([x["C1"], x["C"]]), D
+        ), shape

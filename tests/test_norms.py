@@ -15,11 +15,11 @@ from .reference import assert_close, assert_portable, check_derivatives, random_
 from .test_accuracy import padded, rescaled, resonators
 
 
-def slycot_peak(A, B, C, D, discrete=False):
+def slycot_peak(A, B, C, D, discrete=False, tolerance=1e-12):
     n, (p, m) = len(A), D.shape
     A, B, C, D = (np.array(M, float) for M in (A, B, C, D))
     return slycot.ab13dd(
-        "D" if discrete else "C", "I", "S", "D", n, m, p, A, np.eye(n), B, C, D, 1e-12
+        "D" if discrete else "C", "I", "S", "D", n, m, p, A, np.eye(n), B, C, D, tolerance
     )
 
 
@@ -54,6 +54,9 @@ def test_peak_gain_agrees_with_slycot(discrete, rng, platform):
 
 def test_peak_gain_of_complex_and_awkward_systems(rng):
     assert_close(jc.hinfnorm(resonators()), (0.02 * np.sqrt(1 - 1e-4)) ** -10, 1e-8)
+    omega = np.linspace(0, 2, 20_001)
+    energy = np.trapezoid(abs(1 - omega**2 + 0.02j * omega) ** -20, omega) / np.pi
+    assert_close(jc.h2norm(resonators()), energy**0.5, 1e-8)
     peak = jc.peak_gain(jc.StateSpace(-0.1 - 3j, 1, 1))
     np.testing.assert_allclose([peak.gain, peak.omega], [10, -3])
 

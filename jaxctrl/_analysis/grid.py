@@ -18,8 +18,8 @@ from .._linalg.arnoldi import krylov_basis
 from .._linalg.basics import largest, scattered, size_of
 from .._linalg.schur import eigenvalues
 from .._systems.base import LinearSystem
-from .._systems.condensed import condense
-from .._systems.state_space import StateSpace, to_ss
+from .._systems.condensed import Condensed, condense
+from .._systems.state_space import to_ss
 from .._transfer.evaluate import stays_sparse
 from .._transfer.krylov import pencil_inverse
 from .._transfer.methods import Auto, Method
@@ -60,7 +60,7 @@ def trace_response(sys: LinearSystem, method: Method, cover: Array | None = None
 def _trace(sys: LinearSystem, method: Method, cover: Array | None) -> Trace:
     system = to_ss(sys)
     model = system._model()
-    if isinstance(sys, StateSpace):
+    if not isinstance(sys, Condensed):
         sys, method = condense(sys, method), Auto()
     large = stays_sparse(model)
     size = 32 if large else 64 if system.n_states <= 64 else 256

@@ -6,10 +6,11 @@ from jaxtyping import Array, Float, Int
 
 from .._core.status import Status, first_failure, nan_unless, raise_if_failed
 from .._core.tracing import kernel
+from .._linalg.singular import largest_singular_value
 from .._systems.base import LinearSystem
 from .._systems.explicit import dense_model, explicit
 from .._transfer.model import Model
-from .._transfer.peak import find_peak, largest_singular_value, peak_frequency, peak_value
+from .._transfer.peak import find_peak, peak_frequency, peak_value
 
 
 class PeakGain(eqx.Module):

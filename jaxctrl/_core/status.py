@@ -28,13 +28,16 @@ class Status(enum.IntEnum):
     OVERFLOW = 10
     NO_EQUIVALENT = 11
     BAD_TIMES = 12
+    ILL_POSED = 13
+    NO_DC_GAIN = 14
+    GOALS_NOT_MET = 15
 
 
 _CAUSES = {
     Status.NOT_FINITE: "the input contains NaN or infinity",
     Status.NO_CONVERGENCE: "the iteration did not converge",
     Status.SINGULAR_PENCIL: "sE - A is singular for every s, so the model defines no response",
-    Status.SINGULAR_E: "E is singular, and this computation needs its inverse",
+    Status.SINGULAR_E: "E is singular (or the system improper), and this computation needs its inverse",
     Status.SINGULAR_SHIFT: "the shift is a pole of the model; choose another",
     Status.SINGULAR_EQUATION: "the equation is singular to working precision",
     Status.UNSTABLE: "the system is not stable",
@@ -43,6 +46,9 @@ _CAUSES = {
     Status.OVERFLOW: "the result overflows",
     Status.NO_EQUIVALENT: "a pole has no counterpart in the other time domain",
     Status.BAD_TIMES: "the times must not be negative or decrease, and must fall on any samples",
+    Status.ILL_POSED: "the loop is ill-posed: its feedthrough terms make it singular",
+    Status.NO_DC_GAIN: "the DC gain is zero or infinite",
+    Status.GOALS_NOT_MET: "some goal is not met",
 }
 
 

@@ -1,17 +1,20 @@
 """How numerical code is traced: compilation, matmul precision and the choice of platform."""
 
 import contextlib
+import contextvars
 import functools
 import inspect
 import os
 from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar, cast
 
+import equinox as eqx
 import jax
 from jax import lax
 
 P = ParamSpec("P")
 T = TypeVar("T")
+_tracing_for = contextvars.ContextVar("tracing_for", default="any")
 
 
 def portable() -> bool:
@@ -33,30 +36,60 @@ def numerics() -> Iterator[None]:
         yield
 
 
+def _target() -> str:
+    """What is being traced for: "portable", "any" platform, or the "cpu" that is about to run it."""
+    if portable():
+        return "portable"
+    # JAX has no public way to ask this. Without it, only first calls are slower.
+    at_top = getattr(jax._src.core, "trace_state_clean", lambda: False)  # pyright: ignore
+    return "cpu" if at_top() and jax.default_backend() == "cpu" else _tracing_for.get()
+
+
+def _compiler(build: Callable[..., Any], fn: Callable[..., T], **options: Any) -> Callable[..., T]:
+    """Wrap `fn` by `build`, a kind of jit, once for each target. `options` apply to eager CPU calls."""
+    # jaxlib 0.9 still has its older code generator, which compiles in about half the time.
+    if jax.__version__.startswith("0.9."):
+        options["xla_cpu_use_fusion_emitters"] = False
+
+    @functools.cache
+    def compiled(target: str, eager: bool) -> Callable[..., T]:
+        @functools.wraps(fn)
+        def traced(*args: Any, **kwargs: Any) -> T:
+            token = _tracing_for.set(target)
+            try:
+                with numerics():
+                    return fn(*args, **kwargs)
+            finally:
+                _tracing_for.reset(token)
+
+        return build(traced, **({"compiler_options": options} if eager and options else {}))
+
+    @functools.wraps(fn)
+    def call(*args: Any, **kwargs: Any) -> T:
+        target = _target()
+        return compiled(target, target == "cpu" and _tracing_for.get() == "any")(*args, **kwargs)
+
+    return call
+
+
 def kernel(fn: Callable[P, T]) -> Callable[P, T]:
     """Compile `fn` under `numerics`. Its keyword-only parameters are static."""
     parameters = inspect.signature(fn).parameters.values()
     static = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
+    return _compiler(functools.partial(jax.jit, static_argnames=static), fn)
 
-    # The flag is an argument so that it is part of the compilation cache's key.
-    def traced(_portable: bool, *args: Any, **kwargs: Any) -> T:
-        with numerics():
-            return fn(*args, **kwargs)
 
-    traced.__name__ = fn.__name__
-    compiled = jax.jit(traced, static_argnums=(0,), static_argnames=static)
-
-    @functools.wraps(fn)
-    def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        return compiled(portable(), *args, **kwargs)
-
-    return call
+def filter_kernel(fn: Callable[P, T]) -> Callable[P, T]:
+    """Like `kernel`, for large programs whose arguments mix arrays with other objects."""
+    return _compiler(eqx.filter_jit, fn, xla_backend_optimization_level=1)
 
 
 def by_platform(*args: Any, default: Callable[..., T], **native: Callable[..., T]) -> T:
     """Call the `native` version for the platform being compiled for, or the portable `default`."""
     if portable():
         return default(*args)
+    if _tracing_for.get() in native:
+        return native[_tracing_for.get()](*args)
     return cast(T, lax.platform_dependent(*args, default=default, **native))
 
 

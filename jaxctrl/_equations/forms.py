@@ -19,6 +19,7 @@ from .._linalg.basics import adjoint, largest, norm1, reciprocal, size_of
 from .._linalg.hessenberg import reduce_to_hessenberg
 from .._linalg.schur import real_eigenbasis, reduce_to_schur, to_complex_schur
 from .._linalg.shifted import solve_shifted
+from .._linalg.small import invert
 
 
 def _gaps(a: Array, b: Array, discrete: bool) -> Array:
@@ -149,8 +150,13 @@ class Contraction(NamedTuple):
     def transposed(self) -> "Contraction":
         return jax.tree.map(jnp.transpose, self)
 
-    def solve(self, C: Array) -> Array:
-        """The sum of the series by Smith's squaring; NaN unless it converges, even for C = 0."""
+    def solve(self, C: Array, rough: bool = False) -> Array:
+        """The sum of the series by Smith's squaring; NaN unless it converges, even for C = 0.
+
+        `rough` asks for half the digits, and gives up unless A is stable by a wide margin.
+        """
+        tolerance = epsilon(C) ** 0.5 if rough else epsilon(C)
+        limit = most_doublings(C) // 2 if rough else most_doublings(C) + 4
         C = -C if self.P is None or self.R is None else self.P @ C @ self.R.T
 
         def remainder(A: Array, B: Array | None) -> Array:
@@ -164,9 +170,9 @@ class Contraction(NamedTuple):
 
         start = C, self.A, self.B, remainder(self.A, self.B) + 1, jnp.zeros((), jnp.int32)
         X, _, _, left, _ = lax.while_loop(
-            lambda x: (x[3] > epsilon(C)) & (x[4] < most_doublings(C) + 4), double, start
+            lambda x: (x[3] > tolerance) & (x[4] < limit), double, start
         )
-        return jnp.where(left <= epsilon(C), X, jnp.nan)
+        return jnp.where(left <= tolerance, X, jnp.nan)
 
 
 def contract(A: Array, B: Array | None, discrete: bool) -> Contraction:
@@ -181,7 +187,7 @@ def contract(A: Array, B: Array | None, discrete: bool) -> Contraction:
 
     def cayley(M: Array) -> tuple[Array, Array]:
         identity = jnp.eye(len(M), dtype=M.dtype)
-        inverse = jnp.linalg.inv(M - shift * identity)
+        inverse = invert(M - shift * identity)
         return identity + 2 * shift * inverse, inverse
 
     left, P = cayley(A)

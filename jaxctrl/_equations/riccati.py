@@ -16,13 +16,12 @@ from .._linalg.basics import adjoint, hermitian, is_singular
 from .._transfer.methods import Auto
 from .linear import Operator, solve_linear
 from .methods import Doubling, ExtendedPencil, Newton, Schur, check_choice
-from .riccati_newton import QUICK, Candidate, newton, relative_residual
+from .riccati_newton import Candidate, newton, polish, relative_residual
 from .riccati_problem import Problem
 from .riccati_starts import by_doubling, by_pencil, by_schur
 
 RiccatiMethod = Auto | Schur | Doubling | ExtendedPencil | Newton
 _STARTS = {Auto: by_doubling, Doubling: by_doubling, Schur: by_schur, ExtendedPencil: by_pencil}
-_CAREFUL_STEPS = 60
 
 
 class RiccatiSolution(eqx.Module):
@@ -59,8 +58,10 @@ def _quick(problem: Problem, start: Array | None, *, kind: type, discrete: bool)
         X = jnp.zeros_like(problem.A) if start is None else start / scales[0] / scales[0][:, None]
     else:
         X = _start(problem, kind, discrete)
-    candidate = newton(problem, hermitian(X), discrete, 3, precise=False)
-    needed = (candidate.residual > QUICK * epsilon(X)) & (status == 0)
+    candidate, eps = polish(problem, hermitian(X), discrete), epsilon(X)
+    # Rounding X alone leaves a backward error near eps/√n, which no more work would remove.
+    at_floor = (candidate.backward <= eps / 2 / len(X) ** 0.5) & (len(X) > 50)
+    needed = (candidate.residual > 24 * eps) & ~at_floor & (status == 0)
     return problem, scales, candidate, status, needed
 
 
@@ -73,7 +74,7 @@ def _careful(problem: Problem, candidate: Candidate, *, retry: bool, discrete: b
         X = candidate.X
         if retry:
             X = when(count > 0, lambda x, _: _start(x, ExtendedPencil, discrete), problem, X)
-        return newton(problem, X, discrete, _CAREFUL_STEPS, precise=True), count + 1
+        return newton(problem, X, discrete), count + 1
 
     def goes_on(state: tuple[Candidate, Array]) -> Array:
         return (state[1] == 0) | (~_is_sound(state[0]) & (state[1] <= retry))

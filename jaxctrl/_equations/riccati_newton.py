@@ -7,9 +7,11 @@ from jax import lax
 from jaxtyping import Array
 
 from .._core.inputs import epsilon
-from .._linalg.basics import adjoint, hermitian, size_of
+from .._linalg.basics import adjoint, hermitian, largest, size_of
 from .forms import contract
 from .riccati_problem import Problem
+
+_STEPS = 60
 
 
 class Candidate(NamedTuple):
@@ -28,40 +30,61 @@ def relative_residual(residual: Array, terms: list[Array]) -> Array:
     return jnp.where(size == 0, 0, size / sum(size_of(term).sum() for term in terms))
 
 
-def newton(problem: Problem, X: Array, discrete: bool, steps: int, precise: bool) -> Candidate:
-    """The best of up to `steps` iterates. `precise` forms residuals in extended precision.
+def _measure(
+    problem: Problem, X: Array, discrete: bool, precise: bool
+) -> tuple[Candidate, Array, Array]:
+    """X with its errors, its gain and its residual."""
+    K = problem.gain(X, discrete)
+    terms = problem.terms(X, K, discrete)
+    residual = (
+        problem.exact_residual(X, K, discrete) if precise else hermitian(terms[0] + sum(terms[1:]))
+    )
+    size = size_of(residual).sum()
+    backward = jnp.where(size == 0, 0, size / problem.rounding(X, K, discrete))
+    return Candidate(X, relative_residual(residual, terms), backward), K, residual
 
-    Each step solves a Lyapunov equation in the closed loop by Smith's iteration, which converges
-    exactly when that loop is stable.
-    """
+
+def _step(problem: Problem, K: Array, residual: Array, discrete: bool, rough: bool) -> Array:
+    """Newton's correction, by Smith's iteration, which gives NaN unless the closed loop is stable."""
     standard, inverse = problem.standard()
+    closed = adjoint(standard.A - standard.B @ K)
+    correction = contract(closed, None, discrete).solve(-residual, rough)
+    return hermitian(correction if inverse is None else adjoint(inverse) @ correction @ inverse)
+
+
+def _unless(sound: Array, candidate: Candidate) -> Candidate:
+    return Candidate(candidate.X, *(jnp.where(sound, error, jnp.inf) for error in candidate[1:]))
+
+
+def polish(problem: Problem, X: Array, discrete: bool) -> Candidate:
+    """One Newton step, which is all that a good start to an easy problem needs.
+
+    The step proves that the old loop is stable by a wide margin, so a tiny change keeps it stable.
+    """
+    _, K, residual = _measure(problem, X, discrete, False)
+    correction = _step(problem, K, residual, discrete, rough=True)
+    sound = jnp.isfinite(correction).all()
+    candidate, new, _ = _measure(problem, jnp.where(sound, X + correction, X), discrete, False)
+    return _unless(sound & (largest(new - K) <= epsilon(X) ** 0.55 * largest(K)), candidate)
+
+
+def newton(problem: Problem, X: Array, discrete: bool) -> Candidate:
+    """The best of Newton's iterates, with residuals in extended precision."""
     eps = epsilon(X)
 
     def step(state: tuple) -> tuple:
         X, best, _, count = state
-        K = problem.gain(X, discrete)
-        terms = problem.terms(X, K, discrete)
-        residual = problem.exact_residual(X, K, discrete) if precise else hermitian(sum(terms))
-        correction = contract(adjoint(standard.A - standard.B @ K), None, discrete).solve(-residual)
+        new, K, residual = _measure(problem, X, discrete, True)
+        correction = _step(problem, K, residual, discrete, rough=False)
         stable = jnp.isfinite(correction).all()
-        size = size_of(residual).sum()
-        errors = relative_residual(residual, terms), size / problem.rounding(X, K, discrete)
-        new = Candidate(
-            X, *(jnp.where(stable, jnp.where(size == 0, 0, e), jnp.inf) for e in errors)
-        )
-        if inverse is not None:
-            correction = adjoint(inverse) @ correction @ inverse
+        new = _unless(stable, new)
         # Far from the solution the residual may rise, so only a stall at rounding level ends it.
         stalled = (new.residual > best.residual / 2) & (best.backward < eps)
-        done = ~stable | stalled | (new.residual <= (eps / 4 if precise else QUICK * eps))
+        done = ~stable | stalled | (new.residual <= eps)
         better = new.residual < best.residual
         best = Candidate(*(jnp.where(better, x, y) for x, y in zip(new, best, strict=True)))
-        return X + hermitian(correction), best, done, count + 1
+        return X + correction, best, done, count + 1
 
     infinite = jnp.full_like(X, jnp.inf, X.real.dtype, ())
     start = X, Candidate(X, infinite, infinite), infinite < 0, jnp.zeros((), jnp.int32)
-    return lax.while_loop(lambda state: ~state[2] & (state[3] < steps), step, start)[1]
-
-
-QUICK = 8
-"""A residual of this many epsilons needs no more work."""
+    return lax.while_loop(lambda state: ~state[2] & (state[3] < _STEPS), step, start)[1]

@@ -10,6 +10,7 @@ from .._core.inputs import epsilon
 from .._linalg.basics import adjoint, hermitian, largest, norm1
 from .._linalg.reorder import reorder
 from .._linalg.schur import reduce_to_schur, schur_eigenvalues
+from .._linalg.small import invert, solve
 from .forms import most_doublings
 from .riccati_problem import Problem
 
@@ -21,7 +22,7 @@ def doubled(triple: Triple) -> Triple:
     """The map composed with itself."""
     A, G, H = triple
     n = len(A)
-    solved = jnp.linalg.solve(jnp.eye(n, dtype=A.dtype) + G @ H, jnp.hstack([A, G]))
+    solved = solve(jnp.eye(n, dtype=A.dtype) + G @ H, jnp.hstack([A, G]))
     pushed = A @ solved
     G, H = G + pushed[:, n:] @ adjoint(A), H + adjoint(A) @ (H @ solved[:, :n])
     return pushed[:, :n], hermitian(G), hermitian(H)
@@ -43,16 +44,16 @@ def by_doubling(problem: Problem, discrete: bool) -> Array:
     A, G, H = problem.uncoupled()
     if not discrete:
         shift, identity = _spectral_scale(A, G, H), jnp.eye(len(A), dtype=A.dtype)
-        inverse = jnp.linalg.inv(A - shift * identity)
+        inverse = invert(A - shift * identity)
         spread = inverse @ G
-        W = 2 * shift * jnp.linalg.inv(adjoint(A) - shift * identity + H @ spread)
+        W = 2 * shift * invert(adjoint(A) - shift * identity + H @ spread)
         A, G, H = identity + adjoint(W), hermitian(spread @ W), hermitian(W @ H @ inverse)
 
     def step(state: tuple[Triple, Array]) -> tuple[Triple, Array]:
         return doubled(state[0]), state[1] + 1
 
     def goes_on(state: tuple[Triple, Array]) -> Array:
-        return (norm1(state[0][0]) > epsilon(A) ** 0.5) & (state[1] < most_doublings(A) + 6)
+        return (norm1(state[0][0]) > epsilon(A) ** 0.35) & (state[1] < most_doublings(A) + 6)
 
     return lax.while_loop(goes_on, step, ((A, G, H), jnp.zeros((), jnp.int32)))[0][2]
 

@@ -20,7 +20,7 @@ from .._core.inputs import (
     epsilon,
 )
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
-from .._core.tracing import frozen, kernel, numerics
+from .._core.tracing import filter_kernel, frozen, kernel
 from .basics import apply, safe_norm, scattered
 
 
@@ -77,8 +77,7 @@ def _of_matrix(A: Any, b: Array, *, steps: int) -> tuple[ArnoldiDecomposition, A
     return _decompose(lambda v: apply(A, v), b, steps)
 
 
-@eqx.filter_jit
-@numerics()
+@filter_kernel
 def _of_operator(A: Any, b: Array, steps: int) -> tuple[ArnoldiDecomposition, Array]:
     dtype = A.in_structure().dtype
 

@@ -11,14 +11,35 @@ from .basics import largest, size_of
 from .qr_iteration import qr_iteration
 
 
+def _reachable(A: Array) -> Bool[Array, "n n"]:
+    """Whether state j drives state i, through any others.
+
+    Identical systems in series have a multiple eigenvalue that rounding would scatter by a root of
+    ε, even across the stability boundary, unless the blocks are kept apart.
+    """
+
+    def square(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        old = state[0].astype(jnp.float32)
+        new = jnp.matmul(old, old, precision="highest") > 0
+        return new, (new != state[0]).any() & ~new.all(), state[2] + 1
+
+    direct = (A != 0) | jnp.eye(len(A), dtype=bool)
+    start = direct, ~direct.all(), jnp.zeros((), jnp.int32)
+    return lax.while_loop(lambda x: x[1] & (x[2] < len(A).bit_length()), square, start)[0]
+
+
 def reduce_to_schur(A: Array) -> tuple[Array, Array]:
     """T and Q in the dtype of A; NaN on failure. Not differentiable."""
     if A.shape[0] <= 1:
         return A, jnp.eye(A.shape[0], dtype=A.dtype)
     finite = all_finite(A)
     A = jnp.where(finite, A, 0)
-    factors = by_platform(A, cpu=lambda A: tuple(lax.linalg.schur(A)), default=qr_iteration)
-    return nan_unless(finite, factors)
+    reach = _reachable(A)
+    # Block triangular order: by the number of drivers, and by the first state of each block.
+    order = jnp.lexsort((jnp.argmax(reach & reach.T, 1), -reach.sum(1)))
+    A = A[order][:, order]
+    T, Q = by_platform(A, cpu=lambda A: tuple(lax.linalg.schur(A)), default=qr_iteration)
+    return nan_unless(finite, (T, jnp.zeros_like(Q).at[order].set(Q)))
 
 
 def block_starts(T: Array) -> Bool[Array, " n"]:
@@ -101,8 +122,9 @@ def eigenvalues(A: Array) -> Complex[Array, " n"]:
         return lax.linalg.eig(A, **only)[0]
 
     finite = all_finite(A)
+    reach = _reachable(A)
     values = by_platform(
-        jnp.where(finite, A, 0),
+        jnp.where(finite & reach & reach.T, A, 0),
         default=lambda A: schur_eigenvalues(qr_iteration(A)[0]),
         **dict.fromkeys(("cpu", "cuda", "rocm"), native),
     )

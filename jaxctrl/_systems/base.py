@@ -52,6 +52,50 @@ class LinearSystem(eqx.Module):
         """G(s), as `evalfr` gives it."""
         return self._evaluate(as_points("s", s, self._precision()), Auto(), False, "evalfr")[0]
 
+    # So that `array * system` reaches __rmul__, and indexing does not make a system iterable.
+    __array_ufunc__ = None
+    __iter__ = None
+
+    def __add__(self, other: Any) -> "LinearSystem":
+        return _algebra().add(self, other)
+
+    def __radd__(self, other: Any) -> "LinearSystem":
+        return _algebra().add(other, self)
+
+    def __sub__(self, other: Any) -> "LinearSystem":
+        return _algebra().add(self, _algebra().negate(other, self))
+
+    def __rsub__(self, other: Any) -> "LinearSystem":
+        return _algebra().add(other, -self)
+
+    def __mul__(self, other: Any) -> "LinearSystem":
+        return _algebra().multiply(self, other)
+
+    def __rmul__(self, other: Any) -> "LinearSystem":
+        return _algebra().multiply(other, self)
+
+    def __truediv__(self, other: Any) -> "LinearSystem":
+        return _algebra().divide(self, other)
+
+    def __rtruediv__(self, other: Any) -> "LinearSystem":
+        return _algebra().divide(other, self)
+
+    def __neg__(self) -> "LinearSystem":
+        return _algebra().negate(self)
+
+    def __pow__(self, exponent: int) -> "LinearSystem":
+        return _algebra().power(self, exponent)
+
+    def __getitem__(self, index: Any) -> "LinearSystem":
+        return _algebra().select(self, index)
+
+
+def _algebra() -> Any:
+    # Imported late, because it needs the subclasses.
+    from . import algebra
+
+    return algebra
+
 
 def check_system(sys: Any, name: str = "sys") -> LinearSystem:
     if not isinstance(sys, LinearSystem):

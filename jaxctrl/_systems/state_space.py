@@ -62,8 +62,21 @@ class StateSpace(LinearSystem):
             raise ValueError(
                 f"sys is a batch of systems, with B of shape {self.B.shape}; use jax.vmap"
             )
+        A, B, C, D, E = self.A, self.B, self.C, self.D, self.E
+        intact = E is None and all(
+            isinstance(M, jax.Array) and M.dtype == A.dtype for M in (A, B, C, D)
+        )
+        if (
+            intact
+            and A.shape == (len(B),) * 2 == C.shape[1:] * 2
+            and D.shape == (len(C), *B.shape[1:])
+        ):
+            return Model(A, B, C, D, None)
         # Leaves may have been replaced since construction, by eqx.tree_at for one.
-        return make_model(self.A, self.B, self.C, self.D, self.E)
+        return make_model(A, B, C, D, E)
+
+    def _precision(self) -> Array:
+        return self.D
 
     def __repr__(self) -> str:
         if getattr(self.B, "ndim", 0) < 2 or getattr(self.D, "ndim", 0) < 2:

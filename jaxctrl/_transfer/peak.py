@@ -16,9 +16,10 @@ from jaxtyping import Array
 from .._core.inputs import epsilon, tiny
 from .._core.loops import map_chunks, when
 from .._core.tracing import frozen, numerics
-from .._linalg.basics import adjoint, apply, largest
+from .._linalg.basics import apply, largest
 from .._linalg.level_set import bilinear, level_eigenvalues
 from .._linalg.schur import eigenvalues
+from .._linalg.singular import largest_singular_value
 from .._linalg.spectrum import stability_margins
 from .direct import direct_chunk
 from .hessenberg import HessenbergForm, hessenberg_chunk, hessenberg_form
@@ -39,28 +40,6 @@ class Peak(NamedTuple):
 
 def boundary_point(omega: Array, discrete: bool) -> Array:
     return jnp.exp(1j * omega) if discrete else 1j * omega
-
-
-def largest_singular_value(G: Array) -> Array:
-    """For a stack of matrices. Its derivatives ignore ties among the smaller values."""
-    if G.shape[-2] < G.shape[-1]:
-        G = adjoint(G)
-    unit = frozen(largest(G, (-2, -1))) + tiny(G)
-    G = G / unit[..., None, None]
-    gram = adjoint(G) @ G
-    top = gram[..., 0, 0].real if gram.shape[-1] == 1 else _top_eigenvalue(gram)
-    return jnp.where(top <= 0, 0, unit * jnp.sqrt(jnp.where(top <= 0, 1, top)))
-
-
-def _top_eigenvalue(M: Array) -> Array:
-    """The largest eigenvalue of Hermitian matrices, with first and second derivatives."""
-    fixed = frozen(M)
-    values, V = jnp.linalg.eigh(jnp.nan_to_num(fixed), symmetrize_input=False)
-    coupling = (adjoint(V) @ ((M - fixed) @ V[..., -1:]))[..., 0]
-    gaps = values[..., -1:] - values
-    weights = jnp.where(gaps > 100 * epsilon(M) * values[..., -1:], 1 / gaps, 0)
-    second = ((coupling * coupling.conj()).real * weights).sum(-1)
-    return values[..., -1] + coupling[..., -1].real + second
 
 
 def response_at(model: Model, s: Array) -> Array:
@@ -103,7 +82,7 @@ def _slope(model: Model, omega: Array, discrete: bool) -> tuple[Array, Array]:
 
 
 def _climb(
-    model: Model, low: Array, start: Array, high: Array, discrete: bool
+    model: Model, low: Array, start: Array, high: Array, skip: Array, discrete: bool
 ) -> tuple[Array, Array]:
     """A local maximum near `start`, by a safeguarded secant method.
 
@@ -139,7 +118,7 @@ def _climb(
         return x, low, high, best, top, top_slope, done, count + 1
 
     zero = jnp.zeros_like(start)
-    state = start, low, high, start, zero - 1, zero, zero > 0, jnp.zeros((), jnp.int32)
+    state = start, low, high, start, zero - 1, zero, skip, jnp.zeros((), jnp.int32)
     state = lax.while_loop(lambda x: ~x[6] & (x[7] < _CLIMB_STEPS), step, state)
     return state[3], state[4]
 
@@ -196,7 +175,10 @@ def find_peak(model: Model, discrete: bool, only_if_stable: bool) -> Peak:
             jnp.minimum(low, start - jnp.abs(start) / 8),
             jnp.maximum(high, start + jnp.abs(start) / 8),
         )
-        where, top = _climb(model, jnp.maximum(low, -end), start, jnp.minimum(high, end), discrete)
+        known = (count > 0) & (jnp.abs(start - omega) <= 1e-4 * jnp.abs(start))
+        known &= gains.max() <= gain * (1 + _tolerance(eps) / 2)
+        low, high = jnp.maximum(low, -end), jnp.minimum(high, end)
+        where, top = _climb(model, low, start, high, known, discrete)
         rose = (top > gain * (1 + _tolerance(eps) / 2)) | (count == 0)
         omega, gain = jnp.where(top > gain, where, omega), jnp.maximum(top, gain)
         level = jnp.where(gain > 0, gain * (1 + _tolerance(eps)), tiny(A) ** 0.25)

@@ -1,0 +1,119 @@
+"""The frequencies at which a scalar response has unit gain, or is real.
+
+Those are zeros of 1 - L(-s)L(s) and of L(s) - L(-s). Estimates of them, with a logarithmic grid
+as a safety net, bracket each crossing; Newton's method on the response itself then refines it.
+Frequencies are in rad/s, or in radians a sample if `discrete`.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._core.inputs import epsilon
+from .._core.tracing import frozen, kernel
+from .._linalg.level_set import bilinear
+from .._linalg.schur import eigenvalues
+from .._linalg.zero_estimates import zero_estimates
+from .._systems import blocks
+from .._transfer.evaluate import evaluate
+from .._transfer.methods import Auto
+from .._transfer.model import Model
+from .._transfer.peak import boundary_point, response_at
+
+_NET = 200
+_NEWTON_STEPS = 60
+
+
+class Sampled(NamedTuple):
+    """A response on a rising grid from zero, with its relative error."""
+
+    omega: Array
+    L: Array
+    error: Array
+
+
+@kernel
+def _grid(model: Model, *, discrete: bool) -> tuple[Array, Array]:
+    eps = epsilon(model.A)
+    L = Model(*bilinear(*model[:4]), None) if discrete else model
+    poles = eigenvalues(L.A)
+    speed = jnp.abs(poles)
+    usable = speed > eps**0.85 * jnp.nanmax(speed, initial=0)
+    centre = jnp.exp(jnp.log(jnp.where(usable, speed, 1)).sum() / jnp.maximum(usable.sum(), 1))
+    mirror = L._replace(A=-L.A, B=-L.B)
+    power, odd = blocks.cascade(L, mirror), blocks.added(L, mirror._replace(C=-L.C, D=-L.D))
+    unit = zero_estimates(*power[:3], power.D - 1, 0.7390851 * centre)
+    cuts = jnp.concatenate([unit, zero_estimates(*odd[:4], 0.7390851 * centre), poles])
+    cuts = jnp.nan_to_num(cuts.imag, nan=centre, posinf=centre, neginf=centre)
+    # The two members of a conjugate pair mark the two sides of their crossing.
+    cuts = jnp.where(cuts == 0, centre, jnp.abs(cuts) * (1 + jnp.sign(cuts) * eps**0.4))
+    low, high = (
+        jnp.where(usable, speed, centre).min(initial=jnp.inf),
+        jnp.where(usable, speed, 0).max(initial=0),
+    )
+    low, high = jnp.minimum(low, centre) * eps**0.4, jnp.maximum(high, centre) / eps**0.4
+    net = low * (high / low) ** np.linspace(0, 1, _NET, dtype=low.dtype)
+    omega = jnp.sort(
+        jnp.concatenate(
+            [jnp.zeros_like(net[:1]), cuts, net, net[:1] * eps**0.5, net[-1:] / eps**0.5]
+        )
+    )
+    omega = jnp.append(omega, jnp.inf)
+    if not discrete:
+        return omega, lax.complex(jnp.zeros_like(omega), omega)
+    angle = 2 * jnp.arctan(omega)
+    return angle, jnp.where(jnp.isinf(omega), -1, jnp.exp(1j * angle))
+
+
+def sample(model: Model, discrete: bool, where: str) -> Sampled:
+    """The response of a real, balanced model on a grid that separates its crossings."""
+    model = frozen(model)
+    omega, points = _grid(model, discrete=discrete)
+    G, error = evaluate(model, points, Auto(), True, where)
+    return Sampled(omega, G, error)
+
+
+def value_at(model: Model, omega: Array, discrete: bool) -> Array:
+    """The response at several frequencies, which may be infinite; differentiable."""
+    far = jnp.isinf(omega)
+    points = boundary_point(jnp.where(far, 0.7390851, omega), discrete)
+    return jnp.where(far, model.D[0, 0], jax.vmap(lambda s: response_at(model, s)[0, 0])(points))
+
+
+def refine(model: Model, low: Array, high: Array, of_phase: Array, discrete: bool) -> Array:
+    """In each bracket, where the gain is 1 or, if `of_phase`, the phase is 180°; differentiable.
+
+    An empty bracket stays put.
+    """
+    moves = high > low
+
+    def residual(model: Model, omega: Array) -> Array:
+        logarithm = jnp.log(-value_at(model, omega, discrete))
+        return jnp.where(of_phase, logarithm.imag, logarithm.real)
+
+    fixed, ends = frozen(model), jnp.where(moves, jnp.stack([low, high]), 0.7390851)
+    rising = residual(fixed, ends[1]) > 0
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, low, high, _, count = state
+        value, slope = jax.jvp(lambda x: residual(fixed, x), (x,), (jnp.ones_like(x),))
+        early = (value < 0) == rising
+        low, high = jnp.where(early, x, low), jnp.where(early, high, x)
+        guess = x - value / slope
+        middle = jnp.where(low > 0, jnp.sqrt(low) * jnp.sqrt(high), high / 16)
+        new = jnp.where((guess >= low) & (guess <= high), guess, middle)
+        return new, low, high, (jnp.abs(new - x) > epsilon(x) ** 0.75 * x).any(), count + 1
+
+    start = ends.mean(0), *ends, moves.any(), jnp.zeros((), jnp.int32)
+    root = lax.while_loop(lambda x: x[3] & (x[4] < _NEWTON_STEPS), step, start)[0]
+    root = lax.custom_root(
+        lambda x: jnp.where(moves, residual(model, x), x - root),
+        root,
+        lambda _, x: x,
+        lambda g, y: y / g(jnp.ones_like(y)),
+    )
+    return jnp.where(moves, root, low)

@@ -1,0 +1,199 @@
+"""Stability margins and bandwidth."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from .._core.inputs import epsilon
+from .._core.status import Status, first_failure, nan_unless, raise_if_failed
+from .._core.tracing import frozen, kernel, numerics
+from .._systems.base import LinearSystem
+from .._systems.explicit import Explicit, dense_model, explicit
+from .._systems.loops import sensitivity
+from .._transfer.model import Model
+from .crossings import Sampled, refine, sample, value_at
+from .frequency import dcgain
+from .peak_gain import peak_of
+
+_RIVALS = 4
+_explicit = kernel(explicit)
+
+
+class Margins(eqx.Module):
+    """The margins nearest to instability, with their frequencies in rad/s.
+
+    `gain_margin` is a ratio, below 1 if it is a fall in gain that destabilises. `delay_margin` is
+    in seconds. With no crossing a margin is infinite and its frequency NaN.
+    """
+
+    gain_margin: Float[Array, ""]
+    phase_margin_deg: Float[Array, ""]
+    phase_crossover: Float[Array, ""]
+    gain_crossover: Float[Array, ""]
+    delay_margin: Float[Array, ""]
+    status: Int[Array, ""]
+
+
+def _scalar(sys: LinearSystem, where: str) -> Explicit:
+    model = dense_model(sys)
+    if model.D.shape != (1, 1) or jnp.iscomplexobj(model.D):
+        raise ValueError(
+            f"{where} takes a real system with one input and one output, not a {model.D.dtype} one "
+            f"of shape {model.D.shape}; pick a channel with sys[i, j], or see disk_margin"
+        )
+    x = _explicit(model)
+    raise_if_failed(x.status, where)
+    return x
+
+
+def margin(L: LinearSystem) -> Margins:
+    """The gain, phase and delay margins of the loop L under negative unit feedback.
+
+    Of several crossings, the gain margin is that nearest to 1 on a log scale, the phase margin the
+    least in size, and the delay margin the shortest. A negative real L at zero, Nyquist or infinite
+    frequency counts as a phase crossover. Margins do not say whether the loop is stable.
+
+    Method: eigenvalues bracket each crossing, and Newton's method refines it on the response; a
+    discrete loop goes through the bilinear map, so fast sampling loses nothing. Cost: O(n³).
+    The margins and their frequencies are differentiable.
+
+    >>> round(float(jc.margin(1 / (jc.s + 1) ** 3).gain_margin), 6)
+    8.0
+    """
+    x = _scalar(L, "margin")
+    return _margins(x, L.dt, sample(x.model(), L.dt is not None, "margin"))
+
+
+def _sign_changes(values: Array, usable: Array) -> tuple[Array, Array]:
+    """For each point, the last usable one before it, and whether the sign differs between them."""
+    before = jnp.pad(
+        lax.cummax(jnp.where(usable, jnp.arange(len(values)), -1))[:-1], (1, 0), constant_values=-1
+    )
+    return before, usable & (before >= 0) & ((values > 0) != (values[before] > 0))
+
+
+def _gain_brackets(grid: Sampled) -> tuple[Array, Array]:
+    excess = jnp.abs(grid.L[:, 0, 0]) - 1
+    clear = (jnp.abs(excess) > 4 * grid.error) & (grid.error < 0.1)
+    return _sign_changes(excess, jnp.isfinite(grid.omega) & clear)
+
+
+@kernel
+def _margins(x: Explicit, dt: Array | None, grid: Sampled) -> Margins:
+    omega, L, discrete = grid.omega, grid.L[:, 0, 0], dt is not None
+    finite = jnp.isfinite(L)
+    # Where rounding could have flipped the sign of Im L, as in a far tail, it does not count.
+    clear = finite & (jnp.abs(L.imag) > 4 * grid.error * jnp.abs(L))
+    before_phase, turns = _sign_changes(L.imag, clear)
+    turns &= (L.real < 0) & (L.real[before_phase] < 0)
+    ends = np.isin(np.arange(len(L)), [0, len(L) - 1]) & finite & (L.real < 0) & (grid.error < 0.1)
+    before_phase = jnp.where(ends, jnp.arange(len(L)), before_phase)
+    before_gain, passes = _gain_brackets(grid)
+
+    def scores(L: Array, omega: Array) -> Array:
+        lead = jnp.angle(-L)
+        return jnp.stack([jnp.abs(jnp.log(jnp.abs(L))), jnp.abs(lead), lead % (2 * np.pi) / omega])
+
+    found = jnp.stack([turns | ends, passes, passes])
+    ranks, index = lax.top_k(
+        -jnp.where(found, jnp.nan_to_num(scores(L, omega), nan=0), jnp.inf), _RIVALS
+    )
+    found = ranks > -jnp.inf
+    before = jnp.take_along_axis(jnp.stack([before_phase, before_gain, before_gain]), index, 1)
+    low, high = (jnp.where(found, omega[i], 0.7390851).ravel() for i in (before, index))
+    roots = refine(x.model(), low, high, np.arange(3 * _RIVALS) < _RIVALS, discrete)
+    values = value_at(x.model(), roots, discrete).reshape(3, -1)
+    values, roots = jnp.where(found, values, 1j), roots.reshape(3, -1)
+    # A jump in phase at a pole or zero on the axis is no crossing.
+    found = found.at[0].set(found[0] & (jnp.abs(jnp.angle(-values[0])) < 1e-3))
+    exact = frozen(jnp.stack([scores(values[k], roots[k])[k] for k in range(3)]))
+    best = np.arange(3), jnp.argmin(jnp.where(found, exact, jnp.inf), 1)
+    values, roots, found = values[best], roots[best] / (1 if dt is None else dt), found[best]
+    lead = jnp.angle(-values)
+    delay = jnp.where(found[2], lead[2] % (2 * np.pi) / roots[2], jnp.inf)
+    result = Margins(
+        jnp.where(found[0], 1 / jnp.abs(values[0]), jnp.inf),
+        jnp.where(found[1], jnp.degrees(lead[1]), jnp.inf),
+        jnp.where(found[0], roots[0], jnp.nan),
+        jnp.where(found[1], roots[1], jnp.nan),
+        # With a gain of 1 or more at infinite frequency, any delay at all destabilises.
+        delay if discrete else jnp.where(jnp.abs(x.D[0, 0]) >= 1, 0, delay),
+        x.status,
+    )
+    return nan_unless(x.status == 0, result)
+
+
+@numerics()
+def bandwidth(sys: LinearSystem, *, drop_db: ArrayLike = 3.0) -> Float[Array, ""]:
+    """The first frequency, in rad/s, at which the gain has fallen `drop_db` below the DC gain.
+
+    It is infinite if the gain never falls that far. The DC gain must be finite and not zero. It is
+    found as `margin` finds its crossings, and is differentiable.
+
+    >>> round(float(jc.bandwidth(2 / (jc.s + 2), drop_db=10 * np.log10(2))), 6)
+    2.0
+    """
+    if np.ndim(drop_db) or (isinstance(drop_db, int | float) and not drop_db > 0):
+        raise ValueError(f"drop_db must be one positive number, not {drop_db}")
+    x, level = _scalar(sys, "bandwidth"), jnp.abs(dcgain(sys)[0, 0])
+    status = first_failure(
+        (x.status != 0, x.status), (~(jnp.isfinite(level) & (level > 0)), Status.NO_DC_GAIN)
+    )
+    raise_if_failed(status, "bandwidth")
+    level = (level * 10 ** (-drop_db / 20)).astype(level.dtype)
+    model = x.model()._replace(C=x.C / level, D=x.D / level)
+    return nan_unless(
+        status == 0, _first_fall(model, sys.dt, sample(model, sys.dt is not None, "bandwidth"))
+    )
+
+
+@kernel
+def _first_fall(model: Model, dt: Array | None, grid: Sampled) -> Array:
+    before, passes = _gain_brackets(grid)
+    index = jnp.argmax(passes)[None]
+    low, high = (jnp.where(passes.any(), grid.omega[i], 0.7390851) for i in (before[index], index))
+    root = refine(model, low, high, jnp.zeros(1, bool), dt is not None)[0]
+    return jnp.where(passes.any(), root / (1 if dt is None else dt), jnp.inf)
+
+
+class DiskMargin(eqx.Module):
+    """The size `alpha` of the disk, the gains (lowest, highest) and phase in it, and the frequency."""
+
+    alpha: Float[Array, ""]
+    gain_margin: Float[Array, "2"]
+    phase_margin_deg: Float[Array, ""]
+    omega: Float[Array, ""]
+    status: Int[Array, ""]
+
+
+@numerics()
+def disk_margin(L: LinearSystem, *, skew: ArrayLike = 0.0) -> DiskMargin:
+    """The largest disk of joint gain and phase changes that the loop L tolerates.
+
+    The loop stays stable under factors (1 + (1 - skew)δ/2)/(1 - (1 + skew)δ/2) with |δ| < alpha,
+    where 1/alpha = ‖S + (skew - 1)/2‖∞. An unstable loop has alpha = 0. With several channels δ is a
+    full matrix, so the margin is guaranteed, if cautious, for independent changes in each loop.
+
+    >>> round(float(jc.disk_margin(1 / jc.s).phase_margin_deg), 6)
+    90.0
+    """
+    S = dense_model(sensitivity(L).S)
+    offset = ((skew - 1) / 2 * jnp.eye(len(S.D))).astype(S.D.dtype)
+    peak = peak_of(S._replace(D=S.D + offset), L.dt, hinf=True)
+    raise_if_failed(peak.status, "disk_margin")
+    alpha = 1 / peak.gain
+    up, down = alpha * (1 - skew) / 2, alpha * (1 + skew) / 2
+    low = jnp.where(down > -1, jnp.maximum((1 - up) / (1 + down), 0), 0)
+    high = jnp.where(down < 1, (1 + up) / (1 - down), jnp.inf)
+    # |f - 1| = |up + down f| on the disk's edge, solved for |f| = 1.
+    cosine = (2 - up**2 - down**2) / (2 + 2 * up * down)
+    inside = (jnp.abs(cosine) < 1 - epsilon(alpha)) & (up * down > -1)
+    phase = jnp.where(
+        inside, jnp.arccos(jnp.where(inside, cosine, 0)), jnp.where(alpha < 1, 0, np.pi)
+    )
+    result = DiskMargin(
+        alpha, jnp.stack([low, high]), jnp.degrees(phase), frozen(peak.omega), peak.status
+    )
+    return nan_unless(peak.status == 0, result)

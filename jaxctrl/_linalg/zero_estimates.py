@@ -1,0 +1,18 @@
+"""Points among which the zeros of a square system lie."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Complex
+
+from .balance import similar, state_scaling
+from .schur import eigenvalues
+
+
+def zero_estimates(A: Array, B: Array, C: Array, D: Array, shift: Array) -> Complex[Array, " n"]:
+    """n points: the finite zeros, and spurious ones that stand for those at infinity.
+
+    The spurious ones change with `shift`, a real number that is best on the scale of the zeros.
+    """
+    n = len(A)
+    M = jnp.block([[shift * jnp.eye(n, dtype=A.dtype) - A, -B], [-C, -D]])
+    inverse = jnp.linalg.inv(M)[:n, :n]
+    return shift - 1 / eigenvalues(similar(inverse, state_scaling(inverse)))

@@ -1,0 +1,110 @@
+"""Transfer functions as zeros, poles and a gain."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float, Inexact
+
+from .._core.inputs import MatrixLike, as_inexact, complex_dtype, epsilon
+from .._core.status import nan_unless
+from .._core.tracing import frozen, is_concrete, kernel
+from .._transfer.model import Model
+from .base import LinearSystem, as_period
+from .blocks import cascade, descriptor_inverse, static
+from .state_space import StateSpace
+
+
+class ZerosPolesGain(LinearSystem):
+    """gain ∏(s - zeros)/∏(s - poles), for one input and one output; in z if `dt` is given.
+
+    It is realised as a cascade of sections of order two at most, and never through its polynomials,
+    so high orders keep their accuracy. The system is real if `gain` is real and complex roots come
+    in conjugate pairs. Traced roots cannot be inspected: give a complex `gain` if they are unpaired.
+
+    >>> abs(jc.ZerosPolesGain([], [-1 + 1j, -1 - 1j], 4)(0)).tolist()
+    [[2.0]]
+    """
+
+    zeros: Complex[Array, " k"]
+    poles: Complex[Array, " n"]
+    gain: Inexact[Array, ""]
+    dt: Float[Array, ""] | None  # pyright: ignore[reportIncompatibleVariableOverride]
+    _is_real: bool = eqx.field(static=True)
+
+    def __init__(self, zeros: MatrixLike, poles: MatrixLike, gain: MatrixLike, *, dt: Any = None):
+        *roots, gain = as_inexact(unify=False, zeros=zeros, poles=poles, gain=gain)
+        for name, x in zip(("zeros", "poles"), roots, strict=True):
+            if x is None or x.ndim > 1:
+                raise ValueError(f"{name} must be a vector, for one input and one output")
+        if gain is None or gain.size != 1:
+            raise ValueError("gain must be one number")
+        self.zeros, self.poles = (x.ravel().astype(complex_dtype(gain.dtype)) for x in roots)
+        self.gain, self.dt = gain.reshape(()), as_period(dt, gain.dtype)
+        paired = all(not is_concrete(x) or _in_pairs(x)[1] for x in (self.zeros, self.poles))
+        self._is_real = paired and not jnp.iscomplexobj(gain)
+
+    def _realise(self) -> StateSpace:
+        if self.gain.ndim:
+            raise ValueError("sys is a batch of systems; use jax.vmap")
+        A, B, C, D, E = _realise(self.zeros, self.poles, self.gain, real=self._is_real)
+        return StateSpace(A, B, C, D, E=E, dt=self.dt)
+
+
+@kernel
+def _in_pairs(roots: Array) -> tuple[Array, Array]:
+    """Conjugate pairs side by side and real roots last, and whether every root found its pair."""
+    fixed, count = frozen(roots), len(roots)
+    slack = 100 * epsilon(roots) * jnp.abs(fixed)
+    upper, lower = fixed.imag > slack, fixed.imag < -slack
+    # Any key that conjugates share and that other roots are unlikely to.
+    key = jnp.abs(fixed.imag) + 0.6180339887 * fixed.real
+
+    def rank(mask: Array, key: Array) -> Array:
+        return jnp.argsort(jnp.argsort(jnp.where(mask, key, jnp.inf)))
+
+    place = jnp.where(upper, 2 * rank(upper, key), 2 * rank(lower, key) + 1)
+    place = jnp.where(upper | lower, place, 2 * count + rank(~(upper | lower), jnp.abs(fixed)))
+    order = jnp.argsort(place)
+    first, second = order[: count - count % 2 : 2], order[1::2]
+    matched = ~upper[first] | (jnp.abs(fixed[first] - fixed[second].conj()) <= slack[first])
+    return roots[order], (matched.all() & (upper.sum() == lower.sum())) | jnp.isnan(fixed).any()
+
+
+def _section(zeros: Array, poles: Array) -> Model:
+    """A real section of two poles, or a section of one."""
+    one = jnp.ones((1, 1), poles.dtype)
+    if len(poles) == 1:
+        residue = poles - zeros if len(zeros) else 1
+        return Model(poles[None], one, residue * one, len(zeros) * one, None)
+    # With this A the denominator is (s - a)(s - b) + beat, and x₂ = u/den.
+    (a, b), beat = poles.real, -poles[0].imag * poles[1].imag
+    A, B = jnp.array([[a, -beat], [1, b]]), jnp.eye(2, 1, dtype=a.dtype)
+    full = len(zeros) == 2
+    slope = a + b - zeros.sum().real if full else len(zeros)
+    C = jnp.array([[slope, jnp.prod(b - zeros).real - full * beat]])
+    return Model(A, B, C, full * one.real, None)
+
+
+def _proper(zeros: Array, poles: Array, real: bool) -> list[Model]:
+    if not real:
+        return [_section(zeros[k : k + 1], poles[k : k + 1]) for k in range(len(poles))]
+    sections = [_section(zeros[k : k + 2], poles[k : k + 2]) for k in range(0, len(poles), 2)]
+    return [Model(*(M.real for M in section[:4]), None) for section in sections]
+
+
+@kernel
+def _realise(zeros: Array, poles: Array, gain: Array, *, real: bool) -> Model:
+    paired = jnp.asarray(True)
+    if real:
+        (zeros, a), (poles, b) = _in_pairs(zeros), _in_pairs(poles)
+        paired = a & b
+    model = static(gain.reshape(1, 1).astype(gain.dtype if real else poles.dtype))
+    if len(zeros) > len(poles):
+        model = cascade(
+            descriptor_inverse(functools.reduce(cascade, _proper(poles, zeros, real))), model
+        )
+    else:
+        model = functools.reduce(cascade, _proper(zeros, poles, real), model)
+    return nan_unless(paired, model)

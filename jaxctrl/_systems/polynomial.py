@@ -1,0 +1,175 @@
+"""Transfer functions as ratios of polynomials."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Inexact
+
+from .._core.inputs import as_inexact, check_count
+from .._core.tracing import is_concrete, kernel, numerics
+from .._transfer.model import Model
+from .base import LinearSystem, as_period, describe_time
+from .blocks import side_by_side
+from .state_space import StateSpace
+
+Lengths = tuple[tuple[tuple[int, int], ...], ...]
+
+
+class TransferFunction(LinearSystem):
+    """num(s)/den(s), or in z if `dt` is given, with coefficients from the highest power down.
+
+    For several inputs or outputs, `num[i][j]` and `den[i][j]` give the entry from input j to output
+    i; they are stored padded with leading zeros, and one `den` may serve for all. Such a matrix is
+    realised entry by entry, so a pole that entries share is repeated. It may be improper.
+
+    >>> G = 1 / (jc.s**2 + jc.s + 1)
+    >>> G.num.tolist(), G.den.tolist()
+    ([1.0], [1.0, 1.0, 1.0])
+    """
+
+    num: Inexact[Array, "... k"]
+    den: Inexact[Array, "... l"]
+    dt: Float[Array, ""] | None  # pyright: ignore[reportIncompatibleVariableOverride]
+    _lengths: Lengths = eqx.field(static=True)
+
+    def __init__(self, num: Any, den: Any, *, dt: Any = None):
+        nums, dens = _entries("num", num), _entries("den", den)
+        p, m = len(nums), len(nums[0])
+        if (len(dens), len(dens[0])) == (1, 1):
+            dens = [dens[0] * m] * p
+        if (len(dens), len(dens[0])) != (p, m):
+            raise ValueError(f"num has {p} x {m} entries, but den has {len(dens)} x {len(dens[0])}")
+        named = {
+            f"{name}[{i}][{j}]" if p * m > 1 else name: _trimmed(table[i][j])
+            for i, j in np.ndindex(p, m)
+            for name, table in (("num", nums), ("den", dens))
+        }
+        flat = [jnp.atleast_1d(x) for x in as_inexact(unify=True, **named)]
+        for name, x in zip(named, flat, strict=True):
+            if x.ndim != 1 or x.size == 0:
+                raise ValueError(f"{name} must be a vector of coefficients, not of shape {x.shape}")
+            if name.startswith("den") and is_concrete(x) and not np.any(x):
+                raise ValueError(f"{name} must not be zero")
+        self.num, self.den = (_stacked(flat[k::2], p, m) for k in (0, 1))
+        sizes = [(len(a), len(b)) for a, b in zip(flat[::2], flat[1::2], strict=True)]
+        self._lengths = tuple(tuple(sizes[i * m : (i + 1) * m]) for i in range(p))
+        self.dt = as_period(dt, self.num.dtype)
+
+    def _entry(self, i: int, j: int) -> tuple[Array, Array]:
+        if self.num.ndim == 1:
+            return self.num, self.den
+        a, b = self._lengths[i][j]
+        return self.num[i, j, -a:], self.den[i, j, -b:]
+
+    def _precision(self) -> Array:
+        return self.num
+
+    def _realise(self) -> StateSpace:
+        if self.num.ndim != (1 if np.size(self._lengths) == 2 else 3):
+            raise ValueError("sys is a batch of transfer functions; use jax.vmap")
+        A, B, C, D, E = _realise(self)
+        return StateSpace(A, B, C, D, E=E, dt=self.dt)
+
+    def __repr__(self) -> str:
+        if (
+            not isinstance(self.num, jax.Array | np.ndarray)
+            or not is_concrete(self)
+            or self.num.ndim != 1
+        ):
+            return super().__repr__()
+        variable = "s" if self.dt is None else "z"
+        num, den = (_written(np.asarray(x), variable) for x in (self.num, self.den))
+        return f"TransferFunction(({num}) / ({den}), {describe_time(self.dt)})"
+
+
+def _depth(x: Any) -> int:
+    return 1 + (_depth(x[0]) if x else 0) if isinstance(x, list | tuple) else np.ndim(x)
+
+
+def _entries(name: str, x: Any) -> list[list[Any]]:
+    if _depth(x) <= 1:
+        return [[x]]
+    if _depth(x) != 3 or len({len(row) for row in x}) != 1:
+        raise ValueError(f"{name} must be a vector of coefficients, or equal rows of such vectors")
+    return [list(row) for row in x]
+
+
+def _trimmed(x: Any) -> Any:
+    """Coefficients without the leading zeros that can be seen."""
+    if _depth(x) != 1 or not (isinstance(x, list | tuple) or is_concrete(x)):
+        return x
+    seen = x if isinstance(x, list | tuple) else np.asarray(x)
+    lead = 0
+    while lead < len(x) - 1 and is_concrete(seen[lead]) and np.all(seen[lead] == 0):
+        lead += 1
+    return x[lead:] if lead else x
+
+
+def _stacked(entries: list[Array], p: int, m: int) -> Array:
+    if p * m == 1:
+        return entries[0]
+    width = max(map(len, entries))
+    return jnp.stack([jnp.pad(x, (width - len(x), 0)) for x in entries]).reshape(p, m, width)
+
+
+def _written(coefficients: np.ndarray, variable: str) -> str:
+    terms = []
+    for power, c in zip(range(len(coefficients) - 1, -1, -1), coefficients.tolist(), strict=True):
+        factor = "" if c == 1 and power else f"({c:.4g})" if isinstance(c, complex) else f"{c:.4g}"
+        monomial = {0: "", 1: variable}.get(power, f"{variable}^{power}")
+        terms += [f"{factor} {monomial}".strip()] if c else []
+    return " + ".join(terms).replace("+ -", "- ") or "0"
+
+
+@kernel
+def _realise(G: TransferFunction) -> Model:
+    p, m = len(G._lengths), len(G._lengths[0])
+    A, B, C, D, E = side_by_side([_companion(*G._entry(i, j)) for i, j in np.ndindex(p, m)])
+    fan, total = np.tile(np.eye(m, dtype=A.dtype), (p, 1)), np.eye(p, dtype=A.dtype).repeat(m, 1)
+    return Model(A, B @ fan, total @ C, total @ D @ fan, E)
+
+
+def _companion(num: Array, den: Array) -> Model:
+    """The controller form. An improper ratio gets a descriptor one, whose first row is den(s)ξ = u."""
+    num, den = (x.astype(jnp.result_type(num, den, 1.0)) for x in (num, den))
+    improper = len(num) > len(den)
+    n = len(num) if improper else len(den) - 1
+    A, B = jnp.eye(n, k=-1, dtype=num.dtype), jnp.eye(n, 1, dtype=num.dtype)
+    if improper:
+        A, E = A - B * jnp.pad(den, (n - len(den), 0)), jnp.eye(n, dtype=num.dtype) - B * B.T
+        return Model(A, B, num[None], jnp.zeros((1, 1), num.dtype), E)
+    num, den = jnp.pad(num, (len(den) - len(num), 0)) / den[0], den / den[0]
+    return Model(A - B * den[1:], B, (num[1:] - num[0] * den[1:])[None], num[None, :1], None)
+
+
+def _laplace_variable() -> TransferFunction:
+    # Built around the constructor, which would start JAX's backend and fix the precision.
+    variable = object.__new__(TransferFunction)
+    fields = {"num": np.array([1, 0]), "den": np.array([1]), "dt": None, "_lengths": (((2, 1),),)}
+    for name, value in fields.items():
+        object.__setattr__(variable, name, value)
+    return variable
+
+
+s = _laplace_variable()
+
+
+@numerics()
+def pade(delay: ArrayLike, order: int = 1) -> TransferFunction:
+    """The all-pass Padé approximation of exp(-s delay), differentiable in a positive `delay`.
+
+    >>> jc.pade(2.0).num.tolist()
+    [-1.0, 1.0]
+    """
+    order, (delay,) = check_count("order", order), as_inexact(delay=delay)
+    if delay.shape or jnp.iscomplexobj(delay) or (is_concrete(delay) and not 0 <= delay < np.inf):
+        raise ValueError(f"delay must be one time that is not negative, not {delay}")
+    k = np.arange(order, dtype=delay.dtype)
+    den = jnp.cumprod(
+        jnp.pad(delay * ((order - k) / ((2 * order - k) * (k + 1))), (1, 0), constant_values=1)
+    )
+    signs = (-1) ** np.arange(order + 1, dtype=delay.dtype)
+    return TransferFunction((den * signs)[::-1], den[::-1])

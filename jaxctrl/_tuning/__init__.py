@@ -1,0 +1,1 @@
+"""Tunable controllers, and the optimiser that tunes them."""

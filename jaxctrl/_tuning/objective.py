@@ -1,0 +1,139 @@
+"""What the optimiser minimises: first instability, then the worst goal with a penalty."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .._core.inputs import epsilon
+from .._core.tracing import frozen
+from .._linalg.basics import largest
+from .._linalg.schur import eigenvalues
+from .._linalg.spectrum import one_eigenvalue
+from .._systems.state_space import StateSpace
+from .loop import GainGoal, Goal, close_loop
+from .parameters import Coordinates
+
+
+class Task(eqx.Module):
+    """The controller's coordinates and the goals, of which the first `soft` are soft."""
+
+    coordinates: Coordinates
+    goals: tuple[Goal, ...]
+    soft: int = eqx.field(static=True)
+
+    def merit(self, values: Array, penalty: Array) -> Array:
+        """log(worst soft goal), plus `penalty` times the log of any excess in the hard ones."""
+        soft, hard = values[: self.soft], values[self.soft :]
+        # Like a logarithm, but defined for a goal that reaches zero or goes below it.
+        merit = jnp.arcsinh(soft.max() * 1e15) if len(soft) else jnp.zeros((), values.dtype)
+        if not len(hard):
+            return merit
+        # Aiming just inside keeps the bound met when it is recomputed.
+        excess = jnp.log(jnp.maximum(hard.max(), 1e-30)) + epsilon(values) ** 0.45 + 1e-6
+        return merit + penalty * (jnp.maximum(excess, 0) if len(soft) else excess)
+
+
+class Plants(NamedTuple):
+    """A batch of plants of one shape, of which only the `active` ones count."""
+
+    batch: StateSpace
+    active: Array
+
+
+def instability(poles: Array, discrete: bool) -> Array:
+    """For each pole, how far it is from being safely stable: negative once it is."""
+    safety = epsilon(poles) ** 0.62
+    return jnp.abs(poles) - 1 + safety if discrete else poles.real + safety * largest(frozen(poles))
+
+
+def _over_plants(groups: tuple[Plants, ...], fn: Any, idle: Any) -> Any:
+    """`fn` of each active plant, and `idle` for the others, stacked."""
+
+    def one(member: Plants) -> Any:
+        return lax.cond(member.active, fn, lambda _: idle, member.batch)
+
+    def group(plants: Plants) -> Any:
+        if len(plants.active) == 1:
+            return jax.tree.map(lambda x: x[None], fn(jax.tree.map(lambda x: x[0], plants.batch)))
+        return lax.map(one, plants)
+
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *map(group, groups))
+
+
+class Stabilise(eqx.Module):
+    """The least stable closed-loop pole over the plants."""
+
+    coordinates: Coordinates
+    groups: tuple[Plants, ...]
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        def worst(x: Array, plant: StateSpace) -> Array:
+            loop = close_loop(plant, self.coordinates.controller(x))
+            if len(loop.model.A) == 0:
+                return 0 * x.sum() - 1
+            poles = eigenvalues(frozen(loop.model.A))
+            excess = instability(poles, loop.dt is not None)
+            pole = one_eigenvalue(loop.model.A, poles[jnp.argmax(excess)])
+            size = pole.real if loop.dt is None else jnp.abs(pole)
+            return excess.max() + (size - frozen(size))
+
+        idle = jnp.full_like(x[0], -jnp.inf), jnp.zeros_like(x)
+        values, gradients = _over_plants(
+            self.groups, lambda plant: jax.value_and_grad(worst)(x, plant), idle
+        )
+        return values.max(), gradients[jnp.argmax(values)]
+
+
+class Assessment(NamedTuple):
+    """Exact figures for one loop, and the frequencies of its poles and peaks."""
+
+    values: Array
+    instability: Array
+    poles: Array
+    peaks: Array
+
+
+def assess(task: Task, plant: StateSpace, x: Array) -> Assessment:
+    loop = close_loop(plant, task.coordinates.controller(x))
+    poles = eigenvalues(frozen(loop.model.A))
+    pairs = [
+        goal._peak(loop) if isinstance(goal, GainGoal) else (goal._value(loop), 0)
+        for goal in task.goals
+    ]
+    values, peaks = (
+        jnp.stack([jnp.asarray(v, x.dtype) for v in part]) for part in zip(*pairs, strict=True)
+    )
+    return Assessment(
+        values, instability(poles, loop.dt is not None).max(initial=-jnp.inf), poles, frozen(peaks)
+    )
+
+
+class Perform(eqx.Module):
+    """The merit of the worst case over the plants; infinite unless every loop is stable."""
+
+    task: Task
+    groups: tuple[Plants, ...]
+    penalty: Array
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        def merit(x: Array, plant: StateSpace) -> Array:
+            result = assess(self.task, plant, x)
+            return jnp.where(result.instability < 0, result.values, jnp.inf)
+
+        if len(self.groups) == 1 and len(self.groups[0].active) == 1:
+            plant = jax.tree.map(lambda x: x[0], self.groups[0].batch)
+            return jax.value_and_grad(lambda x: self.task.merit(merit(x, plant), self.penalty))(x)
+
+        def with_jacobian(plant: StateSpace) -> tuple[Array, Array]:
+            values, pull = jax.vjp(lambda x: merit(x, plant), x)
+            return values, jax.vmap(pull)(jnp.eye(len(values), dtype=x.dtype))[0]
+
+        count = len(self.task.goals)
+        idle = jnp.full(count, -jnp.inf, x.dtype), jnp.zeros((count, len(x)), x.dtype)
+        values, jacobians = _over_plants(self.groups, with_jacobian, idle)
+        value, weights = jax.value_and_grad(self.task.merit)(values.max(0), self.penalty)
+        return value, weights @ jacobians[jnp.argmax(values, 0), jnp.arange(count)]

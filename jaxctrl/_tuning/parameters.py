@@ -1,0 +1,93 @@
+"""A controller's free entries as one unconstrained vector."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array
+
+from .controllers import Controller
+
+
+class Coordinates(eqx.Module):
+    """The map from a vector x to a controller whose entries are fixed or in bounds as it asks.
+
+    An entry with two bounds follows sin x, and one with a single bound exp x.
+    """
+
+    template: Any
+    index: Array
+    lower: Array
+    upper: Array
+
+    def controller(self, x: Array) -> Any:
+        arrays, rest = eqx.partition(self.template, eqx.is_inexact_array)
+        flat, restore = ravel_pytree(arrays)
+        below, above = jnp.isfinite(self.lower), jnp.isfinite(self.upper)
+        lower, upper = jnp.where(below, self.lower, 0), jnp.where(above, self.upper, 0)
+        gap = jnp.exp(jnp.where(below ^ above, x, 0))
+        between = jnp.clip(lower + (upper - lower) * (1 + jnp.sin(x)) / 2, lower, upper)
+        values = jnp.where(
+            below, jnp.where(above, between, lower + gap), jnp.where(above, upper - gap, x)
+        )
+        return eqx.combine(restore(flat.at[self.index].set(values)), rest)
+
+
+class _Entry(NamedTuple):
+    value: float
+    free: bool
+    lower: float
+    upper: float
+
+
+def _entries(tree: Any) -> list[_Entry]:
+    """Every floating entry, in the order of the pytree's leaves. A sampling period is never free."""
+    entries = []
+    limits = {x.name: x for x in tree._limits} if isinstance(tree, Controller) else {}
+    is_block = lambda x: x is not tree and isinstance(x, Controller)  # noqa: E731
+    for path, leaf in jax.tree.leaves_with_path(tree, is_leaf=is_block):
+        name = getattr(path[-1], "name", None)
+        if isinstance(leaf, Controller):
+            entries += _entries(leaf)
+        elif eqx.is_inexact_array(leaf):
+            if jnp.iscomplexobj(leaf):
+                raise ValueError(
+                    f"only real parameters can be tuned, and controller{jax.tree_util.keystr(path)} is complex"
+                )
+            values = np.ravel(leaf).tolist()
+            if name in limits:
+                entries += map(_Entry, values, *limits[name][1:])
+            else:
+                entries += [_Entry(x, name != "dt", -np.inf, np.inf) for x in values]
+    return entries
+
+
+def coordinates_of(controller: Any, dtype: Any) -> tuple[Coordinates, np.ndarray]:
+    """The coordinates, and the controller's own place in them."""
+    entries = _entries(controller)
+    index = np.flatnonzero([entry.free for entry in entries])
+    if not len(index):
+        raise ValueError(
+            "the controller has nothing to tune: it needs a floating array that is not fixed"
+        )
+    value, _, lower, upper = np.array(entries, float)[index].T
+    if not np.all((value >= lower - 1e-6 * abs(lower)) & (value <= upper + 1e-6 * abs(upper))):
+        raise ValueError("a parameter of the controller is NaN or outside its bounds")
+    below, above = np.isfinite(lower), np.isfinite(upper)
+    # Exactly on a bound the map is flat, and no gradient could move the entry off it.
+    with np.errstate(all="ignore"):
+        angle = np.arcsin(np.clip(2 * (value - lower) / (upper - lower) - 1, -1 + 1e-8, 1 - 1e-8))
+        gap = np.where(below, value - lower, upper - value)
+        x = np.where(
+            below & above,
+            angle,
+            np.where(below | above, np.log(np.where(gap > 0, gap, 1e-3)), value),
+        )
+    template = jax.tree.map(
+        lambda x: jnp.asarray(x, dtype) if eqx.is_inexact_array(x) else x, controller
+    )
+    bounds = (jnp.asarray(b, dtype) for b in (lower, upper))
+    return Coordinates(template, jnp.asarray(index), *bounds), x.astype(dtype)

@@ -1,0 +1,111 @@
+"""Running a batch of searches, with the effort moving to those that lead."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._core.tracing import filter_kernel
+from .descent import Search, advance, start_search
+
+_BURST = 25
+_THREADS = 2
+
+
+def _burst(
+    objective: Any, search: Search, steps: Array, enough: Array, optimizer: Any
+) -> tuple[Search, Array]:
+    def goes_on(state: tuple[Search, Array]) -> Array:
+        return ~state[0].done & (state[1] < steps) & ~(state[0].value < enough)
+
+    start = search, jnp.zeros((), jnp.int32)
+    return lax.while_loop(goes_on, lambda x: (advance(x[0], objective, optimizer), x[1] + 1), start)
+
+
+@filter_kernel
+def _advance_batch(
+    objective: Any, searches: Search, steps: Array, enough: Array, optimizer: Any
+) -> tuple:
+    def one(given: tuple[Search, Array]) -> tuple[Search, Array]:
+        return _burst(objective, *given, enough, optimizer)
+
+    # On a CPU a batch runs member by member anyway, and vmap would make each wait for the slowest.
+    return (
+        lax.map(one, (searches, steps))
+        if jax.default_backend() == "cpu"
+        else jax.vmap(one)((searches, steps))
+    )
+
+
+@filter_kernel
+def _start_batch(x: Array, scale: Array, optimizer: Any) -> Search:
+    return jax.vmap(lambda x, scale: start_search(x, scale, optimizer))(x, scale)
+
+
+def race(
+    objective: Any,
+    starts: np.ndarray,
+    scales: np.ndarray,
+    stages: list[tuple[int, int]],
+    report: Callable[[float], None],
+    *,
+    optimizer: Any = None,
+    enough: float = -np.inf,
+    entered: np.ndarray | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The best point and value of each search.
+
+    For each `(leaders, steps)` of `stages`, that many of the best searches take up to that many more
+    evaluations. A search ends once its value is below `enough`. Only those `entered` run at all.
+    """
+    count = len(starts)
+    # Two halves on two threads use both cores of a CPU; the halves must have one shape.
+    threads = _THREADS if jax.default_backend() == "cpu" and count % _THREADS == 0 else 1
+    parts = [
+        _start_batch(starts[k::threads], scales[k::threads], optimizer) for k in range(threads)
+    ]
+    values, live = (
+        np.full(count, np.inf),
+        np.ones(count, bool) if entered is None else entered.copy(),
+    )
+    goal, x64 = np.asarray(enough, starts.dtype), bool(jax.config.read("jax_enable_x64"))
+
+    def run(part: Search, steps: np.ndarray) -> Search:
+        with jax.enable_x64(x64):
+            return jax.device_get(_advance_batch(objective, part, steps, goal, optimizer)[0])
+
+    def merged(parts: list[Search]) -> Search:
+        return jax.tree.map(lambda *x: np.stack(x, 1).reshape(count, *x[0].shape[1:]), *parts)
+
+    # Compile once, before the threads would each do so.
+    searches = merged([run(part, np.zeros(count // threads, np.int32)) for part in parts])
+    slots = np.arange(count)
+    with ThreadPoolExecutor(threads) as pool:
+        for leaders, steps in stages:
+            # Sorting deals the leaders evenly to the threads.
+            order = np.argsort(np.where(live, values, np.inf), kind="stable")
+            order = order[np.argsort(~live[order], kind="stable")]
+            searches = jax.tree.map(lambda x, order=order: x[order], searches)
+            slots, values, live = slots[order], values[order], live[order]
+            for spent in range(0, steps, _BURST):
+                budget = np.where(
+                    live & (np.arange(count) < leaders), min(_BURST, steps - spent), 0
+                ).astype(np.int32)
+                if not budget.any():
+                    break
+                parts = [
+                    jax.tree.map(lambda x, k=k: x[k::threads], searches) for k in range(threads)
+                ]
+                searches = merged(
+                    list(pool.map(run, parts, (budget[k::threads] for k in range(threads))))
+                )
+                values = np.asarray(searches.value)
+                live &= ~searches.done & ~(values < enough)
+                report(float(values.min()))
+    back = np.argsort(slots)
+    return np.asarray(searches.x)[back], values[back]

@@ -1,0 +1,55 @@
+"""What tuning returns."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._core.status import Status
+from .._systems.state_space import StateSpace
+
+
+class TuningResult(eqx.Module):
+    """The tuned `controller`, and figures recomputed exactly on its loops.
+
+    `values` holds each goal's worst case over the plants, soft goals first, in the order given.
+    `stable` covers every plant. `status` is OK, GOALS_NOT_MET or UNSTABLE. `history` is the
+    optimiser's best merit as it went: the worst soft goal, raised by any excess in the hard ones.
+    `before` and `after` are the closed loops from w to z of the worst plant.
+    """
+
+    controller: Any
+    stable: bool = eqx.field(static=True)
+    values: Float[Array, " goals"]
+    history: Float[Array, " k"]
+    status: Int[Array, ""]
+    before: StateSpace
+    after: StateSpace
+    labels: tuple[str, ...] = eqx.field(static=True)
+    hard: tuple[bool, ...] = eqx.field(static=True)
+    bounded: tuple[bool, ...] = eqx.field(static=True)
+
+    @property
+    def met(self) -> np.ndarray:
+        """For each goal, whether the loop is stable and the goal finite and within any bound."""
+        values = np.asarray(self.values)
+        return self.stable & np.isfinite(values) & ((values <= 1) | ~np.array(self.bounded))
+
+    def __repr__(self) -> str:
+        verdict = {Status.OK: "stable", Status.UNSTABLE: "NOT STABLE"}.get(
+            Status(int(self.status)), "stable, with goals NOT MET"
+        )
+        width = max(4, *map(len, self.labels))
+        lines = [
+            f"Tuned {type(self.controller).__name__}: {verdict}",
+            f"{'goal':{width}}  kind  {'value':>12}",
+        ]
+        for label, hard, bounded, value, met in zip(
+            self.labels, self.hard, self.bounded, np.asarray(self.values), self.met, strict=True
+        ):
+            note = "not met" if not met else "met" if bounded else ""
+            lines.append(
+                f"{label:{width}}  {'hard' if hard else 'soft'}  {value:12.6g}  {note}".rstrip()
+            )
+        return "\n".join(lines)

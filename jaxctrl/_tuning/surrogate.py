@@ -1,0 +1,174 @@
+"""A stand-in for a large plant: its response on a grid, evaluated once.
+
+A step then touches only the controller and small matrices at each frequency. Peak gains are read
+off the grid, and stability is guessed from the winding of the return difference. Both can be
+fooled, so `tune` checks each round exactly and rebuilds the grid around what it finds.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._analysis.frequency import freqresp, on_boundary
+from .._core.tracing import filter_kernel, frozen
+from .._linalg.basics import size_of
+from .._linalg.singular import largest_singular_value
+from .._systems.algebra import system_of
+from .._systems.condensed import Condensed, condense
+from .._systems.explicit import dense_model, explicit
+from .._systems.state_space import StateSpace
+from .._transfer.model import Model
+from .controllers import as_system
+from .loop import GainGoal, Ports, close_loop, opened
+from .objective import Assessment, Task
+
+_BASE, _REMEMBERED, _RIVALS = 300, 200, 8
+
+
+def _product(a: Array, b: Array) -> Array:
+    """Matrix products with the frequency last, where tiny batched products would be slow."""
+    return (a[:, :, None] * b[None]).sum(1)
+
+
+def _solve(M: Array, rhs: Array) -> tuple[Array, Array]:
+    """M⁻¹rhs and the phase factor of det M, by Gauss-Jordan with the frequency last."""
+    n, work = len(M), jnp.concatenate([M, jnp.broadcast_to(rhs, (*rhs.shape[:2], M.shape[-1]))], 1)
+    rows = jnp.arange(n)[:, None, None]
+
+    def eliminate(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
+        work, phase = state
+        best = jnp.argmax(jnp.where(rows[:, 0] >= k, size_of(work[:, k]), -1), 0)
+        top = jnp.where(rows == best, work, 0).sum(0)
+        work = jnp.where(rows == best, work[k], work)
+        pivot = top[k]
+        top = top * (1 / pivot)
+        work = jnp.where(rows == k, top, work - work[:, k, None] * top)
+        return (work, phase * jnp.where(best == k, pivot, -pivot) / size_of(pivot)), None
+
+    phase = jnp.ones(M.shape[-1], M.dtype)
+    if n:
+        (work, phase), _ = lax.scan(eliminate, (work, phase), jnp.arange(n))
+    return work[:, n:], phase
+
+
+def _small_response(model: Model, s: Array) -> tuple[Array, Array]:
+    """A small model's response with the frequency last, and the phase factor of det(sI - A)."""
+    A, B, C, D = (M[:, :, None].astype(s.dtype) for M in explicit(model)[:4])
+    X, phase = _solve(s * jnp.eye(len(A), dtype=s.dtype)[:, :, None] - A, B)
+    return _product(C, X) + D, phase
+
+
+class Gridded(eqx.Module):
+    """The merit, from the opened plant's `response` at the points `s`, with the frequency last."""
+
+    task: Task
+    plant: StateSpace
+    ports: Ports
+    s: Array
+    response: Array
+    winding: Array
+    penalty: Array
+
+    def _return(self, x: Array, s: Array, P: Array) -> tuple[Array, Array]:
+        """K(I - P₂₂K)⁻¹, and the phase factor of the closed loop's characteristic polynomial over the plant's."""
+        K, poles = _small_response(dense_model(as_system(self.task.coordinates.controller(x))), s)
+        u, y = self.ports.u, self.ports.y
+        Q, phase = _solve(jnp.eye(u, dtype=s.dtype)[:, :, None] - _product(K, P[-y:, -u:]), K)
+        return Q, phase * poles
+
+    def turns(self, x: Array) -> Array:
+        return _total_phase(self._return(x, self.s, self.response)[1])
+
+    def _gain(self, goal: GainGoal, x: Array, Q: Array) -> Array:
+        shaping, factor = goal._shaping(self.ports, self.plant.dt)
+        rows, columns, u, y = shaping.rows, shaping.columns, self.ports.u, self.ports.y
+
+        def shaped(s: Array, P: Array, Q: Array) -> Array:
+            T = P[rows][:, columns] + _product(P[rows, -u:], _product(Q, P[-y:, columns]))
+            T += shaping.offset * jnp.eye(*T.shape[:2], dtype=T.dtype)[:, :, None]
+            T = T if shaping.right is None else _product(T, _small_response(shaping.right, s)[0])
+            return T if shaping.left is None else _product(_small_response(shaping.left, s)[0], T)
+
+        # Two power steps rank the frequencies; only the best few get an exact, differentiated gain.
+        T = frozen(shaped(self.s, self.response, Q))
+        strongest = jnp.argmax(size_of(T).sum(0), 0)
+        v = jnp.take_along_axis(T, strongest[None, None], 1)
+        v = _product(T.conj().swapaxes(0, 1), v)
+        rough = (jnp.abs(_product(T, v)) ** 2).sum((0, 1)) / (jnp.abs(v) ** 2).sum((0, 1))
+        best = lax.top_k(jnp.nan_to_num(rough), _RIVALS)[1]
+        s, P = self.s[best], self.response[:, :, best]
+        T = shaped(s, P, self._return(x, s, P)[0])
+        return factor * largest_singular_value(jnp.moveaxis(T, -1, 0)).max()
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        Q, phase = self._return(x, self.s, self.response)
+        stable = jnp.abs(_total_phase(phase) - self.winding) < np.pi / 2
+
+        def merit(x: Array) -> Array:
+            loop = close_loop(self.plant, self.task.coordinates.controller(x))
+            values = [
+                self._gain(g, x, Q) if isinstance(g, GainGoal) else g._value(loop)
+                for g in self.task.goals
+            ]
+            return self.task.merit(jnp.stack(values).astype(x.dtype), self.penalty)
+
+        value, gradient = jax.value_and_grad(merit)(x)
+        return jnp.where(stable, value, jnp.inf), gradient
+
+
+def _total_phase(factors: Array) -> Array:
+    return jnp.angle(factors[1:] * factors[:-1].conj()).sum()
+
+
+class GridBuilder:
+    """Builds grids of one size, each around the plant's poles and those of the latest loops."""
+
+    def __init__(self, task: Task, plant: StateSpace, ports: Ports, poles: Array):
+        self.task, self.plant, self.ports = task, plant, ports
+        self.opened: Condensed = condense(system_of(opened(dense_model(plant), ports), plant.dt))
+        self.open_poles = self._continuous(poles)
+        self.missed: list[float] = []
+
+    def _continuous(self, poles: Array) -> np.ndarray:
+        poles_, dt = np.asarray(poles), self.plant.dt
+        return poles_ if dt is None else np.log(np.where(poles_ == 0, 1e-9, poles_)) / float(dt)
+
+    def remember(self, seen: Assessment) -> None:
+        """Keep the exact peaks and the unstable poles of a loop that the grid misjudged."""
+        poles = self._continuous(seen.poles)
+        for pole in poles[(poles.real > 0) & (poles.imag >= 0)][:5]:
+            self.missed += [abs(pole.imag + k * pole.real) for k in (-1, 0, 1)]
+        self.missed += [float(x) for x in np.asarray(seen.peaks) if 0 < x < np.inf]
+
+    def build(self, x: Array, stable: Assessment, penalty: Array) -> Gridded:
+        """The stand-in around x, whose loop is known to be stable."""
+        closed = self._continuous(stable.poles)
+        poles = np.concatenate([self.open_poles, closed])
+        speeds = abs(poles)[abs(poles) > 1e-12 * abs(poles).max()]
+        low, dt = speeds.min() / 1e3, self.plant.dt
+        high = speeds.max() * 1e4 if dt is None else np.pi / float(dt)
+        width = np.maximum(abs(poles.real), 1e-6 * abs(poles))
+        centres = abs(closed.imag) + np.where(closed.imag < 0, abs(closed.real) / 2, 0)
+        special = np.concatenate(
+            [abs(poles.imag) + np.sign(poles.imag) * width, centres, self.missed[-_REMEMBERED:]]
+        )
+        special = special[(special > low) & (special < high)]
+        count = len(poles) + len(closed) + _BASE + _REMEMBERED - len(special)
+        omega = np.sort(np.concatenate([special, np.geomspace(low, high, count)])).astype(x.dtype)
+        response = jnp.moveaxis(freqresp(self.opened, omega), 0, -1)
+        grid = Gridded(
+            self.task,
+            self.plant,
+            self.ports,
+            on_boundary(jnp.asarray(omega), dt),
+            response,
+            penalty,
+            penalty,
+        )
+        return eqx.tree_at(lambda g: g.winding, grid, _turns(grid, x))
+
+
+_turns = filter_kernel(Gridded.turns)
