@@ -1,34 +1,37 @@
 """Linear control in JAX: fast, checked and differentiable."""
 
 from . import examples, goals, plot
-from ._analysis.bode import bode
-from ._analysis.frequency import dcgain, evalfr, freqresp, sigma
-from ._analysis.gramians import gramian, h2norm, hsv
-from ._analysis.margins import bandwidth, disk_margin, margin
-from ._analysis.peak_gain import hinfnorm, peak_gain
-from ._analysis.stability import is_stable, poles
-from ._analysis.step_info import step_info
-from ._analysis.time_response import impulse, initial, lsim, step
 from ._core.status import JaxctrlError, Status
-from ._design.finite_horizon import finite_lqr
-from ._design.lq import lqe, lqg, lqr
-from ._equations.condition import equation_condition, sep
-from ._equations.hammarling import dlyapchol, lyapchol
-from ._equations.lyapunov import dlyap, lyap, sylvester
-from ._equations.methods import Doubling, ExtendedPencil, HessenbergSchur, Newton, Schur
-from ._equations.riccati import care, dare
-from ._io.convert import from_control, from_scipy, to_control, to_scipy
-from ._io.files import load, save
 from ._linalg.arnoldi import arnoldi
 from ._linalg.balance import balance
-from ._linalg.expm import expm
 from ._linalg.hessenberg import hessenberg
+from ._transfer.evaluate import transfer_matrix
+from ._transfer.methods import Arnoldi, Auto, Direct, Hessenberg, Modal
+from ._systems.state_space import StateSpace, to_ss
+from ._systems.condensed import condense
+from ._analysis.frequency import dcgain, evalfr, freqresp, sigma
+from ._analysis.bode import bode
+from ._io.files import load, save
+from ._io.convert import from_control, from_scipy, to_control, to_scipy
 from ._linalg.reorder import ordschur, schur
 from ._linalg.spectrum import spectral_abscissa, spectral_radius
-from ._systems.algebra import inverse
-from ._systems.condensed import condense
+from ._linalg.expm import expm
+from ._equations.methods import Doubling, ExtendedPencil, HessenbergSchur, Newton, Schur
+from ._equations.lyapunov import dlyap, lyap, sylvester
+from ._equations.hammarling import dlyapchol, lyapchol
+from ._equations.condition import equation_condition, sep
+from ._equations.riccati import care, dare
 from ._systems.discretise import c2d, d2c
+from ._analysis.stability import is_stable, poles
+from ._analysis.gramians import gramian, h2norm, hsv
+from ._analysis.peak_gain import hinfnorm, peak_gain
+from ._analysis.time_response import impulse, initial, lsim, step
+from ._analysis.step_info import step_info
+from ._design.lq import lqe, lqg, lqr
+from ._design.finite_horizon import finite_lqr
+from ._systems.polynomial import TransferFunction, pade, s
 from ._systems.factored import ZerosPolesGain
+from ._systems.algebra import inverse
 from ._systems.loops import (
     append,
     feedback,
@@ -39,12 +42,10 @@ from ._systems.loops import (
     sensitivity,
     series,
 )
-from ._systems.polynomial import TransferFunction, pade, s
-from ._systems.state_space import StateSpace, to_ss
-from ._transfer.evaluate import transfer_matrix
-from ._transfer.methods import Arnoldi, Auto, Direct, Hessenberg, Modal
+from ._analysis.margins import bandwidth, disk_margin, margin
 from ._tuning.controllers import PID, FixedOrder, LeadLag, Notch, StaticGain
 from ._tuning.tune import tune
+from ._io.tuning import load_tuning, save_tuning
 
 __version__ = "0.1.0"
 
@@ -104,6 +105,7 @@ __all__ = [
     "is_stable",
     "lft",
     "load",
+    "load_tuning",
     "loop_plant",
     "lqe",
     "lqg",
@@ -121,6 +123,7 @@ __all__ = [
     "poles",
     "s",
     "save",
+    "save_tuning",
     "schur",
     "sensitivity",
     "sep",

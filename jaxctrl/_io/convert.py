@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from .._systems.base import LinearSystem
+from .._systems.factored import ZerosPolesGain
+from .._systems.polynomial import TransferFunction
 from .._systems.state_space import StateSpace, to_ss
 
 
@@ -34,7 +36,9 @@ def from_control(sys: Any) -> LinearSystem:
 
     if not isinstance(sys, control.StateSpace | control.TransferFunction):
         raise TypeError(f"sys must be a linear python-control system, not {type(sys).__name__}")
-    given: Any = control.ss(sys)
+    given: Any = sys
+    if isinstance(sys, control.TransferFunction):
+        return TransferFunction(given.num, given.den, dt=_period(given.dt))
     return StateSpace(given.A, given.B, given.C, given.D, dt=_period(given.dt))
 
 
@@ -55,7 +59,10 @@ def from_scipy(sys: Any) -> LinearSystem:
     if not isinstance(sys, scipy.signal.lti | scipy.signal.dlti):
         raise TypeError(f"sys must be a scipy.signal lti or dlti, not {type(sys).__name__}")
     given: Any = sys
-    given = given.to_ss()
+    if isinstance(sys, scipy.signal.ZerosPolesGain):
+        return ZerosPolesGain(given.zeros, given.poles, given.gain, dt=_period(given.dt))
+    if isinstance(sys, scipy.signal.TransferFunction):
+        return TransferFunction(np.atleast_2d(given.num)[:, None], given.den, dt=_period(given.dt))
     return StateSpace(given.A, given.B, given.C, given.D, dt=_period(given.dt))
 
 

@@ -17,7 +17,7 @@ from .atomic import replacing
 
 FORMAT_VERSION = 1
 VERSION_KEY = "jaxctrl_format"
-_WANTED = {"a", "b", "c", "d", "e", "m", "k", "dt", "ts", VERSION_KEY}
+_WANTED = {"a", "b", "c", "d", "e", "m", "k", "dt", "ts", "tuning", VERSION_KEY}
 
 
 def load(path: str | os.PathLike, *, dt: float | None = None) -> StateSpace:
@@ -83,6 +83,8 @@ def _assemble(variables: dict[str, Any], dt: float | None, path: Path) -> StateS
     A, B, C, D, E = (_find(variables, name) for name in "ABCDE")
     if A is None and all(_find(variables, name) is not None for name in "MK"):
         raise ValueError("has M and K but no A: it is a second-order model, which is not supported")
+    if A is None and "tuning" in variables:
+        raise ValueError("holds a result of tuning; read it with load_tuning")
     missing = [name for name, M in (("A", A), ("B", B)) if M is None]
     if missing:
         missing += ["C"] if C is None else []
@@ -105,7 +107,7 @@ def to_host(M: Any) -> Any:
 
 
 def save(path: str | os.PathLike, sys: LinearSystem, *, mat_version: str = "5") -> None:
-    """Write a system so that `load` returns it exactly. The ending of `path` picks the format.
+    """Write a system in state-space form, for `load`. The ending of `path` picks the format.
 
     `model.mat` is MATLAB's format (`mat_version` "5", or "7.3" with h5py) and `model.npz` NumPy's.
     `model.mtx` writes the Matrix Market set `model.A.mtx`, `model.B.mtx` and so on, and a folder

@@ -1,6 +1,20 @@
 """Figures, by matplotlib. Each function returns its `Figure`, and none shows or saves it."""
 
 from ._frequency import bode, sigma
+from ._loops import nichols, nyquist, pzmap, root_locus
 from ._time import impulse, initial, lsim, step
+from ._tuning import tuning
 
-__all__ = ["bode", "impulse", "initial", "lsim", "sigma", "step"]
+__all__ = [
+    "bode",
+    "impulse",
+    "initial",
+    "lsim",
+    "nichols",
+    "nyquist",
+    "pzmap",
+    "root_locus",
+    "sigma",
+    "step",
+    "tuning",
+]

@@ -1,0 +1,165 @@
+"""Nyquist, Nichols, pole-zero and root-locus plots."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from .._analysis.bode import bode
+from .._analysis.stability import poles
+from .._core.inputs import MatrixLike, epsilon
+from .._core.tracing import kernel
+from .._linalg.basics import scattered
+from .._linalg.schur import eigenvalues
+from .._linalg.zero_estimates import zero_estimates
+from .._systems.base import LinearSystem, check_system
+from .._systems.explicit import dense_model, explicit
+from .._systems.factored import ZerosPolesGain
+from .._transfer.model import Model
+from ._figure import Figure, Systems, decibels, finish, labelled, panels
+
+_GUIDE = {"color": "0.5", "linewidth": 0.8, "zorder": 1}
+
+
+def _require_scalar(sys: LinearSystem) -> LinearSystem:
+    if (check_system(sys).n_outputs, sys.n_inputs) != (1, 1):
+        raise ValueError("this plot takes one input and one output; pick a channel with sys[i, j]")
+    return sys
+
+
+def _polar(sys: LinearSystem, omega: Any) -> tuple[np.ndarray, np.ndarray]:
+    curve = bode(_require_scalar(sys), omega)
+    order = np.argsort(np.ravel(curve.omega))
+    return np.ravel(curve.magnitude)[order], np.ravel(curve.phase_deg)[order]
+
+
+def nyquist(sys: Systems, omega: MatrixLike = None, *, title: str | None = None) -> Figure:
+    """The response in the complex plane, with its mirror image dashed and the point -1 marked.
+
+    Where a pole on the boundary sends the curve to infinity, the view stays near -1.
+    """
+    figure, axes = panels(1, 1, (6.4, 5.6))
+    axis, legend, unbounded = axes[0, 0], [], False
+    for k, (label, system) in enumerate(labelled(sys)):
+        gain, phase = _polar(system, omega)
+        L = np.where(np.isfinite(gain), gain, np.nan) * np.exp(1j * np.radians(phase))
+        legend.append((label, axis.plot(L.real, L.imag, color=f"C{k}")[0]))
+        axis.plot(L.real, -L.imag, "--", color=f"C{k}", linewidth=0.8)
+        unbounded |= not gain.max() < 1e4 or (
+            len(gain) > 1 and abs(np.sin(np.radians(phase[0]))) > 0.7
+        )
+        if len(L) > 1:
+            i = np.nanargmin(abs(gain[:-1] - min(1, np.nanmax(gain) / 2)))
+            ends = (L[i + 1].real, L[i + 1].imag), (L[i].real, L[i].imag)
+            axis.annotate("", *ends, arrowprops={"arrowstyle": "-|>", "color": f"C{k}"})
+    axis.plot(-1, 0, "r+", markersize=10)
+    axis.set(
+        xlabel="Real part",
+        ylabel="Imaginary part",
+        **({"xlim": (-4, 2), "ylim": (-3, 3)} if unbounded else {}),
+    )
+    return finish(figure, title, legend)
+
+
+def nichols(sys: Systems, omega: MatrixLike = None, *, title: str | None = None) -> Figure:
+    """Gain against phase, with the critical points and the contours where |S| is 3 dB and 6 dB."""
+    figure, axes = panels(1, 1, (6.4, 5.6))
+    axis, legend = axes[0, 0], []
+    for label, system in labelled(sys):
+        gain, phase = _polar(system, omega)
+        legend.append((label, axis.plot(phase, decibels(gain))[0]))
+    left, right = axis.get_xlim()
+    turns = range(int(np.round((left + 180) / 360)), int(np.round((right + 180) / 360)) + 1)
+    for centre in (360 * turn - 180 for turn in turns):
+        axis.plot(centre, 0, "r+", markersize=10)
+        for level in (3, 6):
+            ring = 1 + 10 ** (-level / 20) * np.exp(2j * np.pi * np.linspace(0, 1, 100))
+            axis.plot(centre + np.angle(ring, deg=True), decibels(abs(ring)), **_GUIDE)
+    axis.set(xlabel="Phase (deg)", ylabel="Magnitude (dB)")
+    return finish(figure, title, legend)
+
+
+@kernel
+def _squared_zeros(model: Model, shift: jax.Array, seed: int) -> jax.Array:
+    A, B, C, D = explicit(model)[:4]
+    k = min(D.shape)
+    left, right = (
+        scattered((k, len(C)), A.dtype, seed),
+        scattered((B.shape[1], k), A.dtype, seed + 7),
+    )
+    return zero_estimates(A, B @ right, left @ C, left @ D @ right, shift)
+
+
+def _roots(sys: LinearSystem) -> tuple[np.ndarray, np.ndarray]:
+    """The poles, and the zeros: those estimates that survive a change of shift and of squaring."""
+    if isinstance(sys, ZerosPolesGain):
+        return np.asarray(sys.poles), np.asarray(sys.zeros)
+    model, values = dense_model(sys), np.asarray(poles(sys))
+    scale = np.asarray(np.median(abs(values)) or 1 if len(values) else 1, values.real.dtype)
+    a, b = (
+        np.asarray(_squared_zeros(model, k * scale, seed)) for k, seed in ((0.739, 1), (1.913, 2))
+    )
+    with np.errstate(invalid="ignore"):
+        agree = (abs(a[:, None] - b) < epsilon(a) ** 0.22 * (abs(a[:, None]) + 1e-2 * scale)).any(1)
+    return values, a[agree]
+
+
+def _plane(systems: list[LinearSystem]) -> tuple[Figure, Any]:
+    figure, axes = panels(1, 1, (6.4, 5.6))
+    axis, unit = axes[0, 0], ""
+    if any(check_system(sys).dt is not None for sys in systems):
+        circle = np.exp(2j * np.pi * np.linspace(0, 1, 200))
+        axis.plot(circle.real, circle.imag, **_GUIDE)
+        axis.set_aspect("equal")
+    else:
+        axis.axvline(0, **_GUIDE)
+        unit = " (rad/s)"
+    axis.set(xlabel=f"Real part{unit}", ylabel=f"Imaginary part{unit}")
+    return figure, axis
+
+
+def _mark(axis: Any, values: np.ndarray, zeros: np.ndarray, colour: str) -> Any:
+    axis.plot(zeros.real, zeros.imag, "o", color=colour, fillstyle="none", markersize=8)
+    return axis.plot(values.real, values.imag, "x", color=colour, markersize=8)[0]
+
+
+def pzmap(sys: Systems, *, title: str | None = None) -> Figure:
+    """Poles as crosses and zeros as circles, with the stability boundary."""
+    pairs = labelled(sys)
+    figure, axis = _plane([system for _, system in pairs])
+    legend = [
+        (label, _mark(axis, *_roots(system), f"C{k}")) for k, (label, system) in enumerate(pairs)
+    ]
+    return finish(figure, title, legend)
+
+
+@kernel
+def _closed_poles(model: Model, gains: jax.Array) -> jax.Array:
+    A, B, C, D = explicit(model)[:4]
+    return jax.lax.map(lambda k: eigenvalues(A - k / (1 + k * D[0, 0]) * B @ C), gains)
+
+
+def root_locus(sys: LinearSystem, gains: MatrixLike = None, *, title: str | None = None) -> Figure:
+    """The poles of `feedback(k * sys)` as k runs through `gains`, by default from 0 to very large."""
+    model, (values, zeros) = dense_model(_require_scalar(sys)), _roots(sys)
+    marks = np.concatenate([values, zeros])
+    reach = 2 * max(abs(marks).max(initial=0), 0 if sys.dt is None else 0.75) or 1
+    automatic = gains is None
+    if automatic:
+        size = np.nanmedian(abs(np.asarray(sys(reach * np.exp(1j * np.arange(1.0, 4))))))
+        gains = np.r_[0, np.geomspace(1e-9, 1e4, 2000)] / (size or 1)
+    branches = np.array(
+        _closed_poles(model, np.sort(np.asarray(gains, values.real.dtype), axis=None))
+    )
+    branches = branches[np.isfinite(branches).all(1)]
+    for k in range(1, len(branches)):
+        branches[k] = branches[
+            k, linear_sum_assignment(abs(branches[k - 1, :, None] - branches[k]) ** 2)[1]
+        ]
+    figure, axis = _plane([sys])
+    axis.plot(branches.real, branches.imag, linewidth=1.2)
+    _mark(axis, values, zeros, "k")
+    if automatic:
+        axis.set(xlim=(-reach, reach), ylim=(-reach, reach))
+    return finish(figure, title, [])

@@ -1,0 +1,30 @@
+"""Tuning, before and after."""
+
+import numpy as np
+
+from .._analysis.bode import grid_of
+from .._analysis.frequency import sigma
+from .._analysis.grid import trace_response
+from .._analysis.stability import is_stable
+from .._transfer.methods import Auto
+from .._tuning.result import TuningResult
+from ._figure import Figure, decibels, finish, panels
+
+
+def tuning(result: TuningResult, *, title: str | None = None) -> Figure:
+    """The worst plant's closed-loop gain from w to z before and after `tune`, and the search."""
+    figure, axes = panels(1, 2, (5.0, 4.2), share_x=False)
+    gain, search = axes[0]
+    legend = []
+    for label, loop in (("before", result.before), ("after", result.after)):
+        if loop.D.size and np.isfinite(loop.A).all():
+            omega = grid_of(trace_response(loop, Auto()))
+            line = gain.semilogx(omega, decibels(sigma(loop, omega)[:, 0]), linewidth=1.2)[0]
+            legend.append((label if is_stable(loop) else f"{label} (unstable)", line))
+    gain.set(xlabel="Frequency (rad/s)", ylabel="Largest closed-loop gain (dB)")
+    search.plot(result.history, linewidth=1.2)
+    scale = "log" if len(result.history) and np.all(np.asarray(result.history) > 0) else "linear"
+    search.set(
+        xlabel="Bursts of 25 evaluations", ylabel="Worst goal, with its penalty", yscale=scale
+    )
+    return finish(figure, title, legend)

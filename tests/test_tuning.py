@@ -1,0 +1,169 @@
+"""Controllers, goals and tuning."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+import optax
+import pytest
+import scipy.linalg
+import scipy.signal
+
+import jaxctrl as jc
+from jaxctrl import goals, s
+
+from .data import compleib, needs_data
+from .reference import assert_close, assert_portable, check_derivatives, random_model
+from .test_loops import Z, at
+from .test_norms import slycot_peak
+
+# x' = x + w + u with z = (x, u): under u = -kx the H2 norm is least at k = 1 + √2.
+UNSTABLE = ([[1.0]], [[1, 1]], [[1], [0], [1]], [[0, 0], [0, 1], [0, 0]])
+
+
+def checked_norm(loop):
+    poles = np.linalg.eigvals(loop.A)
+    assert np.all(poles.real < 0 if loop.dt is None else abs(poles) < 1)
+    return slycot_peak(loop.A, loop.B, loop.C, loop.D, loop.dt is not None)[0]
+
+
+def test_controllers_are_their_formulas():
+    pid = jc.PID([1, 2], 3, [4, 0], 0.5)
+    assert_close(at(pid), np.diag([1 + 3 / Z + 4 * Z / (0.5 * Z + 1), 2 + 3 / Z]))
+    assert_close(at(jc.PID(1, 3, None, dt=0.2)), [[1 + 0.3 * (Z + 1) / (Z - 1)]])
+    assert_close(at(jc.LeadLag(2, 3, 5)), [[2 * (Z / 3 + 1) / (Z / 5 + 1)]])
+    assert_close(at(jc.Notch(2, 0.1, 0.5)), [[(Z**2 + 0.2 * Z + 4) / (Z**2 + 2 * Z + 4)]])
+    assert_close(at(jc.Notch(2, 0.1, dt=0.5), np.exp(1j)), [[0.1]])
+    with pytest.raises(ValueError, match="outside its bounds"):
+        jc.PID(bounds={"kp": (2, 3)})
+    with pytest.raises(ValueError, match="no parameter kq"):
+        jc.PID(fixed=["kq"])
+
+
+def test_goals_in_closed_form(rng):
+    """With G = 1/s and gain k, S = s/(s + k)."""
+    plant, k = jc.loop_plant(1 / s), 2.0
+    t = (np.arange(200) + 0.5) / 20
+    chosen = [
+        (goals.Hinf(inputs=1, outputs=[0], weight=3.0, bound=5.0), 3 / k / 5),
+        (goals.H2(inputs=1, outputs=0), (2 * k) ** -0.5),
+        (goals.Tracking(4.0, dc_error=1e-9), 4 / k),
+        (goals.DiskMargin(0.0, 60.0, at="input"), np.tan(np.pi / 6)),
+        (goals.PoleRegion(min_decay=1.0, max_frequency=3.0), k / 3),
+        (
+            goals.StepTracking(1.0),
+            10 * np.linalg.norm(np.exp(-k * t) - np.exp(-t)) / np.linalg.norm(np.exp(-t)),
+        ),
+    ]
+    values = jax.jit(lambda k: jnp.stack([goal(plant, jc.StaticGain(k)) for goal, _ in chosen]))
+    np.testing.assert_allclose(values(k), [value for _, value in chosen], 1e-6)
+    assert np.all(values(-k) == np.inf)
+    check_derivatives(lambda k: values(k).sum(), k, rng, order=1, rtol=1e-5)
+    assert_portable(jax.grad(goals.PeakSensitivity(), 1), plant, jc.StaticGain(k))
+
+
+@needs_data
+def test_a_compleib_plant_reaches_its_target():
+    plant, shape = compleib("HE1")
+    result = jc.tune(
+        plant, jc.StaticGain(np.zeros(shape)), soft=[goals.Hinf()], key=jax.random.key(1)
+    )
+    norm = checked_norm(jc.lft(plant, result.controller))
+    assert result.stable and result.status == jc.Status.OK and norm <= 1.01 * 0.153821
+    assert_close(result.values, [norm], 1e-7)
+
+
+@pytest.mark.quick
+def test_h2_state_feedback_reaches_lqr(rng):
+    A, B, _, _ = random_model(rng, 4, 2, 2)
+    A = A + np.eye(4)
+    D = np.zeros((10, 6))
+    D[4:6, 4:] = np.eye(2)
+    plant = jc.StateSpace(A, np.hstack([np.eye(4), B]), np.vstack([np.eye(6, 4), np.eye(4)]), D)
+    result = jc.tune(plant, jc.StaticGain(np.zeros((2, 4))), soft=goals.H2(), restarts=1)
+    X = scipy.linalg.solve_continuous_are(A, B, np.eye(4), np.eye(2))
+    assert_close(result.values**2, [np.trace(X)], 1e-8)
+    assert_close(result.controller.K, -B.T @ X, 1e-4)
+
+
+def test_a_discrete_pi_over_a_family_of_plants(rng, tmp_path):
+    models = [
+        scipy.signal.cont2discrete(scipy.signal.tf2ss([k], [a, a + 1, 1]), 0.2)
+        for k, a in rng.uniform(0.5, 2, (20, 2))
+    ]
+    plants = [jc.StateSpace(*model[:4], dt=0.2) for model in models]
+    start = jc.PID(0.5, 0.1, None, dt=0.2, bounds={"kp": (0, 0.6)})
+    result = jc.tune(
+        [jc.loop_plant(G) for G in plants],
+        start,
+        soft=lambda _, K: 1 / K.ki**2,
+        hard=goals.PeakSensitivity(1.4),
+        restarts=3,
+    )
+    worst = max(checked_norm(jc.sensitivity(G, result.controller).S) for G in plants)
+    assert 1.399 < worst <= 1.4 and result.met.all()
+    assert result.controller.kp <= 0.6 and result.controller.dt == 0.2
+    jc.save_tuning(tmp_path / "r.npz", result)
+    assert eqx.tree_equal(jc.load_tuning(tmp_path / "r.npz"), result)
+    assert len(jc.plot.tuning(result).axes[0].lines) == 2
+    plt.close("all")
+
+
+class Scaled(eqx.Module):
+    inner: jc.StaticGain
+    note: str = eqx.field(static=True, default="")
+
+    def system(self):
+        return 2 * self.inner
+
+
+def test_a_users_module_and_an_optax_optimiser(tmp_path):
+    start = Scaled(jc.StaticGain(0.0))
+    result = jc.tune(
+        jc.StateSpace(*UNSTABLE),
+        start,
+        soft=goals.H2(),
+        optimizer=optax.adam(0.05),
+        restarts=1,
+        steps=1000,
+    )
+    assert_close(result.controller.inner.K, [[-(1 + 2**0.5) / 2]], 1e-4)
+    jc.save_tuning(tmp_path / "r.npz", result)
+    assert eqx.tree_equal(jc.load_tuning(tmp_path / "r.npz", like=start), result)
+    with pytest.raises(ValueError, match="like"):
+        jc.load_tuning(tmp_path / "r.npz")
+
+
+def test_failure_is_reported():
+    def tuned(A, B):
+        plant = jc.StateSpace(A, B, *UNSTABLE[2:])
+        return jc.tune(plant, jc.StaticGain(0.0), soft=[], hard=goals.H2(bound=1.0), restarts=1)
+
+    impossible = tuned(*UNSTABLE[:2])
+    assert (
+        impossible.stable
+        and impossible.status == jc.Status.GOALS_NOT_MET
+        and "not met" in repr(impossible)
+    )
+    assert_close(impossible.values, [(1 + 2**0.5) ** 0.5], 1e-7)
+    with pytest.warns(UserWarning, match="stabilises"):
+        hopeless = tuned([[1.0]], [[1, 0]])
+    assert not hopeless.stable and hopeless.status == jc.Status.UNSTABLE and not hopeless.met.any()
+
+
+def test_a_large_plant_goes_through_the_grid_and_keeps_fixed_entries():
+    chain = jc.examples.mass_spring_chain(32, ports=2)
+    A, B = np.asarray(chain.A), np.asarray(chain.B)
+    D = np.zeros((6, 4))
+    D[2:4, 2:] = np.eye(2)
+    plant = jc.StateSpace(A, np.hstack([B, B]), np.vstack([B.T, 0 * B.T, B.T]), D)
+    start = jc.StaticGain(np.zeros((2, 2)), fixed={"K": 1 - np.eye(2)})
+    result = jc.tune(plant, start, soft=goals.Hinf(), restarts=3)
+    K = np.asarray(result.controller.K)
+    assert K[0, 1] == K[1, 0] == 0
+    assert_close(result.values, [checked_norm(result.after)], 1e-7)
+    others = [
+        checked_norm(jc.lft(plant, -np.diag([a, b]))) for a in (0.5, 2, 8) for b in (0.5, 2, 8)
+    ]
+    assert result.values[0] <= min(others)
