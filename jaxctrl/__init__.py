@@ -1,37 +1,49 @@
 """Linear control in JAX: fast, checked and differentiable."""
 
 from . import examples, goals, plot
+from ._analysis.bode import bode
+from ._analysis.controllability import (
+    controllability,
+    is_detectable,
+    is_stabilizable,
+    kalman_decomposition,
+    observability,
+)
+from ._analysis.forms import controller_form, hessenberg_form, observer_form, qz, schur_form
+from ._analysis.frequency import dcgain, evalfr, freqresp, sigma
+from ._analysis.gramians import gramian, h2norm, hsv
+from ._analysis.margins import bandwidth, disk_margin, margin
+from ._analysis.peak_gain import hinfnorm, peak_gain
+from ._analysis.stability import is_stable, poles, zeros
+from ._analysis.step_info import step_info
+from ._analysis.time_response import impulse, initial, lsim, step
 from ._core.status import JaxctrlError, Status
+from ._design.finite_horizon import finite_lqr
+from ._design.lq import lqe, lqg, lqr
+from ._equations.condition import equation_condition, sep
+from ._equations.hammarling import dlyapchol, lyapchol
+from ._equations.lyapunov import dlyap, lyap, sylvester
+from ._equations.methods import Doubling, ExtendedPencil, HessenbergSchur, Newton, Schur
+from ._equations.riccati import care, dare
+from ._io.convert import from_control, from_scipy, to_control, to_scipy
+from ._io.files import load, save
+from ._io.tuning import load_tuning, save_tuning
 from ._linalg.arnoldi import arnoldi
 from ._linalg.balance import balance
+from ._linalg.block_diagonal import block_diagonalize
+from ._linalg.expm import expm
 from ._linalg.hessenberg import hessenberg
-from ._transfer.evaluate import transfer_matrix
-from ._transfer.methods import Arnoldi, Auto, Direct, Hessenberg, Modal
-from ._systems.state_space import StateSpace, to_ss
-from ._systems.condensed import condense
-from ._analysis.frequency import dcgain, evalfr, freqresp, sigma
-from ._analysis.bode import bode
-from ._io.files import load, save
-from ._io.convert import from_control, from_scipy, to_control, to_scipy
 from ._linalg.reorder import ordschur, schur
 from ._linalg.spectrum import spectral_abscissa, spectral_radius
-from ._linalg.expm import expm
-from ._equations.methods import Doubling, ExtendedPencil, HessenbergSchur, Newton, Schur
-from ._equations.lyapunov import dlyap, lyap, sylvester
-from ._equations.hammarling import dlyapchol, lyapchol
-from ._equations.condition import equation_condition, sep
-from ._equations.riccati import care, dare
-from ._systems.discretise import c2d, d2c
-from ._analysis.stability import is_stable, poles
-from ._analysis.gramians import gramian, h2norm, hsv
-from ._analysis.peak_gain import hinfnorm, peak_gain
-from ._analysis.time_response import impulse, initial, lsim, step
-from ._analysis.step_info import step_info
-from ._design.lq import lqe, lqg, lqr
-from ._design.finite_horizon import finite_lqr
-from ._systems.polynomial import TransferFunction, pade, s
-from ._systems.factored import ZerosPolesGain
+from ._linalg.uncontrollability import distance_to_uncontrollability
+from ._reduction.balanced import balanced_truncation
+from ._reduction.minreal import Balancing, Staircase, minreal
+from ._reduction.split import modal_truncation, split_slow, split_stable
 from ._systems.algebra import inverse
+from ._systems.condensed import condense
+from ._systems.conversions import to_tf, to_zpk
+from ._systems.discretise import c2d, d2c
+from ._systems.factored import ZerosPolesGain
 from ._systems.loops import (
     append,
     feedback,
@@ -42,16 +54,20 @@ from ._systems.loops import (
     sensitivity,
     series,
 )
-from ._analysis.margins import bandwidth, disk_margin, margin
+from ._systems.polynomial import TransferFunction, pade, s
+from ._systems.state_space import StateSpace, to_ss
+from ._transfer.evaluate import transfer_matrix
+from ._transfer.methods import Arnoldi, Auto, BlockDiagonal, Direct, Hessenberg, Modal
 from ._tuning.controllers import PID, FixedOrder, LeadLag, Notch, StaticGain
 from ._tuning.tune import tune
-from ._io.tuning import load_tuning, save_tuning
 
 __version__ = "0.1.0"
 
 __all__ = [
     "Arnoldi",
     "Auto",
+    "Balancing",
+    "BlockDiagonal",
     "Direct",
     "Doubling",
     "ExtendedPencil",
@@ -65,6 +81,7 @@ __all__ = [
     "Notch",
     "PID",
     "Schur",
+    "Staircase",
     "StateSpace",
     "StaticGain",
     "Status",
@@ -73,15 +90,20 @@ __all__ = [
     "append",
     "arnoldi",
     "balance",
+    "balanced_truncation",
     "bandwidth",
+    "block_diagonalize",
     "bode",
     "c2d",
     "care",
     "condense",
+    "controllability",
+    "controller_form",
     "d2c",
     "dare",
     "dcgain",
     "disk_margin",
+    "distance_to_uncontrollability",
     "dlyap",
     "dlyapchol",
     "equation_condition",
@@ -97,12 +119,16 @@ __all__ = [
     "gramian",
     "h2norm",
     "hessenberg",
+    "hessenberg_form",
     "hinfnorm",
     "hsv",
     "impulse",
     "initial",
     "inverse",
+    "is_detectable",
+    "is_stabilizable",
     "is_stable",
+    "kalman_decomposition",
     "lft",
     "load",
     "load_tuning",
@@ -114,29 +140,40 @@ __all__ = [
     "lyap",
     "lyapchol",
     "margin",
+    "minreal",
     "mixed_sensitivity",
+    "modal_truncation",
+    "observability",
+    "observer_form",
     "ordschur",
     "pade",
     "parallel",
     "peak_gain",
     "plot",
     "poles",
+    "qz",
     "s",
     "save",
     "save_tuning",
     "schur",
+    "schur_form",
     "sensitivity",
     "sep",
     "series",
     "sigma",
     "spectral_abscissa",
     "spectral_radius",
+    "split_slow",
+    "split_stable",
     "step",
     "step_info",
     "sylvester",
     "to_control",
     "to_scipy",
     "to_ss",
+    "to_tf",
+    "to_zpk",
     "transfer_matrix",
     "tune",
+    "zeros",
 ]

@@ -5,6 +5,7 @@ import re
 import flint
 import jax
 import numpy as np
+import scipy.optimize
 
 
 def exact_response(A, B, C, D, points, E=None, bits=300):
@@ -38,6 +39,27 @@ def assert_close(actual, expected, rtol=1e-10):
     assert actual.shape == expected.shape
     error, size = abs(actual - expected).max(initial=0), abs(expected).max(initial=0)
     assert error <= rtol * (size or 1), f"error {error:.3g} against a size of {size:.3g}"
+
+
+def assert_same_roots(actual, expected, rtol=1e-10):
+    """The same numbers in any order, each to `rtol` of its size or of 1."""
+    actual, expected = np.asarray(actual), np.asarray(expected)
+    assert actual.shape == expected.shape
+    gaps = abs(actual[:, None] - expected) / np.maximum(abs(expected), 1)
+    assert gaps[scipy.optimize.linear_sum_assignment(gaps)].max(initial=0) <= rtol
+
+
+def response(sys, points):
+    """G by NumPy alone."""
+    A, B, C, D = (np.asarray(M) for M in (sys.A, sys.B, sys.C, sys.D))
+    E = np.eye(len(A)) if sys.E is None else np.asarray(sys.E)
+    return np.array([C @ np.linalg.solve(s * E - A, B) + D for s in points])
+
+
+def rotated(rng, A, B, C, D, spread=0):
+    """The model in a random orthogonal basis, with its states then scaled by up to 2^±spread."""
+    Q, scale = np.linalg.qr(rng.normal(size=A.shape))[0], 2.0 ** rng.integers(-spread, spread + 1, len(A))
+    return Q.T @ A @ Q * scale / scale[:, None], Q.T @ B / scale[:, None], C @ Q * scale, D
 
 
 def random_like(rng, tree):

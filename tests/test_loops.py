@@ -2,7 +2,6 @@
 
 import control
 import jax
-import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -130,7 +129,7 @@ def test_derivatives_through_every_form(rng):
     def loss(x):
         G = jc.ZerosPolesGain([x[0]], [x[1] + 1j * x[2], x[1] - 1j * x[2]], x[3])
         loop = jc.feedback(G * jc.pade(x[4], 2), jc.PID(x[5], x[6], x[7]) * (1 / (x[8] * s + 1)))
-        return jnp.trace(loop.A @ loop.A) + (loop.C @ loop.A @ loop.B).sum()
+        return (loop.A * loop.A.T).sum() + (loop.C.T * loop.A * loop.B.T).sum()
 
     x = np.linspace(0.5, 1.5, 9)
     check_derivatives(jax.jit(loss), x, rng)

@@ -11,7 +11,7 @@ import slycot
 import jaxctrl as jc
 
 from .data import DATA, needs_data, published
-from .reference import assert_close, assert_portable, check_derivatives, random_model
+from .reference import assert_close, assert_portable, check_derivatives, random_model, response
 from .test_accuracy import padded, rescaled, resonators
 
 
@@ -133,3 +133,14 @@ def test_derivatives(function, dt, rng):
     for A in (np.kron(np.eye(2), pair), np.kron(np.eye(2), pair) + np.eye(4, k=2)):
         check_derivatives(loss, (A, B, C), rng, step=5e-5, rtol=2e-6)
     assert_portable(jax.value_and_grad(jax.jit(loss)), (A, B, C))
+
+
+def test_a_peak_that_barely_exceeds_the_feedthrough(rng):
+    """The Hamiltonian of a level so near the gain of D is huge."""
+    for _ in range(20):
+        A, B, C, _ = random_model(rng)
+        B = B * 1e-7
+        D = np.linalg.qr(rng.normal(size=(3, 2)))[0].T
+        omega = np.r_[0, np.geomspace(1e-3, 1e3, 600)]
+        gains = np.linalg.norm(response(jc.StateSpace(A, B, C, D), 1j * omega), 2, axis=(1, 2))
+        assert -1e-9 <= jc.hinfnorm(jc.StateSpace(A, B, C, D)) - max(gains.max(), 1) < 1e-8

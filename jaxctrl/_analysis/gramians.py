@@ -20,7 +20,7 @@ from .._systems.explicit import dense_model, explicit
 from .._transfer.model import Model
 
 
-def _reachability(A: Array, B: Array, discrete: bool) -> Array:
+def reachability(A: Array, B: Array, discrete: bool) -> Array:
     return hermitian(solve_linear(Operator(A, None, None), -B @ adjoint(B), discrete, "auto"))
 
 
@@ -51,7 +51,7 @@ def gramian(sys: LinearSystem, kind: Literal["c", "o"] = "c") -> Inexact[Array, 
 def _gramian(model: Model, *, dual: bool, discrete: bool) -> tuple[Array, Array]:
     x = explicit(model.transposed() if dual else model)
     stable, A = _stand_in(x.A, discrete)
-    P = x.scale[:, None] * _reachability(A, x.B, discrete) * x.scale
+    P = x.scale[:, None] * reachability(A, x.B, discrete) * x.scale
     status = first_failure(
         (x.status != 0, x.status),
         (~stable, Status.UNSTABLE),
@@ -80,7 +80,7 @@ def h2_of(model: Model, *, discrete: bool) -> tuple[Array, Array]:
     """The H2 norm and a status."""
     x = explicit(model)
     stable, A = _stand_in(x.A, discrete)
-    P = _reachability(A, x.B, discrete)
+    P = reachability(A, x.B, discrete)
     energy = ((x.C @ P) * x.C.conj()).real.sum()
     terms = ((size_of(x.C) @ size_of(P)) * size_of(x.C)).sum()
 
@@ -132,14 +132,14 @@ def _hsv(model: Model, *, discrete: bool) -> tuple[Array, Array]:
 
     def expansion(context: tuple, change: tuple[Array, ...]) -> Array:
         A, B, C = (M + dM for M, dM in zip(context[0], change, strict=True))
-        gramians = _reachability(A, B, discrete), _reachability(adjoint(A), adjoint(C), discrete)
-        return _expand_hsv(*context[1:], *(M - frozen(M) for M in gramians))
+        gramians = reachability(A, B, discrete), reachability(adjoint(A), adjoint(C), discrete)
+        return expand_hsv(*context[1:], *(M - frozen(M) for M in gramians))
 
     values = with_expansion(values, (x.A, B, C), expansion, ((x.A, B, C), reach, view))
     return nan_unless(status == 0, values), status
 
 
-def _expand_hsv(reach: Array, view: Array, dP: Array, dQ: Array) -> Array:
+def expand_hsv(reach: Array, view: Array, dP: Array, dQ: Array) -> Array:
     """The change in √eig(PQ) to second order, arranged never to divide by another, smaller value."""
     U, sigma, Vh = jnp.linalg.svd(jnp.nan_to_num(adjoint(view) @ reach))
     a, b = reach @ adjoint(Vh), view @ U

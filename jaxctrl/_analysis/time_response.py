@@ -14,9 +14,8 @@ from .._core.loops import chunk_size, map_chunks
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
 from .._core.tracing import frozen, is_concrete, kernel
 from .._linalg.basics import apply, largest, norm1, power_of_two
-from .._linalg.expm import propagate
+from .._linalg.expm import hold_integrals, propagate
 from .._systems.base import LinearSystem
-from .._systems.discretise import hold_integrals
 from .._systems.explicit import Explicit, dense_model, explicit
 from .._transfer.model import Model
 from .time_grid import default_times

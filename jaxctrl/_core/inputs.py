@@ -113,6 +113,14 @@ def as_square(name: str, x: MatrixLike) -> Array:
     return matrix
 
 
+def as_pair(A: MatrixLike, B: MatrixLike) -> tuple[Array, Array]:
+    """A dense square A, and a B to fit it. A vector B is a column."""
+    A, B = as_dense(A=A, B=B)
+    B = B[:, None] if B.ndim == 1 else B
+    check_shape("B", B, (check_square("A", A), None), A=A)
+    return A, B
+
+
 def as_2d(x: Any) -> Any:
     """A single number as a 1 x 1 matrix; anything else unchanged."""
     return x.reshape(1, 1) if x.shape in ((), (1,)) else x
@@ -158,6 +166,13 @@ def check_count(name: str, value: Any, minimum: int = 1) -> int:
     if count < minimum:
         raise ValueError(f"{name} must be at least {minimum}, not {count}")
     return count
+
+
+def check_tolerance(name: str, value: Any) -> float | None:
+    """`value` as a Python number that is not negative, or None."""
+    if value is not None and not (isinstance(value, int | float | np.floating) and value >= 0):
+        raise ValueError(f"{name} must be a Python number that is not negative, not {value!r}")
+    return None if value is None else float(value)
 
 
 def complex_dtype(dtype: Any) -> np.dtype:

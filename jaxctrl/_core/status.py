@@ -31,13 +31,19 @@ class Status(enum.IntEnum):
     ILL_POSED = 13
     NO_DC_GAIN = 14
     GOALS_NOT_MET = 15
+    ORDER_TOO_LOW = 16
+    UNCONTROLLABLE = 17
+    NOT_CONJUGATE = 18
+    INACCURATE = 19
+    NOT_POSITIVE = 20
+    BREAKDOWN = 21
 
 
 _CAUSES = {
     Status.NOT_FINITE: "the input contains NaN or infinity",
     Status.NO_CONVERGENCE: "the iteration did not converge",
     Status.SINGULAR_PENCIL: "sE - A is singular for every s, so the model defines no response",
-    Status.SINGULAR_E: "E is singular (or the system improper), and this computation needs its inverse",
+    Status.SINGULAR_E: "E is singular, or the system improper; minreal removes E if it can",
     Status.SINGULAR_SHIFT: "the shift is a pole of the model; choose another",
     Status.SINGULAR_EQUATION: "the equation is singular to working precision",
     Status.UNSTABLE: "the system is not stable",
@@ -49,6 +55,12 @@ _CAUSES = {
     Status.ILL_POSED: "the loop is ill-posed: its feedthrough terms make it singular",
     Status.NO_DC_GAIN: "the DC gain is zero or infinite",
     Status.GOALS_NOT_MET: "some goal is not met",
+    Status.ORDER_TOO_LOW: "the order is too low to keep the modes that are not stable",
+    Status.UNCONTROLLABLE: "a mode that would have to move cannot be moved",
+    Status.NOT_CONJUGATE: "the poles are not closed under conjugation",
+    Status.INACCURATE: "the result misses its tolerance",
+    Status.NOT_POSITIVE: "a covariance is not positive semidefinite, or not definite where needed",
+    Status.BREAKDOWN: "the left and right Krylov spaces have no nonsingular pairing at this order",
 }
 
 

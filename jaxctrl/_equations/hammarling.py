@@ -58,11 +58,28 @@ def gramian_factors(
     return reach, Q @ _triangular_factor(T, adjoint(C @ Q), discrete), stable
 
 
+def _square_factor(L: Array, real: bool) -> Array:
+    """A triangular R with RᴴR = LLᴴ."""
+    return jnp.linalg.qr(jnp.hstack([L.real, L.imag]).T if real else adjoint(L), mode="r")
+
+
+def schur_factors(T: Array, B: Array, C: Array, discrete: bool) -> tuple[Array, Array]:
+    """Square factors of both Gramians, in the dtype of the stable Schur form T."""
+    U, G = to_complex_schur(T, jnp.eye(len(T), dtype=T.dtype))
+    flipped = G[:, ::-1]
+    factors = (
+        G @ _triangular_factor(U, adjoint(G) @ B, discrete),
+        flipped @ _triangular_factor(adjoint(U)[::-1, ::-1], adjoint(C @ flipped), discrete),
+    )
+    if jnp.iscomplexobj(T):
+        return factors
+    return _square_factor(factors[0], True).T, _square_factor(factors[1], True).T
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
 def _cholesky(A: Array, B: Array, discrete: bool) -> tuple[Array, Array]:
     L, _, stable = gramian_factors(A, B, None, discrete)
-    tall = adjoint(L) if jnp.iscomplexobj(A) else jnp.hstack([L.real, L.imag]).T
-    R = jnp.linalg.qr(tall, mode="r")
+    R = _square_factor(L, not jnp.iscomplexobj(A))
     diagonal = jnp.diagonal(R)
     return jnp.where(diagonal == 0, 1, jnp.sign(diagonal)).conj()[:, None] * R, stable
 

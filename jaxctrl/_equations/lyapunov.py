@@ -42,7 +42,7 @@ def solve_lyapunov(
     """X and a status."""
     X = solve_linear(Operator(A, None, E), -Q, discrete, route)
     # Only the rounding error is symmetrised: a change in Q may still be unsymmetric.
-    skew = frozen(jnp.where((Q == adjoint(Q)).all(), X - (X + adjoint(X)) / 2, 0))
+    skew = frozen(jnp.where((adjoint(Q) == Q).all(), X - (X + adjoint(X)) / 2, 0))
     return _checked(X - skew, E, A, Q)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from .._core.inputs import MatrixLike, as_square, tiny
+from .._core.inputs import MatrixLike, as_square, epsilon, tiny
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
 from .._core.tracing import frozen, kernel
 from .basics import power_of_two, size_of
@@ -49,26 +49,49 @@ def similar(A: Array, scale: Array) -> Array:
     return A * (scale[None, :] / scale[:, None])
 
 
+def _rates(A: Array) -> tuple[Array, Array, Array]:
+    """The sizes of the couplings, each state's speed in a measure that no scaling changes, and
+    the typical speed."""
+    W = jnp.where(jnp.eye(len(A), dtype=bool), 0, size_of(A))
+    rate = size_of(jnp.diagonal(A)) + (jnp.sqrt(W) * jnp.sqrt(W.T)).sum(1)
+    moving = rate > 0
+    return W, rate, jnp.exp(jnp.log(jnp.where(moving, rate, 1)).sum() / jnp.maximum(moving.sum(), 1))
+
+
+def canonical_scaling(A: Array, B: Array, C: Array | None = None) -> Float[Array, " n"]:
+    """`state_scaling`, from a start that undoes whatever scaling the states came with.
+
+    So rank decisions do not depend on their units. The start is Ward's: it brings the logarithms of
+    the nonzero entries closest together, by one linear solve.
+    """
+    A, B, C = frozen((A, B, C))
+    n, (W, _, typical) = len(A), _rates(A)
+    # Two more nodes stand for the inputs and the outputs.
+    W = jnp.pad(W / typical, (0, 2)).at[:n, n].set(size_of(B).sum(1))
+    W = W if C is None else W.at[n + 1, :n].set(size_of(C).sum(0))
+    edges, logs = (W > 0).astype(W.dtype), jnp.log2(jnp.where(W > 0, W, 1))
+    degree = (edges + edges.T).sum(1) + (jnp.arange(n + 2) == n) + n * epsilon(W) ** 0.9
+    exponents = jnp.linalg.solve(jnp.diag(degree) - edges - edges.T, (logs - logs.T).sum(1))
+    limit = np.finfo(A.dtype).maxexp // 4
+    x = power_of_two(jnp.exp2(jnp.clip(exponents[:n] + 0.4871, -limit, limit)))
+    return x * state_scaling(similar(A, x), B / x[:, None], None if C is None else C * x)
+
+
 def state_scaling(A: Array, B: Array | None = None, C: Array | None = None) -> Float[Array, " n"]:
     """Powers of two that balance A, or the system (A, B, C).
 
     B and C tie together states that A leaves uncoupled. They enter normalised, so the units of
-    the inputs and outputs do not matter.
+    the inputs and outputs do not matter. Without C, every driven state counts as seen.
     """
     A, B, C = frozen((A, B, C))
-    n = A.shape[0]
     diagonal = size_of(jnp.diagonal(A))
-    W = jnp.where(jnp.eye(n, dtype=bool), 0, size_of(A))
-    # Each state's speed, in a measure that no scaling changes.
-    root = jnp.sqrt(W)
-    rate = diagonal + (root * root.T).sum(1)
+    W, rate, typical = _rates(A)
     moving = rate > 0
-    typical = jnp.exp(jnp.log(jnp.where(moving, rate, 1)).sum() / jnp.maximum(moving.sum(), 1))
     # The floor ends the drift of a state that is coupled in one direction only.
-    if B is None or C is None:
+    if B is None:
         ports, floor = None, jnp.where(moving, diagonal + rate * 2.0**-10, typical)
     else:
-        ports = size_of(B).sum(1), size_of(C).sum(0)
+        ports = size_of(B).sum(1), None if C is None else size_of(C).sum(0)
         floor = jnp.where(moving, jnp.minimum(rate, typical), typical) * 2.0**-10
     limit = 2.0 ** (np.finfo(A.dtype).maxexp // 2 - 2)
 
@@ -76,7 +99,8 @@ def state_scaling(A: Array, B: Array | None = None, C: Array | None = None) -> F
         x, _, count = state
         rows, columns = W @ x / x + floor, (1 / x) @ W * x + floor
         if ports is not None:
-            b, c = ports[0] / x, ports[1] * x
+            b = ports[0] / x
+            c = jnp.sign(b) if ports[1] is None else ports[1] * x
             rows += typical * (b / (b.max(initial=0) + tiny(b)))
             columns += typical * (c / (c.max(initial=0) + tiny(c)))
         imbalance = jnp.log(rows) - jnp.log(columns)

@@ -10,6 +10,7 @@ from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Float, Inexact
 
 from .._core.inputs import Matrix, real_dtype
+from .._core.tracing import kernel
 
 
 def adjoint(A: Array) -> Array:
@@ -90,6 +91,7 @@ def hermitian(A: Array) -> Array:
     return (A + adjoint(A)) / 2
 
 
+@kernel
 def is_singular(E: Array | None) -> Array:
     """Whether E is singular to working precision, however its rows and columns are scaled."""
     if E is None or E.size == 0:
@@ -101,3 +103,18 @@ def is_singular(E: Array | None) -> Array:
     M = size_of(jnp.linalg.inv(E)) @ size_of(E)
     x = M.sum(1)
     return ~((M @ (x / x.max())).max() * np.finfo(E.dtype).eps < 0.05)
+
+
+def unit_columns(B: Array) -> Array:
+    """B with the largest entry of each column scaled, exactly, to between 1 and 2."""
+    return B / power_of_two(largest(B, 0))
+
+
+def shaken(M: Array, size: Any, seed: int = 0) -> Array:
+    """M with each entry moved by up to its `size`, in no particular direction."""
+    return M + size * scattered(M.shape, M.real.dtype, seed)
+
+
+def segment_sizes(labels: Array, count: int) -> Array:
+    """How often each label below `count` occurs."""
+    return (labels[:, None] == jnp.arange(count)).sum(0, dtype=jnp.int32)

@@ -76,8 +76,20 @@ def _square(power: Offset) -> Offset:
     return F + jnp.diag(returned), d - returned
 
 
+def hold_integrals(A: Array, B: Array, dt: Array, ramp: bool) -> tuple[Array, Array, Array | None]:
+    """exp(A dt), the state after a unit step of length dt and, if `ramp`, after a ramp up to 1."""
+    n, m = B.shape
+    # B only rides along, so it must not add squarings.
+    unit = 4 * n * power_of_two(largest(B * dt, 0))
+    M = jnp.pad(jnp.hstack([A, B / unit]) * dt, ((0, (1 + ramp) * m), (0, ramp * m)))
+    if ramp:
+        M = M.at[n : n + m, n + m :].set(jnp.eye(m, dtype=M.dtype))
+    top = exponential(M)[:n]
+    return top[:, :n], top[:, n : n + m] * unit, top[:, n + m :] * unit if ramp else None
+
+
 def propagate(
-    A: Array, X: Inexact[Array, "n k m"], t: Float[Array, "k #m"], discrete: bool
+    A: Array, X: Inexact[Array, "n k m"], t: Float[Array, "..."], discrete: bool
 ) -> Inexact[Array, "n k m"]:
     """exp(At)X, or AᵗX, with its own time t ≥ 0 for each column. Balance A first.
 

@@ -61,7 +61,7 @@ def laurent_limit(
         growth = largest(size_of(N) @ size_of(x), 0)
         return (
             N @ x,
-            jnp.maximum(growth, largest(pushed, 0)),
+            jnp.maximum(growth, noise),
             jnp.where(is_pole, value, leading),
             value,
         )

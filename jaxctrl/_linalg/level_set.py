@@ -1,10 +1,11 @@
 """The frequencies at which a singular value of a transfer matrix may cross a level."""
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Complex
 
 from .balance import similar, state_scaling
-from .basics import adjoint
+from .basics import adjoint, largest
 from .schur import eigenvalues
 
 
@@ -15,15 +16,27 @@ def bilinear(A: Array, B: Array, C: Array, D: Array) -> tuple[Array, Array, Arra
     return inverse @ (A - identity), inverse @ B, 2 * C @ inverse, D - C @ inverse @ B
 
 
-def level_eigenvalues(A: Array, B: Array, C: Array, D: Array, level: Array) -> Complex[Array, " k"]:
-    """The Hamiltonian's eigenvalues, among which is jω exactly if G(jω) has that singular value."""
-    root = jnp.sqrt(level)
+def level_eigenvalues(
+    A: Array, B: Array, C: Array, D: Array, level: Array, centre: Array
+) -> Complex[Array, " k"]:
+    """The Hamiltonian's eigenvalues, among which is jω exactly if G(jω) has that singular value.
+
+    `centre` is a frequency in the midst of the poles.
+    """
+    root, n = jnp.sqrt(level), len(A)
     B, C, D = B / root, C / root, D / level
-    solved = jnp.linalg.solve(
-        jnp.eye(B.shape[1], dtype=A.dtype) - adjoint(D) @ D,
-        jnp.hstack([adjoint(D) @ C, adjoint(B)]),
-    )
-    feedback, spread = solved[:, : len(A)], solved[:, len(A) :]
-    F = A + B @ feedback
-    H = jnp.block([[F, B @ spread], [-adjoint(C) @ (C + D @ feedback), -adjoint(F)]])
-    return eigenvalues(similar(H, state_scaling(H)))
+    # H = F + UR⁻¹V
+    F = jnp.block([[A, jnp.zeros_like(A)], [-adjoint(C) @ C, -adjoint(A)]])
+    U, V = jnp.vstack([B, -adjoint(C) @ D]), jnp.hstack([adjoint(D) @ C, adjoint(B)])
+    R = jnp.eye(B.shape[1], dtype=A.dtype) - adjoint(D) @ D
+    inverse = jnp.linalg.inv(R)
+
+    def resolvent() -> Array:
+        M = jnp.block([[centre * jnp.eye(2 * n, dtype=A.dtype) - F, U], [V, R]])
+        return jnp.linalg.inv(M)[: 2 * n, : 2 * n]
+
+    # At a level close to the gain of D, H is huge, and would drown its small eigenvalues.
+    close = ~(largest(inverse) < 100)
+    H = lax.cond(close, resolvent, lambda: F + U @ inverse @ V)
+    values = eigenvalues(similar(H, state_scaling(H)))
+    return jnp.where(close, centre - 1 / jnp.where(values == 0, 1, values), values)

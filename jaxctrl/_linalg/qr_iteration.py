@@ -14,7 +14,7 @@ from .._core.tracing import kernel
 from .basics import adjoint, largest, power_of_two, size_of
 from .hessenberg import reduce_to_hessenberg
 
-_SWEEPS_PER_EIGENVALUE = 40
+SWEEPS_PER_EIGENVALUE = 40
 
 
 @kernel
@@ -25,75 +25,79 @@ def qr_iteration(A: Array) -> tuple[Array, Array]:
         return A, jnp.eye(n, dtype=A.dtype)
     scale = power_of_two(largest(A))
     H, Q = reduce_to_hessenberg(A / scale)
-    block = 1 if jnp.iscomplexobj(A) else 2
-    index = jnp.arange(n, dtype=jnp.int32)
     # Q lies under H, so one update serves the columns of both. The padding takes the last bulge.
     work = jnp.concatenate([jnp.pad(H, ((0, 1), (0, 1))), jnp.pad(Q, ((0, 0), (0, 1)))])
 
-    def deflate(work: Array) -> tuple[Array, Array, Array]:
-        """Zero negligible subdiagonals, and find the last block that is still too large."""
-        below, diagonal = work[index[1:], index[:-1]], size_of(work[index, index])
-        near = diagonal[1:] + diagonal[:-1]
-        beside = jnp.pad(size_of(below), 1)
-        near = jnp.where(near == 0, beside[2:] + beside[:-2], near)
-        small = size_of(below) <= epsilon(A) * near + tiny(A) ** 0.5 * epsilon(A)
-        work = work.at[index[1:], index[:-1]].set(jnp.where(small, 0, below))
-        top = lax.cummax(jnp.where(jnp.pad(small, (1, 0)), index, 0))
-        high = jnp.where(index - top >= block, index, 0).max()
-        return work, top[high], high
-
     def sweep(state: tuple[Array, ...]) -> tuple[Array, ...]:
         work, low, high, stalled, count = state
-        first = _first_column(work, low, high, stalled)
+        top = lax.dynamic_slice(work, (low, low), (3, 2))
+        corner = lax.dynamic_slice(work, (high - 1, high - 1), (2, 2))
+        first = first_column(top, corner, work[high - 1, jnp.maximum(high - 2, 0)], stalled)
 
         def chase(k: Array, work: Array) -> Array:
             inside = k + jnp.arange(3) <= high
             strip = lax.dynamic_slice_in_dim(work, k, 3)
             x = jnp.where(inside, jnp.where(k == low, first, strip[:, k - 1]), 0)
-            P = _small_reflection(x)
+            P = small_reflection(x)
             bulge = (jnp.arange(3) > 0)[:, None] & (jnp.arange(n + 1) == k - 1)
             strip = jnp.where(bulge, 0, (P[:, :, None] * strip).sum(1))
             work = lax.dynamic_update_slice_in_dim(work, strip, k, 0)
             strip = lax.dynamic_slice_in_dim(work, k, 3, axis=1)
             return lax.dynamic_update_slice_in_dim(work, (strip[:, :, None] * P).sum(1), k, 1)
 
-        work, low, new_high = deflate(lax.fori_loop(low, high, chase, work))
+        work, low, new_high = deflate(lax.fori_loop(low, high, chase, work), n)
         return work, low, new_high, jnp.where(new_high == high, stalled + 1, 0), count + 1
 
     zero = jnp.zeros((), jnp.int32)
     work, _, high, _, _ = lax.while_loop(
-        lambda state: (state[2] > 0) & (state[4] < _SWEEPS_PER_EIGENVALUE * max(n, 10)),
+        lambda state: (state[2] > 0) & (state[4] < SWEEPS_PER_EIGENVALUE * max(n, 10)),
         sweep,
-        (*deflate(work), zero, zero),
+        (*deflate(work, n), zero, zero),
     )
     T, Q = work[:n, :n], work[n + 1 :, :n]
-    if block == 2:
+    if not jnp.iscomplexobj(A):
         T, Q = standardise(T, Q)
     return nan_unless(high == 0, (T * scale, Q))
 
 
-def _small_reflection(x: Array) -> Array:
+def deflate(H: Array, n: int) -> tuple[Array, Array, Array]:
+    """Zero the negligible subdiagonals of H[:n, :n], and find the last block still too large."""
+    index, block = jnp.arange(n, dtype=jnp.int32), 1 if jnp.iscomplexobj(H) else 2
+    below, diagonal = H[index[1:], index[:-1]], size_of(H[index, index])
+    near = diagonal[1:] + diagonal[:-1]
+    beside = jnp.pad(size_of(below), 1)
+    near = jnp.where(near == 0, beside[2:] + beside[:-2], near)
+    small = size_of(below) <= epsilon(H) * near + tiny(H) ** 0.5 * epsilon(H)
+    H = H.at[index[1:], index[:-1]].set(jnp.where(small, 0, below))
+    top = lax.cummax(jnp.where(jnp.pad(small, (1, 0)), index, 0))
+    high = jnp.where(index - top >= block, index, 0).max()
+    return H, top[high], high
+
+
+def small_reflection(x: Array) -> Array:
     """The Hermitian unitary P that maps x to a multiple of e₁."""
     needed = largest(x[1:]) > 0
     x = x / jnp.where(needed, largest(x), 1)
     length = jnp.linalg.norm(x)
     v = x.at[0].add(jnp.where(x[0] == 0, 1, jnp.sign(x[0])) * length)
     weight = jnp.where(needed, 1 / (length * (length + jnp.abs(x[0]))), 0)
-    return jnp.eye(3, dtype=x.dtype) - weight * v[:, None] * adjoint(v[:, None])
+    return jnp.eye(len(x), dtype=x.dtype) - weight * v[:, None] * adjoint(v[:, None])
 
 
-def _first_column(H: Array, low: Array, high: Array, stalled: Array) -> Array:
-    """The column that starts a sweep. Every tenth fruitless sweep takes an ad hoc shift."""
-    (a, b), (c, d) = lax.dynamic_slice(H, (high - 1, high - 1), (2, 2))
-    top = lax.dynamic_slice(H, (low, low), (3, 2))
+def first_column(top: Array, corner: Array, beside: Array, stalled: Array) -> Array:
+    """The column that starts a sweep, from a Hessenberg block's first and last entries.
+
+    Every tenth fruitless sweep takes an ad hoc shift.
+    """
+    (a, b), (c, d) = corner
     odd = stalled % 10 == 9
-    kick = size_of(c) + size_of(H[high - 1, jnp.maximum(high - 2, 0)])
+    kick = size_of(c) + size_of(beside)
     a, d = jnp.where(odd, d + 0.75 * kick, a), jnp.where(odd, d + 0.75 * kick, d)
     b, c = jnp.where(odd, -0.4375 * kick, b), jnp.where(odd, kick, c)
     unit = largest(jnp.stack([a - d, b, c]))
     half = (a - d) / (2 * unit)
     discriminant = half * half + (b / unit) * (c / unit)
-    is_complex = jnp.iscomplexobj(H)
+    is_complex = jnp.iscomplexobj(top)
     root = jnp.sqrt(discriminant if is_complex else jnp.abs(discriminant))
     nearer = d + unit * (half - jnp.where((half.conj() * root).real < 0, -root, root))
     if is_complex:

@@ -22,8 +22,6 @@ from .state_space import StateSpace, to_ss
 Operand = LinearSystem | MatrixLike
 """A system, or a constant gain."""
 
-_is_singular = kernel(is_singular)
-
 
 def _constant(x: Any, *others: Any) -> Array:
     """A gain as an array, in the precision of the systems beside it."""
@@ -117,7 +115,7 @@ def multiply(a: Operand, b: Operand) -> LinearSystem:
     dt = common_period(a, b)
     if ratios := as_ratios(a, b):
         return TransferFunction(*(convolve(x, y) for x, y in zip(*ratios, strict=True)), dt=dt)
-    kinds = [isinstance(x, ZerosPolesGain) for x in (a, b)]
+    kinds = [isinstance(x, ZerosPolesGain) and x._is_scalar for x in (a, b)]
     if any(kinds) and all(k or _is_number(x) for k, x in zip(kinds, (a, b), strict=True)):
         x, y = (
             x if isinstance(x, ZerosPolesGain) else ZerosPolesGain([], [], _constant(x, a, b))
@@ -176,7 +174,7 @@ def inverse(sys: LinearSystem) -> LinearSystem:
     """
     if isinstance(sys, TransferFunction) and sys.num.ndim == 1:
         return TransferFunction(sys.den, sys.num, dt=sys.dt)
-    if isinstance(sys, ZerosPolesGain):
+    if isinstance(sys, ZerosPolesGain) and sys._is_scalar:
         if is_concrete(sys.gain) and sys.gain == 0:
             raise ValueError("a zero system has no inverse")
         return ZerosPolesGain(
@@ -185,7 +183,7 @@ def inverse(sys: LinearSystem) -> LinearSystem:
     model = dense_model(sys)
     if model.D.shape[0] != model.D.shape[1]:
         raise ValueError(f"only a square system has an inverse, not one of shape {model.D.shape}")
-    singular = _is_singular(model.D)
+    singular = is_singular(model.D)
     if is_concrete(singular) and singular:
         return system_of(blocks.descriptor_inverse(model), sys.dt)
     return system_of(nan_unless(~singular, blocks.proper_inverse(model)), sys.dt)
@@ -226,5 +224,8 @@ def select(sys: LinearSystem, index: Any) -> LinearSystem:
     if isinstance(sys, TransferFunction):
         num, den = ([[sys._entry(i, j)[k] for j in columns] for i in rows] for k in (0, 1))
         return TransferFunction(num, den, dt=sys.dt)
+    if isinstance(sys, ZerosPolesGain):
+        parts = ([[sys._entry(i, j)[k] for j in columns] for i in rows] for k in range(3))
+        return ZerosPolesGain(*parts, dt=sys.dt)
     A, B, C, D, E = to_ss(sys)._model()
     return StateSpace(A, B[:, columns], C[rows], D[rows][:, columns], E=E, dt=sys.dt)

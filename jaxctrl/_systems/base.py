@@ -27,6 +27,12 @@ class LinearSystem(eqx.Module):
     @abc.abstractmethod
     def _realise(self) -> "StateSpace": ...
 
+    def _state_space(self, size: int | None) -> "StateSpace":
+        """What `to_ss` returns."""
+        if size is not None:
+            raise ValueError("size applies only to a transfer matrix; see minreal")
+        return self._realise()
+
     def _target(self, method: Method) -> Model | Reduction:
         """What `evaluate` takes for this system."""
         return self._realise()._model()

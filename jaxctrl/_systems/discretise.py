@@ -2,44 +2,35 @@
 
 from typing import Any, Literal
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from .._core.inputs import epsilon
+from .._core.inputs import MatrixLike, epsilon
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
 from .._core.tracing import frozen, is_concrete, kernel
 from .._linalg.balance import similar
-from .._linalg.basics import is_singular, largest, norm1, power_of_two
-from .._linalg.expm import exponential, logarithm
+from .._linalg.basics import is_singular, norm1
+from .._linalg.expm import hold_integrals, logarithm
 from .._transfer.model import Model
-from .base import LinearSystem, as_period
+from .base import LinearSystem, as_period, check_system
 from .explicit import Explicit, dense_model, explicit
+from .matched import matched
+from .sampling import hold_maps
 from .state_space import StateSpace
 
 Hold = Literal["zoh", "foh", "tustin"]
 
 
-def hold_integrals(A: Array, B: Array, dt: Array, ramp: bool) -> tuple[Array, Array, Array | None]:
-    """exp(A dt), the state after a unit step of length dt and, if `ramp`, after a ramp up to 1."""
-    n, m = B.shape
-    # B only rides along, so it must not add squarings.
-    unit = 4 * n * power_of_two(largest(B * dt, 0))
-    M = jnp.pad(jnp.hstack([A, B / unit]) * dt, ((0, (1 + ramp) * m), (0, ramp * m)))
-    if ramp:
-        M = M.at[n : n + m, n + m :].set(jnp.eye(m, dtype=M.dtype))
-    top = exponential(M)[:n]
-    return top[:, :n], top[:, n : n + m] * unit, top[:, n + m :] * unit if ramp else None
-
-
-def _check(method: str, prewarp: Any, dt: Array) -> None:
-    if method not in ("zoh", "foh", "tustin"):
-        raise ValueError(f'method must be "zoh", "foh" or "tustin", not {method!r}')
+def _check(method: str, prewarp: Any, dt: Array, *further: str) -> None:
+    if method not in (names := ("zoh", "foh", "tustin", *further)):
+        raise ValueError(f"method must be one of {', '.join(map(repr, names))}, not {method!r}")
     if prewarp is None:
         return
     if method != "tustin":
         raise ValueError('prewarp applies only to method="tustin"')
-    if np.ndim(prewarp) or (is_concrete(prewarp, dt) and not 0 <= prewarp * dt < np.pi):
+    if np.ndim(prewarp) or (is_concrete(prewarp, dt) and not 0 <= prewarp * dt.max() < np.pi):
         raise ValueError(f"prewarp must be one frequency in rad/s below Nyquist's, not {prewarp}")
 
 
@@ -57,27 +48,60 @@ def _unscaled(x: Explicit, A: Array, B: Array, D: Array) -> tuple[Array, ...]:
 
 
 def c2d(
-    sys: LinearSystem, dt: ArrayLike, *, method: Hold = "zoh", prewarp: ArrayLike | None = None
-) -> StateSpace:
-    """Discretise with the sampling period `dt`.
+    sys: LinearSystem,
+    dt: MatrixLike,
+    *,
+    method: Hold | Literal["matched"] = "zoh",
+    prewarp: ArrayLike | None = None,
+) -> Any:
+    """Discretise with the sampling period `dt`. A vector of periods gives a batch of systems.
 
     "zoh" is exact for inputs held between samples, and keeps the state. "foh" is exact for inputs
     joined by straight lines. "tustin" sets s = (2/dt)(z - 1)/(z + 1), allows a singular E, and
-    with `prewarp` keeps the response at that frequency in rad/s. Cost: one `expm`, or one solve.
+    with `prewarp` keeps the response at that frequency in rad/s. These give a `StateSpace`.
+
+    "matched" maps each entry's poles and zeros by exp(s dt), puts all but one of the zeros at
+    infinity at -1, and keeps the low-frequency asymptote. It keeps the form of `sys`.
+
+    Cost: one `expm`, or one solve. For many periods "zoh" block-diagonalises A once, and then needs
+    one product for each; its error is then at most ε^¾ of the norm.
 
     >>> jc.c2d(jc.StateSpace(0, 1, 1), 0.25).B.tolist()
     [[0.25]]
     """
-    model = dense_model(sys)
-    if sys.dt is not None:
+    if check_system(sys).dt is not None:
         raise ValueError("sys is already discrete")
-    period = as_period(dt, model.D.dtype)
-    if period is None:
+    dt = jnp.asarray(dt) if isinstance(dt, list | tuple) and not is_concrete(dt) else dt
+    period = as_period(dt, sys._precision().dtype, np.shape(dt)[:1])
+    if period is None or period.size == 0:
         raise ValueError(f"dt must be positive, not {dt}")
-    _check(method, prewarp, period)
-    matrices, status = _c2d(model, period, prewarp, method=method)
+    _check(method, prewarp, period, "matched")
+    if method == "matched":
+        if period.ndim:
+            raise ValueError('"matched" takes one period; map over several with jax.vmap')
+        return matched(sys, period)
+    model = dense_model(sys)
+    if not period.ndim:
+        matrices, status = _c2d(model, period, prewarp, method=method)
+    elif method == "zoh" and len(model.A):
+        x = explicit(model)
+        matrices, status = _stacked(x, *hold_maps(x.A, x.B, period))
+    else:
+        matrices, status = jax.vmap(lambda dt: _c2d(model, dt, prewarp, method=method))(period)
+        status = status.max()
     raise_if_failed(status, "c2d", NO_EQUIVALENT="it would map to infinity; change dt")
     return StateSpace(*matrices, dt=period)
+
+
+@kernel
+def _stacked(x: Explicit, A: Array, B: Array) -> tuple[tuple[Array, ...], Array]:
+    def one(A: Array, B: Array) -> tuple[tuple[Array, ...], Array]:
+        finite = jnp.isfinite(A.sum() + B.sum())
+        status = first_failure((x.status != 0, x.status), (~finite, Status.OVERFLOW))
+        return nan_unless(status == 0, _unscaled(x, A, B, x.D)), status
+
+    matrices, status = jax.vmap(one)(A, B)
+    return matrices, status.max()
 
 
 @kernel

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._core.status import Status, all_finite, first_failure
+from .._core.tracing import kernel
 from .._linalg.balance import pencil_scaling, similar, state_scaling
 from .._linalg.basics import is_singular
 from .._transfer.model import Model
@@ -32,6 +33,7 @@ def dense_model(sys: LinearSystem) -> Model:
     return to_ss(sys)._model().dense()
 
 
+@kernel
 def explicit(model: Model) -> Explicit:
     """Eliminate a regular E, and balance."""
     A, B, C, D, E = model

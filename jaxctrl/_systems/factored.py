@@ -4,51 +4,82 @@ import functools
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float, Inexact
+import numpy as np
+from jaxtyping import Array, Float, Inexact
 
 from .._core.inputs import MatrixLike, as_inexact, complex_dtype, epsilon
 from .._core.status import nan_unless
 from .._core.tracing import frozen, is_concrete, kernel
 from .._transfer.model import Model
-from .base import LinearSystem, as_period
+from .base import as_period
 from .blocks import cascade, descriptor_inverse, static
+from .entrywise import Entrywise, entries_of, joined
 from .state_space import StateSpace
 
 
-class ZerosPolesGain(LinearSystem):
-    """gain ∏(s - zeros)/∏(s - poles), for one input and one output; in z if `dt` is given.
+class ZerosPolesGain(Entrywise):
+    """gain ∏(s - zeros)/∏(s - poles), or in z if `dt` is given.
+
+    For several inputs or outputs, `gain` is a matrix, and `zeros[i][j]` and `poles[i][j]` belong to
+    its entry from input j to output i.
 
     It is realised as a cascade of sections of order two at most, and never through its polynomials,
     so high orders keep their accuracy. The system is real if `gain` is real and complex roots come
-    in conjugate pairs. Traced roots cannot be inspected: give a complex `gain` if they are unpaired.
+    in conjugate pairs. Traced roots cannot be inspected: if unpaired, give a complex `gain`.
 
     >>> abs(jc.ZerosPolesGain([], [-1 + 1j, -1 - 1j], 4)(0)).tolist()
     [[2.0]]
     """
 
-    zeros: Complex[Array, " k"]
-    poles: Complex[Array, " n"]
-    gain: Inexact[Array, ""]
+    zeros: Any
+    poles: Any
+    gain: Inexact[Array, "..."]
     dt: Float[Array, ""] | None  # pyright: ignore[reportIncompatibleVariableOverride]
     _is_real: bool = eqx.field(static=True)
 
     def __init__(self, zeros: MatrixLike, poles: MatrixLike, gain: MatrixLike, *, dt: Any = None):
-        *roots, gain = as_inexact(unify=False, zeros=zeros, poles=poles, gain=gain)
-        for name, x in zip(("zeros", "poles"), roots, strict=True):
+        tables = entries_of("zeros", zeros), entries_of("poles", poles)
+        p, m = len(tables[0]), len(tables[0][0])
+        if (len(tables[1]), len(tables[1][0])) != (p, m):
+            raise ValueError(f"zeros has {p} x {m} entries, and poles must have as many")
+        named = {
+            f"{name}[{i}][{j}]" if p * m > 1 else name: table[i][j]
+            for name, table in zip(("zeros", "poles"), tables, strict=True)
+            for i, j in np.ndindex(p, m)
+        }
+        *roots, gain = as_inexact(unify=False, **named, gain=gain)
+        for name, x in zip(named, roots, strict=True):
             if x is None or x.ndim > 1:
-                raise ValueError(f"{name} must be a vector, for one input and one output")
-        if gain is None or gain.size != 1:
-            raise ValueError("gain must be one number")
-        self.zeros, self.poles = (x.ravel().astype(complex_dtype(gain.dtype)) for x in roots)
-        self.gain, self.dt = gain.reshape(()), as_period(dt, gain.dtype)
-        paired = all(not is_concrete(x) or _in_pairs(x)[1] for x in (self.zeros, self.poles))
+                raise ValueError(f"{name} must be a vector")
+        if gain is None or (gain.size != 1 if p * m == 1 else gain.shape != (p, m)):
+            raise ValueError(f"gain must be {'one number' if p * m == 1 else f'{p} x {m}'}")
+        roots = [x.ravel().astype(complex_dtype(gain.dtype)) for x in roots]
+        rows = [tuple(roots[k : k + m]) for k in range(0, len(roots), m)]
+        self.zeros, self.poles = roots if p * m == 1 else (tuple(rows[:p]), tuple(rows[p:]))
+        self.gain, self.dt = gain.reshape(()) if p * m == 1 else gain, as_period(dt, gain.dtype)
+        with jax.core.eval_context():
+            paired = all(not is_concrete(x) or _in_pairs(x)[1] for x in roots)
         self._is_real = paired and not jnp.iscomplexobj(gain)
 
+    @property
+    def _is_scalar(self) -> bool:
+        return not isinstance(self.zeros, tuple)
+
+    def _entry(self, i: int, j: int) -> tuple[Array, Array, Array]:
+        """Its zeros, poles and gain, which is complex unless the system is real."""
+        gain = self.gain if self._is_real else self.gain.astype(complex_dtype(self.gain.dtype))
+        if self._is_scalar:
+            return self.zeros, self.poles, gain
+        return self.zeros[i][j], self.poles[i][j], gain[i, j]
+
     def _realise(self) -> StateSpace:
-        if self.gain.ndim:
+        if self.gain.ndim != (0 if self._is_scalar else 2):
             raise ValueError("sys is a batch of systems; use jax.vmap")
-        A, B, C, D, E = _realise(self.zeros, self.poles, self.gain, real=self._is_real)
+        p, m = self.gain.shape or (1, 1)
+        entries = [_realise(*self._entry(i, j)) for i, j in np.ndindex(p, m)]
+        A, B, C, D, E = entries[0] if self._is_scalar else joined(entries, p=p, m=m)
         return StateSpace(A, B, C, D, E=E, dt=self.dt)
 
 
@@ -95,8 +126,8 @@ def _proper(zeros: Array, poles: Array, real: bool) -> list[Model]:
 
 
 @kernel
-def _realise(zeros: Array, poles: Array, gain: Array, *, real: bool) -> Model:
-    paired = jnp.asarray(True)
+def _realise(zeros: Array, poles: Array, gain: Array) -> Model:
+    paired, real = jnp.asarray(True), not jnp.iscomplexobj(gain)
     if real:
         (zeros, a), (poles, b) = _in_pairs(zeros), _in_pairs(poles)
         paired = a & b

@@ -11,19 +11,18 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 from .._core.inputs import as_inexact, check_count
 from .._core.tracing import is_concrete, kernel, numerics
 from .._transfer.model import Model
-from .base import LinearSystem, as_period, describe_time
-from .blocks import side_by_side
+from .base import as_period, describe_time
+from .entrywise import Entrywise, depth, entries_of, joined
 from .state_space import StateSpace
 
 Lengths = tuple[tuple[tuple[int, int], ...], ...]
 
 
-class TransferFunction(LinearSystem):
+class TransferFunction(Entrywise):
     """num(s)/den(s), or in z if `dt` is given, with coefficients from the highest power down.
 
     For several inputs or outputs, `num[i][j]` and `den[i][j]` give the entry from input j to output
-    i; they are stored padded with leading zeros, and one `den` may serve for all. Such a matrix is
-    realised entry by entry, so a pole that entries share is repeated. It may be improper.
+    i; they are stored padded with leading zeros, and one `den` may serve for all. It may be improper.
 
     >>> G = 1 / (jc.s**2 + jc.s + 1)
     >>> G.num.tolist(), G.den.tolist()
@@ -36,7 +35,7 @@ class TransferFunction(LinearSystem):
     _lengths: Lengths = eqx.field(static=True)
 
     def __init__(self, num: Any, den: Any, *, dt: Any = None):
-        nums, dens = _entries("num", num), _entries("den", den)
+        nums, dens = entries_of("num", num), entries_of("den", den)
         p, m = len(nums), len(nums[0])
         if (len(dens), len(dens[0])) == (1, 1):
             dens = [dens[0] * m] * p
@@ -85,21 +84,9 @@ class TransferFunction(LinearSystem):
         return f"TransferFunction(({num}) / ({den}), {describe_time(self.dt)})"
 
 
-def _depth(x: Any) -> int:
-    return 1 + (_depth(x[0]) if x else 0) if isinstance(x, list | tuple) else np.ndim(x)
-
-
-def _entries(name: str, x: Any) -> list[list[Any]]:
-    if _depth(x) <= 1:
-        return [[x]]
-    if _depth(x) != 3 or len({len(row) for row in x}) != 1:
-        raise ValueError(f"{name} must be a vector of coefficients, or equal rows of such vectors")
-    return [list(row) for row in x]
-
-
 def _trimmed(x: Any) -> Any:
     """Coefficients without the leading zeros that can be seen."""
-    if _depth(x) != 1 or not (isinstance(x, list | tuple) or is_concrete(x)):
+    if depth(x) != 1 or not (isinstance(x, list | tuple) or is_concrete(x)):
         return x
     seen = x if isinstance(x, list | tuple) else np.asarray(x)
     lead = 0
@@ -127,9 +114,7 @@ def _written(coefficients: np.ndarray, variable: str) -> str:
 @kernel
 def _realise(G: TransferFunction) -> Model:
     p, m = len(G._lengths), len(G._lengths[0])
-    A, B, C, D, E = side_by_side([_companion(*G._entry(i, j)) for i, j in np.ndindex(p, m)])
-    fan, total = np.tile(np.eye(m, dtype=A.dtype), (p, 1)), np.eye(p, dtype=A.dtype).repeat(m, 1)
-    return Model(A, B @ fan, total @ C, total @ D @ fan, E)
+    return joined([_companion(*G._entry(i, j)) for i, j in np.ndindex(p, m)], p=p, m=m)
 
 
 def _companion(num: Array, den: Array) -> Model:

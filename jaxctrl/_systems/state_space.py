@@ -109,6 +109,14 @@ def _make_batch(A: Any, B: Any, C: Any, D: Any, E: Any) -> Model:
     return jax.vmap(make_model, axes)(*matrices)
 
 
-def to_ss(sys: LinearSystem) -> StateSpace:
-    """A state-space realisation of any form of system."""
-    return check_system(sys)._realise()
+def to_ss(sys: LinearSystem, *, size: int | None = None) -> StateSpace:
+    """A state-space realisation of any form of system. Nothing is cancelled in a scalar one.
+
+    A transfer matrix with several entries gets a minimal realisation. If its coefficients are being
+    transformed, that needs the order as `size`, as in `minreal`; without it each entry keeps its
+    own states, which gives the same response and repeats the shared poles.
+
+    >>> jc.to_ss(jc.TransferFunction([[[1], [2]]], [1, 3])).n_states
+    1
+    """
+    return check_system(sys)._state_space(size)

@@ -13,7 +13,7 @@ from .._core.tracing import kernel, portable
 from .derivative import Solver, exact_response
 from .krylov import KrylovForm, krylov_form
 from .ladder import FEW_POINTS, Rung, make_ladder
-from .methods import Arnoldi, Auto, Direct, Hessenberg, Method, Modal
+from .methods import Arnoldi, Auto, BlockDiagonal, Direct, Hessenberg, Method, Modal
 from .model import Model, make_model
 from .sparse import SparseSolver
 
@@ -36,8 +36,8 @@ def default_rtol(dtype: Any) -> float:
 def check_method(method: Any) -> None:
     if not isinstance(method, Method):
         raise ValueError(
-            "method must be one of Auto(), Direct(), Hessenberg(), Modal() and Arnoldi(steps), "
-            f"not {method!r}"
+            "method must be one of Auto(), Direct(), Hessenberg(), Modal(), BlockDiagonal() and "
+            f"Arnoldi(steps), not {method!r}"
         )
 
 
@@ -48,6 +48,7 @@ def stays_sparse(model: Model) -> bool:
 
 def _first_rung(method: Method, few: bool) -> Rung:
     named = {Direct: Rung.DIRECT, Hessenberg: Rung.HESSENBERG, Modal: Rung.MODAL}
+    named[BlockDiagonal] = Rung.MODAL
     if type(method) in named:
         return named[type(method)]
     if few:
@@ -79,7 +80,8 @@ def reduce_model(
         return Reduction(model, SparseSolver(), status)
     rtol = getattr(method, "rtol", None) or default_rtol(model.B.dtype)
     model = model.balanced()
-    ladder = make_ladder(model, _first_rung(method, few), rtol, reused, native_only=automatic)
+    blocks = isinstance(method, BlockDiagonal)
+    ladder = make_ladder(model, _first_rung(method, few), rtol, reused, automatic, blocks)
     return Reduction(model, ladder, status)
 
 

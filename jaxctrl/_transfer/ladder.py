@@ -18,9 +18,14 @@ from .direct import direct_chunk, direct_response, direct_solve, limit_response
 from .hessenberg import HessenbergForm, hessenberg_chunk, hessenberg_form
 from .modal import ModalForm, modal_form
 from .model import Model
+from .partial_fractions import FractionForm, fraction_form
 
 FEW_POINTS = 4
 """Up to this many points, factorising each is cheaper than any reduction."""
+
+
+_MANY_POINTS = 1000
+"""Beyond this many, the block-diagonal form measures faster than the Hessenberg sweep."""
 
 
 class Rung(enum.IntEnum):
@@ -47,7 +52,7 @@ class Ladder(eqx.Module):
     kernels, and an eager call compiles only those that some point reaches.
     """
 
-    modal: ModalForm | None
+    modal: ModalForm | FractionForm | None
     hessenberg: HessenbergForm | None
     first: Rung = eqx.field(static=True)
     rtol: float = eqx.field(static=True)
@@ -97,11 +102,17 @@ class Ladder(eqx.Module):
 
 
 def make_ladder(
-    model: Model, first: Rung, rtol: float, complete: bool = False, native_only: bool = False
+    model: Model,
+    first: Rung,
+    rtol: float,
+    complete: bool = False,
+    native_only: bool = False,
+    blocks: bool = False,
 ) -> Ladder:
     """Reduce a balanced model. Unless `complete`, the fallback form waits until it is needed."""
-    model = frozen(model)
-    modal = modal_form(model, native_only) if first is Rung.MODAL else None
+    model, modal = frozen(model), None
+    if first is Rung.MODAL:
+        modal = fraction_form(model) if blocks else modal_form(model, native_only)
     wanted = first is Rung.HESSENBERG or (complete and first is Rung.MODAL)
     return Ladder(modal, hessenberg_form(model) if wanted else None, first, rtol)
 
@@ -163,6 +174,17 @@ def _redo_by_hessenberg(operands: tuple[Ladder, Model, Array], points: Points) -
 
 
 @kernel
+def _redo_by_blocks(ladder: Ladder, model: Model, s: Array, points: Points) -> Points:
+    G, error, _ = fraction_form(model).response(model, s, ladder.rtol)
+    better = ladder.failed(points) & (error <= ladder.rtol)
+    return Points(
+        jnp.where(better[:, None, None], G, points.G),
+        jnp.where(better, error, points.error),
+        jnp.where(better, int(Rung.HESSENBERG), points.rung),
+    )
+
+
+@kernel
 def _redo_by_lu(failed: Array, model: Model, s: Array, points: Points) -> Points:
     return update_where(failed, functools.partial(_by_lu, model), s, points, direct_chunk(model))
 
@@ -192,6 +214,13 @@ def _repair(operands: tuple[Ladder, Model, Array], points: Points) -> Points:
         return jax.device_get(points._replace(G=None)) if eager else points
 
     if ladder.falls_to_hessenberg(len(s)):
+        # Only when eager: under jit every caller would pay to compile it.
+        if (
+            eager
+            and isinstance(ladder.modal, ModalForm)
+            and ladder.failed(seen(points)).sum() > _MANY_POINTS
+        ):
+            points = _redo_by_blocks(ladder, model, s, points)
         many = ladder.failed(seen(points)).sum() > FEW_POINTS
         points = when(many, _redo_by_hessenberg, operands, points)
     if ladder.first is not Rung.DIRECT and ladder.rtol < math.inf:

@@ -54,6 +54,16 @@ class Modal(eqx.Module):
     rtol: float | None = eqx.field(static=True, default=None, converter=_tolerance)
 
 
+class BlockDiagonal(eqx.Module):
+    """Split A into small blocks once, in about 40n³, then sum partial fractions in O(n) a point.
+
+    Unlike `Modal`, it copes with defective and clustered poles. It falls back in the same way. As a
+    method of `minreal`, it balances each block by itself.
+    """
+
+    rtol: float | None = eqx.field(static=True, default=None, converter=_tolerance)
+
+
 class Arnoldi(eqx.Module):
     """Approximate each column of G on a Krylov space of `steps` vectors.
 
@@ -71,4 +81,4 @@ class Arnoldi(eqx.Module):
         self.shift = shift
 
 
-Method = Auto | Direct | Hessenberg | Modal | Arnoldi
+Method = Auto | Direct | Hessenberg | Modal | BlockDiagonal | Arnoldi

@@ -20,7 +20,7 @@ from .._core.inputs import (
     tiny,
 )
 from .._core.tracing import frozen
-from .._linalg.balance import pencil_scaling, similar, state_scaling
+from .._linalg.balance import canonical_scaling, pencil_scaling, similar, state_scaling
 from .._linalg.basics import apply, largest, scattered, size_of
 
 
@@ -45,11 +45,11 @@ class Model(NamedTuple):
         E = None if self.E is None else densify("E", self.E)
         return self._replace(A=densify("A", self.A), E=E)
 
-    def balanced(self) -> "Model":
+    def balanced(self, canonical: bool = False) -> "Model":
         """The same G(s), exactly, with well-scaled states and equations."""
         A, B, C, D, E = self.dense()
         if E is None:
-            scale = state_scaling(A, B, C)
+            scale = (canonical_scaling if canonical else state_scaling)(A, B, C)
             return Model(similar(A, scale), B / scale[:, None], C * scale, D, None)
         rows, columns = pencil_scaling(A, E)
         rows = rows[:, None]

@@ -148,10 +148,14 @@ def find_peak(model: Model, discrete: bool, only_if_stable: bool) -> Peak:
         first = jnp.concatenate(
             [resonances, speeds, -speeds.max()[None], jnp.zeros_like(speeds[:1])]
         )
-    first = jnp.minimum(first, end)
+    fastest = jnp.where(speeds.max() > 0, speeds.max(), 1)
+    slowest = jnp.where(speeds > 0, speeds, fastest).min()
+    centre = 0.7390851 * jnp.sqrt(slowest) * jnp.sqrt(fastest)
+    # Where singular values tie at zero frequency, a peak can lie far below the slowest pole.
+    first = jnp.minimum(jnp.append(first, slowest * 0.2 ** np.arange(1, 7, dtype=centre.dtype)), end)
 
     def beyond(level: Array) -> tuple[Array, Array]:
-        values = level_eigenvalues(*continuous, level)
+        values = level_eigenvalues(*continuous, level, centre)
         cuts = jnp.sort(2 * jnp.arctan(values.imag) if discrete else values.imag)
         edge = jnp.full(1, np.pi, cuts.dtype) if discrete else 2 * jnp.abs(cuts).max()[None]
         cuts = jnp.concatenate([-edge, cuts, edge])[n if is_real else 0 :]

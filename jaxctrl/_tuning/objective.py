@@ -113,16 +113,25 @@ def assess(task: Task, plant: StateSpace, x: Array) -> Assessment:
 
 
 class Perform(eqx.Module):
-    """The merit of the worst case over the plants; infinite unless every loop is stable."""
+    """The merit of the worst case over the plants; infinite unless every loop is stable.
+
+    Where gain is free, the optimum may lie at infinity, and the loop would grow too stiff for any
+    program to analyse. So dynamics faster than `ceiling` carry a slight price.
+    """
 
     task: Task
     groups: tuple[Plants, ...]
     penalty: Array
+    ceiling: Array
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
         def merit(x: Array, plant: StateSpace) -> Array:
             result = assess(self.task, plant, x)
-            return jnp.where(result.instability < 0, result.values, jnp.inf)
+            A = close_loop(plant, self.task.coordinates.controller(x)).model.A
+            speed = jnp.maximum(jnp.abs(A * A.T).sum(), self.ceiling**2) / self.ceiling**2
+            price = jnp.where(jnp.arange(len(self.task.goals)) < self.task.soft, jnp.log(speed), 0)
+            values = result.values + 1e-4 * price**2 * frozen(jnp.nan_to_num(jnp.abs(result.values), posinf=0))
+            return jnp.where(result.instability < 0, values, jnp.inf)
 
         if len(self.groups) == 1 and len(self.groups[0].active) == 1:
             plant = jax.tree.map(lambda x: x[0], self.groups[0].batch)

@@ -29,7 +29,8 @@ from .surrogate import GridBuilder
 
 _LARGE = 60
 _ROUNDS = 25
-_STABILISING_TRIES = 6
+_STABILISING_TRIES = 24
+_STIFFNESS = 1e4
 _PENALTIES = (10.0, 100.0, 1000.0)
 
 
@@ -189,9 +190,10 @@ class _Run:
     ) -> tuple[np.ndarray, ...]:
         """Make the starts stable on the working plants. While few are, the others are drawn again."""
         objective = Stabilise(self.task.coordinates, self.plants.working())
-        large = self.plants.plants[0].n_states > _LARGE
+        states = max(self.plants.plants[0].n_states, 1)
+        large = states > _LARGE
         stable, least = np.zeros(len(starts), bool), (np.inf, starts[0])
-        for attempt in range(_STABILISING_TRIES):
+        for attempt in range(int(np.clip(_STABILISING_TRIES * (16 / states) ** 2, 6, _STABILISING_TRIES))):
             stages = [(len(starts), 25 if large else 100), (4, 100 if large else 400)]
             x, values = race(
                 objective, starts, scales, stages, self._tick, enough=0.0, entered=entered & ~stable
@@ -199,12 +201,13 @@ class _Run:
             least = min(least, (values.min(), x[values.argmin()]), key=lambda pair: pair[0])
             stable |= values < 0
             starts = x
-            if stable.sum() >= (1 if large or not entered.all() else len(starts) / 2):
+            content = large or attempt >= 5 or not entered.all()
+            if stable.sum() >= (1 if content else len(starts) / 2):
                 break
             entered = np.ones_like(entered)
             starts, scales = (
                 np.where(stable[:, None], old, new)
-                for old, new in zip((x, scales), self._draw(attempt / 2), strict=True)
+                for old, new in zip((x, scales), self._draw(attempt % 6 / 2), strict=True)
             )
         if not stable.any():
             self.best = min(self.best, self._verify(least[1]), key=lambda point: point.rank)
@@ -222,7 +225,10 @@ class _Run:
         if steps is None:
             # A budget that does not depend on the clock, so that a key gives the same answer twice.
             states = 20 if gridded else max(plant.n_states for plant in self.plants.plants)
-            steps = int(np.clip(2200 / (1 + (states / 14) ** 2), 150, 100 * len(self.origin) + 300))
+            cost = 1 + (states**2 + 1.5 * min(self.ports.w, self.ports.z, states) ** 2) / 14**2
+            steps = int(np.clip(2400 / cost, 150, 100 * len(self.origin) + 300))
+        speed = max(np.linalg.norm(result.poles) for result in self.best.results)
+        ceiling = np.asarray(_STIFFNESS * max(speed, 1), self.origin.dtype)
         (starts, scales), entered = self._draw(0), np.ones(count, bool)
         starts[0], level = self.origin, 0
         stages = [
@@ -236,7 +242,7 @@ class _Run:
             starts, scales, entered = self._stabilise(starts, scales, entered)
             if not entered.any():
                 return
-            objective: Any = Perform(self.task, self.plants.working(), self.penalty)
+            objective: Any = Perform(self.task, self.plants.working(), self.penalty, ceiling)
             if builder is not None:
                 if not self.best.stable:
                     self.best = self._verify(starts[entered.argmax()])

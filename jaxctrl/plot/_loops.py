@@ -6,13 +6,11 @@ import jax
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from .._analysis import stability
 from .._analysis.bode import bode
-from .._analysis.stability import poles
-from .._core.inputs import MatrixLike, epsilon
+from .._core.inputs import MatrixLike
 from .._core.tracing import kernel
-from .._linalg.basics import scattered
 from .._linalg.schur import eigenvalues
-from .._linalg.zero_estimates import zero_estimates
 from .._systems.base import LinearSystem, check_system
 from .._systems.explicit import dense_model, explicit
 from .._systems.factored import ZerosPolesGain
@@ -80,29 +78,10 @@ def nichols(sys: Systems, omega: MatrixLike = None, *, title: str | None = None)
     return finish(figure, title, legend)
 
 
-@kernel
-def _squared_zeros(model: Model, shift: jax.Array, seed: int) -> jax.Array:
-    A, B, C, D = explicit(model)[:4]
-    k = min(D.shape)
-    left, right = (
-        scattered((k, len(C)), A.dtype, seed),
-        scattered((B.shape[1], k), A.dtype, seed + 7),
-    )
-    return zero_estimates(A, B @ right, left @ C, left @ D @ right, shift)
-
-
 def _roots(sys: LinearSystem) -> tuple[np.ndarray, np.ndarray]:
-    """The poles, and the zeros: those estimates that survive a change of shift and of squaring."""
-    if isinstance(sys, ZerosPolesGain):
+    if isinstance(sys, ZerosPolesGain) and sys._is_scalar:
         return np.asarray(sys.poles), np.asarray(sys.zeros)
-    model, values = dense_model(sys), np.asarray(poles(sys))
-    scale = np.asarray(np.median(abs(values)) or 1 if len(values) else 1, values.real.dtype)
-    a, b = (
-        np.asarray(_squared_zeros(model, k * scale, seed)) for k, seed in ((0.739, 1), (1.913, 2))
-    )
-    with np.errstate(invalid="ignore"):
-        agree = (abs(a[:, None] - b) < epsilon(a) ** 0.22 * (abs(a[:, None]) + 1e-2 * scale)).any(1)
-    return values, a[agree]
+    return np.asarray(stability.poles(sys)), np.asarray(stability.zeros(sys))
 
 
 def _plane(systems: list[LinearSystem]) -> tuple[Figure, Any]:

@@ -1,0 +1,210 @@
+"""Unitary forms of a pencil sE - A: Hessenberg-triangular, staircase and generalised Schur.
+
+The work array stacks Qᴴ, A, E and Z, so that one update turns the rows of the first three, and
+one the columns of the last three. A row and a column of padding take the last bulge.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Complex
+
+from .._core.inputs import complex_dtype, epsilon
+from .._core.status import nan_unless
+from .basics import adjoint, largest, power_of_two, safe_norm, size_of
+from .qr_iteration import SWEEPS_PER_EIGENVALUE, deflate, first_column, small_reflection
+from .schur import block_starts
+
+Form = tuple[Array, Array, Array, Array]
+"""QᴴAZ, QᴴEZ, Q and Z."""
+
+
+def _start(A: Array, E: Array) -> Array:
+    Q, R = jnp.linalg.qr(E)
+    work = jnp.stack([adjoint(Q), adjoint(Q) @ A, R, jnp.eye(len(A), dtype=A.dtype)])
+    return jnp.pad(work, ((0, 0), (0, 1), (0, 1)))
+
+
+def _finish(work: Array) -> Form:
+    Qh, A, E, Z = work[:, :-1, :-1]
+    return A, jnp.triu(E), adjoint(Qh), Z
+
+
+def _turn_rows(work: Array, k: Array, P: Array) -> Array:
+    corner = 0 * k, k, 0 * k
+    strip = lax.dynamic_slice(work, corner, (3, len(P), work.shape[2]))
+    return lax.dynamic_update_slice(work, (P[:, :, None] * strip[:, None]).sum(2), corner)
+
+
+def _turn_columns(work: Array, k: Array, P: Array) -> Array:
+    corner = 0 * k + 1, 0 * k, k
+    strip = lax.dynamic_slice(work, corner, (3, work.shape[1], len(P)))
+    return lax.dynamic_update_slice(work, (strip[..., None] * P).sum(2), corner)
+
+
+def _window(work: Array, slot: int, k: Array, size: int) -> Array:
+    return lax.dynamic_slice(work, (0 * k + slot, k, k), (1, size, size))[0]
+
+
+def _step(work: Array, k: Array, P: Array) -> Array:
+    """Turn the rows from k by P, and then the columns so that E is triangular again."""
+    size = len(P)
+    work = _turn_rows(work, k, P)
+    block, Z = _window(work, 2, k, size), jnp.eye(size, dtype=P.dtype)
+    for j in range(size, 1, -1):
+        R = small_reflection((block @ Z)[j - 1, :j][::-1].conj())[::-1, ::-1]
+        Z = Z.at[:, :j].set(Z[:, :j] @ R)
+    work = _turn_columns(work, k, Z)
+    return lax.dynamic_update_slice(work, jnp.triu(block @ Z)[None], (0 * k + 2, k, k))
+
+
+def _gather(work: Array, x: Array, top: Array) -> Array:
+    """Rotate the entries of the column x from `top` down into its entry `top`."""
+    n = work.shape[1] - 1
+
+    def rotate(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        work, carried = state
+        k = n - 2 - i
+        pair = jnp.stack([x[k], carried])
+        P = small_reflection(pair)
+        return _step(work, k, P), P[0] @ pair
+
+    return lax.fori_loop(0 * top, n - 1 - top, rotate, (work, x[n - 1]))[0]
+
+
+def _to_hessenberg(A: Array, E: Array) -> Array:
+    def column(j: Array, work: Array) -> Array:
+        return _gather(work, work[1, :, j], j + 1)
+
+    work = lax.fori_loop(jnp.int32(0), jnp.int32(len(A) - 2), column, _start(A, E))
+    return work.at[1].set(jnp.triu(work[1], -1))
+
+
+def hessenberg_triangular(A: Array, E: Array) -> Form:
+    """QᴴAZ upper Hessenberg and QᴴEZ upper triangular. Not differentiable."""
+    return _finish(_to_hessenberg(A, E))
+
+
+def pencil_staircase(A: Array, E: Array, B: Array, limit: Any) -> tuple[Array, Array, Array, Array]:
+    """Q, Z, the rank and each state's stair, for a `normalised` (A, B). Not differentiable."""
+    n, m = B.shape
+    index, columns = jnp.arange(n), jnp.arange(n + m)
+
+    def step(state: tuple) -> tuple:
+        work, level, rank, low, high, stair = state
+        M = jnp.hstack([work[0, :n, :n] @ B, work[1, :n, :n]])
+        lengths = jnp.linalg.norm(jnp.where(index[:, None] >= rank, M, 0), axis=0)
+        lengths = jnp.where((columns >= low) & (columns < high), lengths, 0)
+        found = lengths.max() > limit
+        work = _gather(work, M[:, jnp.argmax(lengths)], jnp.where(found, rank, n - 1))
+        level = jnp.where(found & (index == rank), stair, level)
+        low, high = jnp.where(found, low, high), jnp.where(found, high, m + rank)
+        return work, level, rank + found, low, high, stair + ~found
+
+    zero = jnp.zeros((), jnp.int32)
+    start = _start(A, E), jnp.full(n, n + m, jnp.int32), zero, zero, zero + m, zero
+    work, level, rank, *_ = lax.while_loop(lambda x: (x[2] < n) & (x[3] < x[4]), step, start)
+    return *_finish(work)[2:], rank, level
+
+
+def generalised_schur(A: Array, E: Array) -> Form:
+    """Moler and Stewart's QZ iteration; NaN if it does not converge. Not differentiable.
+
+    A zero on E's diagonal rises with each sweep, and is split off at the top of its block.
+    """
+    n, eps = len(A), epsilon(A)
+    a, e = power_of_two(safe_norm(A)), power_of_two(safe_norm(E))
+    index, three = jnp.arange(n), jnp.arange(3)
+
+    def split(work: Array) -> tuple[Array, Array, Array]:
+        diagonal = work[2, index, index]
+        work = work.at[2, index, index].set(jnp.where(size_of(diagonal) <= 4 * eps, 0, diagonal))
+        H, low, high = deflate(work[1], n)
+        return work.at[1].set(H), low, high
+
+    def quotient(work: Array, k: Array, rows: int) -> Array:
+        """Two columns of AE⁻¹, with a floor under E's diagonal."""
+        H, ((p, q), (_, r)) = _window(work, 1, k, 3)[:rows], _window(work, 2, k, 2)
+        first = H[:, 0] / jnp.where(p == 0, eps, p)
+        return jnp.column_stack([first, (H[:, 1] - q * first) / jnp.where(r == 0, eps, r)])
+
+    def sweep(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        work, low, high, stalled, count = state
+        corner = quotient(work, high - 1, 2)
+        first = first_column(quotient(work, low, 3), corner, corner[1, 1] / 4, stalled)
+        infinite = work[2, low, low] == 0
+        first = jnp.where(infinite, _window(work, 1, low, 3)[:, 0], first)
+
+        def chase(k: Array, work: Array) -> Array:
+            bulge = lax.dynamic_slice(work, (0 * k + 1, k, k - 1), (1, 3, 1))[0, :, 0]
+            x = jnp.where(k + three <= high, jnp.where(k == low, first, bulge), 0)
+            work = _step(work, k, small_reflection(x))
+            column = jnp.where(infinite, k, k - 1)
+            gone = (three > 0) & (infinite | (k > low))
+            return work.at[1, k + three, column].multiply(~gone)
+
+        work, low, new = split(lax.fori_loop(low, jnp.where(infinite, low + 1, high), chase, work))
+        return work, low, new, jnp.where(new == high, stalled + 1, 0), count + 1
+
+    work, zero = _to_hessenberg(A / a, E / e), jnp.zeros((), jnp.int32)
+    high = zero
+    if n > 1:
+        work, _, high, _, _ = lax.while_loop(
+            lambda state: (state[2] > 0) & (state[4] < SWEEPS_PER_EIGENVALUE * max(n, 10)),
+            sweep,
+            (*split(work), zero, zero),
+        )
+        if not jnp.iscomplexobj(A):
+            work = split(lax.fori_loop(zero, zero + n - 1, _split_real_pair, work))[0]
+    S, T, Q, Z = _finish(work)
+    return nan_unless(high == 0, (S * a, T * e, Q, Z))
+
+
+def _pair(S: Array, T: Array) -> tuple[Array, Array, Array, Array]:
+    """For a real 2 x 2 pencil, R = S - μT at right angles to T, μ, and of det(R - λT) = 0 the
+    discriminant and half the middle coefficient.
+
+    Without that shift, the discriminant would cancel for a pencil that is nearly scalar.
+    """
+    mean = (S * T).sum() / jnp.maximum((T * T).sum(), epsilon(T) ** 4)
+    R = S - mean * T
+    half = (R[0, 0] * T[1, 1] + R[1, 1] * T[0, 0] - R[1, 0] * T[0, 1]) / 2
+    gap = (R[0, 0] * T[1, 1] - R[1, 1] * T[0, 0] + R[1, 0] * T[0, 1]) / 2
+    return R, mean, gap**2 + R[1, 0] * T[1, 1] * (R[0, 1] * T[0, 0] - R[0, 0] * T[0, 1]), half
+
+
+def _split_real_pair(k: Array, work: Array) -> Array:
+    S, T = _window(work, 1, k, 2), _window(work, 2, k, 2)
+    R, _, discriminant, half = _pair(S, T)
+    alpha = half + jnp.copysign(jnp.sqrt(jnp.abs(discriminant)), half)
+    beta = T[0, 0] * T[1, 1]
+    M = jnp.where(beta == 0, T, beta * R - alpha * T)
+    row = M[jnp.argmax(size_of(M).sum(1))]
+    Z = small_reflection(jnp.stack([row[1], -row[0]]))
+    images = [(X / power_of_two(largest(X)) @ Z)[:, 0] for X in (R, T)]
+    x = jnp.where((largest(images[0]) > largest(images[1])) | (beta == 0), images[0], images[1])
+    real, same = (S[1, 0] != 0) & ((discriminant >= 0) | (beta == 0)), jnp.eye(2, dtype=S.dtype)
+    work = _turn_columns(work, k, jnp.where(real, Z, same))
+    work = _turn_rows(work, k, jnp.where(real, small_reflection(x), same))
+    return work.at[1:3, k + 1, k].multiply(~real)
+
+
+def pencil_eigenvalues(S: Array, T: Array) -> Complex[Array, " n"]:
+    """The eigenvalues of a generalised Schur form: infinite, or NaN, where T has a zero."""
+    s, t = jnp.diagonal(S), jnp.diagonal(T)
+    values = jnp.where(t == 0, jnp.where(s == 0, jnp.nan, jnp.inf), s / t)
+    values = values.astype(complex_dtype(S.dtype))
+    if jnp.iscomplexobj(S) or len(S) < 2:
+        return values
+
+    def upper(k: Array) -> Array:
+        A, E = (lax.dynamic_slice(M, (k, k), (2, 2)) for M in (S, T))
+        a, e = power_of_two(largest(A)), power_of_two(largest(E))
+        _, mean, discriminant, half = _pair(A / a, E / e)
+        beta = E[0, 0] / e * (E[1, 1] / e)
+        return a / e * lax.complex(mean + half / beta, jnp.abs(discriminant) ** 0.5 / jnp.abs(beta))
+
+    starts, pairs = block_starts(S), lax.map(upper, jnp.arange(len(S)))
+    values = jnp.where(starts, pairs, values)
+    return jnp.where(jnp.roll(starts, 1), jnp.roll(pairs, 1).conj(), values)

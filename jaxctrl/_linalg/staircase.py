@@ -1,0 +1,199 @@
+"""The controllability staircase, by block Arnoldi with pivoting.
+
+Gram-Schmidt, done twice, is as stable as Householder's method, and it never touches a state that
+no input reaches: a model that is uncontrollable by its pattern of zeros stays exactly so.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Inexact, Int
+
+from .._core.derivatives import with_expansion
+from .._core.inputs import epsilon
+from .._core.loops import when
+from .._core.tracing import frozen
+from .basics import adjoint, norm1, power_of_two, safe_norm, shaken, size_of, unit_columns
+
+
+class Staircase(NamedTuple):
+    """The first `rank` rows of V span the controllable space, and the others are zero.
+
+    Row j lies in stair `level[j]` and continues the chain of input `owner[j]`. It came from row
+    `source[j]` of [Bᵀ; VAᵀ], of which `length[j]` was new. `dropped` is the largest remainder that
+    counted as zero.
+    """
+
+    V: Inexact[Array, "n n"]
+    rank: Int[Array, ""]
+    level: Int[Array, " n"]
+    owner: Int[Array, " n"]
+    source: Int[Array, " n"]
+    length: Float[Array, " n"]
+    dropped: Float[Array, ""]
+
+
+def default_tolerance(A: Array) -> float:
+    return 10 * max(len(A), 4) * epsilon(A)
+
+
+def shake(A: Array) -> int:
+    """By how many rounding errors the data are moved, to see which small numbers are noise."""
+    return 2048 if epsilon(A) < 1e-10 else 128
+
+
+def _connected(A: Array, B: Array) -> Array:
+    """The states that a path of nonzero entries joins to an input."""
+    links = (A != 0).astype(A.real.dtype)
+
+    def spread(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        return state[0] | (links @ state[0].astype(links.dtype) > 0), state[0]
+
+    start = (B != 0).any(1)
+    return lax.while_loop(lambda x: (x[0] != x[1]).any(), spread, (start, start & False))[0]
+
+
+def _reduced(V: Array, w: Array) -> Array:
+    return w - (V.conj() @ w) @ V
+
+
+def _climb(A: Array, B: Array, limits: Array) -> Staircase:
+    """The staircase in which a remainder up to `limits[j]` cannot become row j."""
+    n, m = B.shape
+
+    def lengths(W: Array) -> Array:
+        return jnp.linalg.norm(W, axis=1)
+
+    def step(state: tuple) -> tuple:
+        form, W, images, last, stair = state
+        j, i = form.rank, lax.argmax(lengths(W), 0, jnp.int32)
+        v = _reduced(form.V, W[i])
+        length = jnp.linalg.norm(v)
+        v = v / length
+        V = form.V.at[j].set(v)
+        W, images = (X - jnp.outer(X @ v.conj(), v) for X in (W, images))
+        W, images = W.at[i].set(0), images.at[i].set(_reduced(V, A @ v))
+        left = lengths(W).max()
+        spent = left <= limits[j + 1]
+        form = Staircase(
+            V,
+            j + 1,
+            form.level.at[j].set(stair),
+            form.owner.at[j].set(i),
+            form.source.at[j].set(last[i]),
+            form.length.at[j].set(length),
+            jnp.maximum(form.dropped, jnp.where(spent, left, 0)),
+        )
+        W, images = jnp.where(spent, images, W), jnp.where(spent, 0, images)
+        return form, W, images, last.at[i].set(m + j), stair + spent
+
+    def goes_on(state: tuple) -> Array:
+        return (state[0].rank < n) & (lengths(state[1]).max() > limits[state[0].rank])
+
+    zero, unused = jnp.zeros((), jnp.int32), jnp.full(n, n + m, jnp.int32)
+    ones = jnp.ones_like(A[0].real)
+    empty = Staircase(jnp.zeros_like(A), zero, unused, unused, unused, ones, 0 * ones[0])
+    start = empty, B.T, jnp.zeros_like(B.T), jnp.arange(m, dtype=jnp.int32), zero
+    form, W, *_ = lax.while_loop(goes_on, step, start)
+    return form._replace(dropped=jnp.maximum(form.dropped, lengths(W).max()))
+
+
+def _replay(A: Array, B: Array, source: Array, rest: Array) -> tuple[Array, Array]:
+    """V and the lengths, for fixed decisions, continued by the rows of `rest`. Differentiable."""
+    n, m = B.shape
+
+    def step(state: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], Array]:
+        V, pool = state
+        w = jnp.where(source[j] < n + m, pool[jnp.minimum(source[j], n + m - 1)], rest[j])
+        w = _reduced(V, _reduced(V, w))
+        length = safe_norm(w)
+        v = w / jnp.where(length == 0, 1, length)
+        return (V.at[j].set(v), pool.at[m + j].set(A @ v)), length
+
+    start = jnp.zeros_like(A), jnp.pad(B.T, ((0, n), (0, 0)))
+    (V, _), lengths = lax.scan(step, start, jnp.arange(n))
+    return V, lengths
+
+
+def _without_noise(operands: tuple, form: Staircase) -> Staircase:
+    """Drop each small remainder that grows eightfold when the data are shaken.
+
+    Rounding errors grow from stair to stair, so a remainder that is zero in theory can exceed any
+    safe tolerance. Only rows that the shaking leaves alone can vouch for such a verdict.
+    """
+    A, B, limits, noise = operands
+    eps = epsilon(A)
+    twin = [shaken(M, shake(A) * (eps * size_of(M) + noise)) for M in (A, B)]
+
+    def review(state: tuple) -> tuple:
+        form, limits, _, count = state
+        V, lengths = _replay(twin[0], twin[1], form.source, jnp.zeros_like(A))
+        moved = jnp.linalg.norm(V - form.V, axis=1) > 0.1
+        j = jnp.argmax(moved)
+        found = moved[j] & (form.length[j] < eps**0.5) & (lengths[j] > 8 * form.length[j])
+        limits = limits.at[j].max(jnp.where(found, 2 * form.length[j], 0))
+        return lax.cond(found, _climb, lambda *_: form, A, B, limits), limits, found, count + 1
+
+    start = form, limits, jnp.asarray(True), jnp.zeros((), jnp.int32)
+    return lax.while_loop(lambda x: x[2] & (x[3] < B.shape[1]), review, start)[0]
+
+
+def normalised(A: Array, B: Array) -> tuple[Array, Array]:
+    """A pair with the same staircase, whose sizes are near 1, and which has an input."""
+    return A / power_of_two(norm1(A)), unit_columns(B) if B.size else jnp.zeros_like(A[:, :1])
+
+
+def staircase(A: Array, B: Array, tol: Any, noise: Any = 0) -> Staircase:
+    """The staircase of a `normalised` pair with states, whose entries may be off by `noise`."""
+    A, B, noise = frozen((A, B, jnp.asarray(noise, A.real.dtype)))
+    limits = jnp.full(len(A) + 1, default_tolerance(A) if tol is None else tol, noise.dtype)
+    form = _climb(A, B, limits)
+    if tol is not None:
+        return form
+    doubtful = (form.length < epsilon(A) ** 0.5).any()
+    return when(doubtful, _without_noise, (A, B, limits, noise), form)
+
+
+def _followed(basis: Array, A: Array, B: Array, source: Array, V: Array) -> Array:
+    """`basis`, a rotation of the columns of Vᵀ, with the derivative that keeps the stairs."""
+
+    def expansion(context: tuple, change: tuple[Array, Array]) -> Array:
+        A, B, source, V, basis = context
+        return _replay(A + change[0], B + change[1], source, V)[0].T @ (V.conj() @ basis)
+
+    return with_expansion(basis, (A, B), expansion, (A, B, source, V, basis))
+
+
+def full_basis(A: Array, B: Array, form: Staircase) -> Array:
+    """The unitary Q whose first columns are those of the staircase."""
+    Q = jnp.where(jnp.arange(len(A)) < form.rank, form.V.T, jnp.linalg.qr(form.V.T)[0])
+    return _followed(Q, A, B, form.source, Q.T)
+
+
+def _kept_basis(A: Array, B: Array, form: Staircase, room: Any) -> tuple[Array, Array]:
+    """A basis of the controllable space, and whether it only selects states, which is exact."""
+    index, reached = jnp.arange(len(A)), (form.V != 0).any(0)
+    selects = reached.sum() == form.rank
+    selection = (index[:, None] == jnp.argsort(~reached)) & (index < form.rank)
+    basis = jnp.where(selects, selection, form.V.T)
+    return jnp.where(form.rank == room, basis, _followed(basis, A, B, form.source, form.V)), selects
+
+
+def minimal_basis(A: Array, B: Array, C: Array, tol: Any) -> tuple[Array, Array, Array]:
+    """V, its number of nonzero columns, and the relative noise in (VᴴAV, VᴴB, CV).
+
+    That system is a minimal realisation of the balanced (A, B, C), padded with zeros.
+    """
+    (_, C), (A, B) = normalised(A, adjoint(C)), normalised(A, B)
+    # States that plainly reach no output would only add their rounding errors to the first stage.
+    seen = _connected(A.T, C)
+    A, B = jnp.where(seen[:, None] & seen, A, 0), jnp.where(seen[:, None], B, 0)
+    first = staircase(A, B, tol)
+    V, exact = _kept_basis(A, B, first, seen.sum())
+    noise = jnp.where(exact, 0, jnp.maximum(first.dropped, epsilon(A)))
+    A, C = adjoint(V) @ adjoint(A) @ V, adjoint(V) @ C
+    second = staircase(A, C, tol, noise)
+    W, exact = _kept_basis(A, C, second, first.rank)
+    noise = jnp.maximum(noise, jnp.where(exact, 0, jnp.maximum(second.dropped, epsilon(A))))
+    return V @ W, second.rank, noise

@@ -1,0 +1,209 @@
+"""The finite zeros of a pencil [A - sE, B; C, D] of any shape, which includes its poles.
+
+Emami-Naeini and Van Dooren's reduction removes the structure at infinity. Each array has a twin on
+its leading axis, made from shaken data, which tells rounding errors from numbers that are small.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Complex, Int
+
+from .._core.derivatives import with_expansion
+from .._core.inputs import epsilon
+from .._core.loops import when
+from .._core.tracing import frozen
+from .basics import adjoint, largest, norm1, power_of_two, scattered, shaken, size_of
+from .schur import eigenvalues
+from .spectrum import one_eigenvalue
+from .staircase import shake, default_tolerance
+
+
+class Roots(NamedTuple):
+    """`count` values and then NaN. `rank` is that of G at most points; negative if G has none."""
+
+    values: Complex[Array, " n"]
+    count: Int[Array, ""]
+    rank: Int[Array, ""]
+
+
+def leading_eigenvalues(A: Array, active: Array) -> Complex[Array, " n"]:
+    """The eigenvalues of the `active` rows and columns of A, and then NaN."""
+    A = jnp.where(active[:, None] & active, A, 0)
+    beyond = 4 * power_of_two(norm1(A))
+    values = eigenvalues(A + jnp.diag(jnp.where(active, 0, beyond)))
+    values = values[jnp.argsort(values.real > 0.75 * beyond)]
+    return jnp.where(jnp.arange(len(A)) < active.sum(), values, jnp.nan)
+
+
+def separate_mass(E: Array, limit: Any) -> tuple[Array, Array, Array]:
+    """W and Z for which WEZ is diagonal, with zeros in the `null` places, first, and then ones."""
+    U, values, Vh = (
+        jnp.flip(x, axis) for x, axis in zip(jnp.linalg.svd(frozen(E)), (1, 0, 0), strict=True)
+    )
+    null = values <= limit
+    weight = jnp.where(null, 1, values**-0.5)
+    return weight[:, None] * adjoint(U), adjoint(Vh) * weight, null
+
+
+def _peel(system: tuple, V: Array, count: Array, rank: Array, limits: tuple) -> tuple:
+    """Remove the states that zero outputs pin down, as rows of V, until D has full row rank."""
+    A, B, C, D = system
+    p, n = C.shape[1:]
+    k = min(p, n)
+
+    def significant(values: Array) -> Array:
+        noise = (values[0] < limits[1]) & (values[1] > 8 * values[0])
+        return jnp.cumprod((values[0] > limits[0]) & ~noise).sum(dtype=jnp.int32)
+
+    def stage(state: tuple) -> tuple:
+        C, D, V, count, rank, _ = state
+
+        def free(rows: Array) -> Array:
+            return rows - (rows @ adjoint(V)) @ V
+
+        # The twin also exaggerates the rounding of this stage.
+        C, D = (M.at[1].set(shaken(M[1], shake(M) / 16 * epsilon(M) * largest(M[1]))) for M in (C, D))
+        U, values, _ = jnp.linalg.svd(D)
+        rank = jnp.maximum(rank, significant(values))
+        C, D, null = adjoint(U) @ C, adjoint(U) @ D, (jnp.arange(p) >= rank)[:, None]
+        _, values, rows = jnp.linalg.svd(free(jnp.where(null, C, 0)), full_matrices=False)
+        new = jnp.minimum(significant(values), jnp.minimum(p - rank, n - count))
+        rows = jnp.where(jnp.arange(k)[:, None] < new, jnp.linalg.qr(free(rows).mT)[0].mT, 0)
+        V = lax.dynamic_update_slice_in_dim(V, rows, count, 1)
+        rows = jnp.pad(rows, ((0, 0), (0, p - k), (0, 0)))[:, ::-1]
+        C, D = jnp.where(null, rows @ A, C), jnp.where(null, rows @ B, D)
+        return C, D, V, count + new, rank, new > 0
+
+    V = jnp.pad(V, ((0, 0), (0, k), (0, 0)))
+    C, D, V, count, rank, _ = lax.while_loop(
+        lambda state: state[5], stage, (C, D, V, count, rank, jnp.asarray(True))
+    )
+    return tuple(map(adjoint, (A, C, B, D))), V[:, :n], count, rank
+
+
+def _by_inversion(operands: tuple, values: Array) -> Array:
+    """Where D is small, A - BD⁻¹C gives only the far zeros well, and its resolvent the rest."""
+    A, B, C, d, active, size, gain = operands
+    n, shift = len(A), 0.7390851 * size
+    M = jnp.block([[shift * jnp.eye(n, dtype=A.dtype) - A, -B], [-C, -jnp.diag(d)]])
+    near = shift - 1 / leading_eigenvalues(jnp.linalg.inv(M)[:n, :n], active)
+    near, far = (x[jnp.argsort(jnp.abs(x))] for x in (near, values))
+    return jnp.where(jnp.abs(far) < 4 * jnp.sqrt(size * gain), near, far)
+
+
+def _regular_zeros(system: tuple, V: Array, removed: Array, rank: Array, size: Array) -> Array:
+    """The eigenvalues of A - BD⁻¹C on the states that are left."""
+    A, B, C, D = system
+    active = jnp.arange(len(A)) >= removed
+    Q = jnp.where(active, jnp.linalg.qr(adjoint(V))[0], 0)
+    U, d, Vh = jnp.linalg.svd(D, full_matrices=False)
+    used = jnp.arange(len(d)) < rank
+    A, d = adjoint(Q) @ A @ Q, jnp.where(used, d, 1)
+    B, C = adjoint(Q) @ B @ adjoint(Vh) * used, used[:, None] * adjoint(U) @ C @ Q
+    feedback = B / d @ C
+    values, gain = leading_eigenvalues(A - feedback, active), norm1(feedback)
+    return when(gain > 1e3 * size, _by_inversion, (A, B, C, d, active, size, gain), values)
+
+
+def _scaled_ports(B: Array, C: Array, D: Array, size: Array) -> tuple[Array, Array, Array]:
+    """Inputs and outputs in units that put them on the scale of A; at least one of each."""
+    p, m = D.shape
+    below, beside = (0, int(p == 0)), (0, int(m == 0))
+    B, C, D = jnp.pad(B, ((0, 0), beside)), jnp.pad(C, (below, (0, 0))), jnp.pad(D, (below, beside))
+    rows = size / power_of_two(largest(C, 1, True))
+    columns = size / power_of_two(largest(jnp.vstack([B, rows * D]), 0))
+    rows = size / power_of_two(largest(jnp.hstack([C, D * columns]), 1, True))
+    return B * columns, rows * C, rows * D * columns
+
+
+def _standard(system: list[Array], E: Array, limit: Any) -> tuple[list[Array], Array]:
+    """A system without E, whose further inputs and outputs are the algebraic states and rows."""
+    W, Z, null = separate_mass(E, limit)
+    A, B, C, D = system
+    gain = jnp.sqrt(power_of_two(norm1(W @ A[0] @ Z)) / power_of_two(norm1(A[0])))
+    A, B, C, D = W @ A @ Z, W @ B * gain, C @ Z * gain, D * gain**2
+    moving, still = ~null * jnp.ones_like(gain), null * gain
+    top = jnp.concatenate([A * still, B], 2)
+    D = jnp.concatenate([still[:, None] * top, jnp.concatenate([C * still, D], 2)], 1)
+    C = jnp.concatenate([still[:, None] * A, C], 1) * moving
+    return [moving[:, None] * A * moving, moving[:, None] * top, C, D], null
+
+
+def _snapped(values: Array, twin: Array, size: Array) -> Array:
+    """Put at the origin the least values, if shaking moves them by about as much as they are."""
+    eps, modulus = epsilon(values), jnp.abs(values)
+    least = jnp.sort(modulus)
+    noise = (least <= 0.7 * jnp.sort(jnp.abs(twin))) & (least < eps ** (1 / 6) * size)
+    reach = jnp.where(jnp.cumprod(noise) > 0, least, 0).max()
+    undamped = jnp.abs(values.real) <= 4 * len(values) * eps * modulus
+    return jnp.where(modulus <= reach, 0, jnp.where(undamped, 1j * values.imag, values))
+
+
+def finite_zeros(
+    matrices: tuple, tol: Any, *, states: Any = None, noise: Any = 0, snap: bool = False
+) -> Roots:
+    """The zeros of the balanced (A, B, C, D, E), twice differentiable where they are simple.
+
+    Without E, only the first `states` states count. `noise` is the error in A's entries, and over
+    ‖A‖ in the others. With `snap`, a zero that rounding has moved off the origin is put back.
+    """
+    A, B, C, D, E = frozen(matrices)
+    n, eps, zero = len(A), epsilon(A), jnp.zeros((), jnp.int32)
+    idle = jnp.arange(n) >= (n if states is None else states)
+    size = power_of_two(jnp.maximum(norm1(A), noise / eps**0.5))
+    system = [A, *_scaled_ports(B, C, D, size)]
+    errors = [eps * size_of(M) + noise for M in system]
+    local = jnp.minimum(size_of(A).sum(0), size_of(A).sum(1))
+    errors[0] += eps * jnp.diag(local) if snap else 0
+    system = [jnp.stack([M, shaken(M, shake(A) * x)]) for M, x in zip(system, errors, strict=True)]
+    floor = default_tolerance(A) / 4 if tol is None else tol
+    if E is not None:
+        limit = jnp.maximum(floor, shake(A) * noise / size) * norm1(E)
+        system, idle = _standard(system, E, limit)
+        size = power_of_two(jnp.maximum(norm1(system[0][0]), largest(system[3][0])))
+    V = jnp.stack([jnp.eye(n, dtype=A.dtype)[jnp.argsort(~idle)]] * 2)
+    removed = idle.sum(dtype=jnp.int32)
+    state = tuple(system), V * (jnp.arange(n) < removed)[:, None], removed, zero
+    for _ in range(2):
+        state = _peel(*state, (floor * size, (tol is None) * eps**0.35 * size))
+    system, V, count, rank = state
+
+    def solve(given: tuple) -> Array:
+        return _regular_zeros(*given, count, rank, size)
+
+    if snap:
+        values = _snapped(*lax.map(solve, (system, V)), size)
+    else:
+        values = solve(jax.tree.map(lambda x: x[0], (system, V)))
+    if E is None:
+        A = A + jnp.diag(jnp.where(idle, -7.3 * size, 0))
+    else:
+        rank -= removed
+        size = power_of_two(norm1(A)) / power_of_two(norm1(E))
+    context = (A, B, C, D, E), values, rank, 0.7390851 * size
+    return Roots(with_expansion(values, tuple(matrices), _expansion, context), n - count, rank)
+
+
+def _expansion(context: tuple, change: tuple) -> Array:
+    """Each zero is an eigenvalue of the resolvent of a system squared down to its normal rank."""
+    matrices, values, rank, shift = context
+    A, B, C, D, E = jax.tree.map(jnp.add, matrices, change)
+    n, k = len(A), min(D.shape)
+    E = jnp.eye(n, dtype=A.dtype) if E is None else E
+    M = shift * E - A
+    if k:
+        used = jnp.arange(k) < rank
+        left, right = (jnp.linalg.qr(scattered((j, k), A.dtype, j))[0] * used for j in D.shape)
+        corner = left.T @ D @ right + jnp.diag(~used)
+        M = jnp.block([[M, -B @ right], [-left.T @ C, -corner]])
+    K = jnp.linalg.inv(M)[:n, :n] @ E
+
+    def one(value: Array) -> Array:
+        return shift - 1 / one_eigenvalue(K, 1 / (shift - value))
+
+    # The padding repeats the first zero, so that it brings no NaN into a gradient.
+    values = jnp.nan_to_num(jnp.where(jnp.isnan(values), values[0], values))
+    return lax.map(jax.checkpoint(one), values)

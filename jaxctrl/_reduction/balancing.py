@@ -1,0 +1,218 @@
+"""The square-root method on dense arrays: a model's Hankel structure, and its truncation."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array
+
+from .._analysis.gramians import expand_hsv, reachability
+from .._core.derivatives import with_expansion
+from .._core.inputs import epsilon
+from .._core.sizes import known
+from .._core.status import Status, all_finite, first_failure
+from .._core.tracing import frozen, kernel
+from .._equations.hammarling import schur_factors
+from .._linalg.basics import adjoint, largest, power_of_two, safe_norm
+from .._linalg.block_diagonal import clusters, decouple
+from .._linalg.schur import reduce_to_schur, schur_eigenvalues
+from .._systems.explicit import Explicit, explicit
+from .._systems.minimal import Padded
+from .._transfer.model import Model
+from .split import in_blocks, not_stable, separated
+
+
+class Hankel(NamedTuple):
+    """A model whose last `kept` states are a block that is not stable, and its other part's data.
+
+    The Gramians are aaᴴ and bbᴴ, with bᴴa = diag(sigma). They couple only states that are `same`.
+    Values up to `floor` are rounding errors.
+    """
+
+    model: Model
+    kept: Array
+    same: Array | None
+    a: Array
+    b: Array
+    sigma: Array
+    floor: Array
+    status: Array
+
+
+def _stable_part(model: Model, kept: Array, discrete: bool) -> tuple[Array, Array, Array]:
+    """A, B and C, with harmless states in the place of the kept ones."""
+    A, B, C, _, _ = model
+    idle = jnp.arange(len(A)) >= len(A) - kept
+    A = jnp.where(idle[:, None] | idle, 0, A) - jnp.diag(idle) * (
+        0 if discrete else power_of_two(largest(A))
+    )
+    B, C = jnp.where(idle[:, None], 0, B), jnp.where(idle, 0, C)
+    return A, jnp.pad(B, ((0, 0), (0, int(not B.size)))), jnp.pad(C, ((0, int(not C.size)), (0, 0)))
+
+
+def _blockwise(L: Array, same: Array) -> Array:
+    """A factor of the diagonal blocks of LLᴴ, by Gram-Schmidt on the rows of each block."""
+
+    def step(L: Array, j: Array) -> tuple[Array, Array]:
+        length = safe_norm(L[j])
+        q = L[j] / jnp.where(length == 0, 1, length)
+        column = jnp.where(same[j] & (jnp.arange(len(L)) >= j), L @ q.conj(), 0)
+        return L - jnp.outer(column, q), column
+
+    return lax.scan(step, L, jnp.arange(len(L)))[1].T
+
+
+@kernel
+def _triangular(model: Model, *, discrete: bool, shifted: bool) -> tuple:
+    """The balanced model, its Schur form, and the poles that are not stable.
+
+    If `shifted`, those are moved away by adding `shift` to A, in continuous time.
+    """
+    x = explicit(model)
+    T, Q = reduce_to_schur(frozen(x.A))
+    poles, shift = schur_eigenvalues(T), jnp.zeros((), x.scale.dtype)
+    if shifted:
+        moduli = jnp.abs(poles)
+        typical = jnp.maximum(jnp.median(moduli), largest(T) / 64)
+        shift = -2 * jnp.maximum(poles.real.max(), 0) - jnp.where(typical > 0, typical, 1)
+        shift = jnp.where(not_stable(poles, T, False).any(), shift, 0)
+        offset = shift * jnp.eye(len(T), dtype=T.dtype)
+        x, T, poles = x._replace(A=x.A + offset), T + offset, poles + shift
+    chosen = not_stable(poles, T, discrete)
+    return x, T, Q, chosen, chosen.any(), shift
+
+
+@kernel
+def _analyse(
+    x: Explicit, T: Array, Q: Array, chosen: Array, *, discrete: bool, route: str
+) -> Hankel:
+    n, same, status, kept = len(T), None, x.status, chosen.sum(dtype=jnp.int32)
+    growth = 1
+    if route == "blocks":
+        poles = schur_eigenvalues(T)
+        groups = clusters(poles, epsilon(T) ** 0.5 * largest(poles))
+        form = decouple(T, Q, 1e3, jnp.where(chosen, n, groups))
+        needed = (form.same & not_stable(schur_eigenvalues(form.D), T, discrete)).any(1)
+        order = jnp.argsort(needed)
+        form = type(form)(
+            form.D[order][:, order], form.V[:, order], form.W[order], form.labels[order]
+        )
+        model, same, kept = in_blocks(x, form), form.same, needed.sum(dtype=jnp.int32)
+        growth = 100 * form.condition
+    elif route == "split":
+        model, status = separated(x, T, Q, chosen)
+    else:
+        rotated = adjoint(Q) @ (x.A - frozen(x.A)) @ Q + T
+        model = Model(rotated, adjoint(Q) @ x.B, x.C @ Q, x.D, None)
+    reach, view = schur_factors(*frozen(_stable_part(model, kept, discrete)), discrete)
+    if same is not None:
+        reach, view = _blockwise(reach, same), _blockwise(view, same)
+    U, sigma, Zh = jnp.linalg.svd(jnp.nan_to_num(adjoint(view) @ reach))
+    # Where two large parts cancel, the noise is on their scale rather than on that of sigma.
+    floor = jnp.linalg.norm(view, axis=1) @ jnp.linalg.norm(reach, axis=1)
+    floor = 8 * epsilon(T) * jnp.maximum(growth * floor, n * sigma[0])
+    status = first_failure((status != 0, status), (~all_finite(reach, view), Status.OVERFLOW))
+    return Hankel(model, kept, same, reach @ adjoint(Zh), view @ U, sigma, floor, status)
+
+
+def analyse(model: Model, discrete: bool, blockwise: bool, shifted: bool) -> tuple[Hankel, Array]:
+    """The Hankel structure of a model with states, and the shift that was added to its A."""
+    x, T, Q, chosen, some, shift = _triangular(model, discrete=discrete, shifted=shifted)
+    plain = shifted or known(some) == False  # noqa: E712
+    route = "blocks" if blockwise else "plain" if plain else "split"
+    return _analyse(x, T, Q, chosen, discrete=discrete, route=route), shift
+
+
+def _gramian_changes(context: Hankel, change: Model, discrete: bool) -> list[Array]:
+    model = Model(*(M + dM for M, dM in zip(context.model[:4], change[:4], strict=True)), None)
+    A, B, C = _stable_part(model, context.kept, discrete)
+    gramians = reachability(A, B, discrete), reachability(adjoint(A), adjoint(C), discrete)
+    same = True if context.same is None else context.same
+    return [jnp.where(same, M - frozen(M), 0) for M in gramians]
+
+
+def _followed(h: Hankel, used: Array, discrete: bool) -> tuple[Array, Array]:
+    """V and W with WᴴV = I on the `used` columns, which follow the dominant spaces of PQ and QP."""
+    order = len(used)
+
+    def start(h: Hankel, used: Array) -> tuple[Array, Array]:
+        weights = jnp.where(used, h.sigma[:order] ** -0.5, 0)
+        return h.a[:, :order] * weights, h.b[:, :order] * weights
+
+    def expansion(context: tuple[Hankel, Array], change: Model) -> tuple[Array, Array]:
+        # PW = VΛ and QV = WΜ. Each pass gains an order, and none divides by a dropped value.
+        h, used = context
+        dP, dQ = _gramian_changes(h, change, discrete)
+        (V0, W0), top = start(h, used), jnp.where(used, h.sigma[:order], 1)
+        dropped = ~jnp.pad(used, (0, len(h.a) - order))
+        a, b, low = h.a * dropped, h.b * dropped, (h.sigma * dropped)[:, None]
+        gaps = (top - low) * (top + low)
+        weights = jnp.where(jnp.abs(gaps) > 1e3 * epsilon(top) * top**2, 1 / gaps, 0)
+
+        def correction(a: Array, b: Array, f: Array, g: Array) -> Array:
+            mixed = adjoint(a) @ g + low * (adjoint(b) @ f) / top
+            return (f / top + a @ (weights * mixed)) * used
+
+        def improve(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+            V, W = state
+            f, g = dP @ W, dQ @ V
+            f, g = f - V @ (adjoint(W0) @ f), g - W @ (adjoint(V0) @ g)
+            return (V0 + correction(a, b, f, g), W0 + correction(b, a, g, f)), None
+
+        return lax.scan(improve, (V0, W0), length=2)[0]
+
+    return with_expansion(start(h, used), h.model, expansion, (h, used))
+
+
+@kernel
+def truncate(
+    h: Hankel, wanted: Any, *, size: int, discrete: bool, match_dc: bool, balanced: bool
+) -> Padded:
+    """The kept block, and the stable states of most weight, up to `wanted` in all."""
+    n, index = len(h.a), jnp.arange(size)
+    used = (index < wanted - h.kept) & (h.sigma[:size] > h.floor)
+    V, W = _followed(h, used, discrete)
+    if not balanced and size:
+
+        def orthonormal(X: Array) -> Array:
+            Q, R = jnp.linalg.qr(frozen(X))
+            change = solve_triangular(R + jnp.diag(~used), (X - frozen(X)).T, trans="T").T
+            return (Q + change) * used
+
+        V, W = orthonormal(V), orthonormal(W)
+    idle, identity = jnp.diag(~used).astype(V.dtype), jnp.eye(n, dtype=V.dtype)
+    L = jnp.linalg.solve(adjoint(W) @ V + idle, adjoint(W))
+    (A, B, C), D = _stable_part(h.model, h.kept, discrete), h.model.D
+    B, C = B[:, : D.shape[1]], C[: len(D)]
+    if match_dc:
+        # Singular perturbation is the truncation of the reciprocal system, whose Gramians agree.
+        M = jnp.linalg.inv(A - discrete * identity)
+        A = jnp.linalg.inv(L @ M @ V + idle)
+        b, c = L @ M @ B, C @ M @ V
+        A, B, C, D = (
+            A + discrete * (identity[:size, :size] - idle) - idle,
+            A @ b,
+            c @ A,
+            D - C @ M @ B + c @ A @ b,
+        )
+    else:
+        A, B, C = L @ A @ V, L @ B, C @ V
+    count = used.sum(dtype=jnp.int32)
+    S = (jnp.arange(n)[:, None] == n - h.kept - count + index) & (index >= count)
+    S, whole = S.astype(V.dtype), h.model
+    model = Model(A + S.T @ whole.A @ S, B + S.T @ whole.B, C + whole.C @ S, D, None)
+    status = first_failure((h.status != 0, h.status), (h.kept > wanted, Status.ORDER_TOO_LOW))
+    return Padded(model, count + h.kept, status)
+
+
+@kernel
+def hankel_values(h: Hankel, *, discrete: bool) -> tuple[Array, Array]:
+    """The values, infinite for the kept block, and the error bound at each order from 0 to n."""
+
+    def expansion(h: Hankel, change: Model) -> Array:
+        return expand_hsv(h.a, h.b, *_gramian_changes(h, change, discrete))
+
+    values = jnp.roll(with_expansion(h.sigma, h.model, expansion, h), h.kept)
+    values = jnp.where(jnp.arange(len(values)) < h.kept, jnp.inf, values)
+    return values, 2 * jnp.pad(jnp.cumsum(values[::-1])[::-1], (0, 1))

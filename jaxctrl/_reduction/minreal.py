@@ -1,0 +1,71 @@
+"""Minimal realisations."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._core.inputs import check_tolerance
+from .._core.tracing import kernel
+from .._equations.methods import check_choice
+from .._systems.base import LinearSystem
+from .._systems.conversions import to_tf, to_zpk
+from .._systems.explicit import dense_model
+from .._systems.factored import ZerosPolesGain
+from .._systems.minimal import Padded, minimal_system, trimmed_system
+from .._systems.polynomial import TransferFunction
+from .._transfer.methods import BlockDiagonal
+from .balancing import Hankel, analyse, truncate
+
+
+class Staircase(eqx.Module):
+    """Remove the uncontrollable states, then the unobservable ones, by unitary steps: 20n³."""
+
+
+class Balancing(eqx.Module):
+    """Drop the Hankel singular values at rounding level: 100n³, with one rank decision.
+
+    It finds long cancellations that the staircase misses, and also drops states that matter less
+    than rounding does. A system that is not stable is shifted first. E must be regular.
+    """
+
+
+def minreal(
+    sys: LinearSystem,
+    *,
+    method: Staircase | Balancing | BlockDiagonal = Staircase(),
+    tol: float | None = None,
+    size: Any = None,
+) -> Any:
+    """A system with the same response and no uncontrollable or unobservable state.
+
+    For `Staircase`, `tol` is as in `controllability`; a minimal system comes back unchanged, and a
+    proper one loses a singular E. For `Balancing`, and `BlockDiagonal`, which balances block by
+    block, `tol` is relative to the largest Hankel singular value. By default a transfer function
+    keeps its form, in lowest terms, as `to_tf` and `to_zpk` give it.
+
+    Under jit or vmap give `size`: the result is filled up to it with stable, unconnected states, and
+    is NaN if it does not fit. Its derivative holds along changes that keep the order.
+
+    >>> G = jc.StateSpace(-1, 1, 1)
+    >>> jc.minreal(G + G).n_states
+    1
+    """
+    check_choice(method, Staircase, Balancing, BlockDiagonal)
+    if isinstance(method, Staircase) and isinstance(sys, TransferFunction | ZerosPolesGain):
+        return (to_tf if isinstance(sys, TransferFunction) else to_zpk)(sys, tol=tol, size=size)
+    model, tol = dense_model(sys), check_tolerance("tol", tol)
+    if isinstance(method, Staircase) or len(model.A) == 0:
+        return minimal_system(model, sys.dt, tol, size, "minreal")
+    h, shift = analyse(model, False, isinstance(method, BlockDiagonal), shifted=True)
+    return trimmed_system(_above_noise(h, shift, tol), sys.dt, size, "minreal")
+
+
+@kernel
+def _above_noise(h: Hankel, shift: Array, tol: float | None) -> Padded:
+    n = len(h.a)
+    h = h if tol is None else h._replace(floor=tol * h.sigma[0])
+    padded = truncate(h, n, size=n, discrete=False, match_dc=False, balanced=False)
+    A = padded.model.A - shift * jnp.eye(n, dtype=h.a.dtype)
+    return padded._replace(model=padded.model._replace(A=A))

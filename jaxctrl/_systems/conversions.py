@@ -1,0 +1,170 @@
+"""From state space to poles and zeros, and to polynomials: the method of Varga and Sima."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._core.inputs import check_tolerance, epsilon
+from .._core.sizes import known
+from .._core.status import Status, all_finite, first_failure, raise_if_failed
+from .._core.tracing import frozen, kernel
+from .._linalg.zeros import Roots, finite_zeros
+from .._transfer.model import Model
+from .base import LinearSystem, check_system
+from .factored import ZerosPolesGain
+from .minimal import minimal_model, without_regular_mass
+from .polynomial import TransferFunction
+
+
+class _Entry(NamedTuple):
+    zeros: Roots
+    poles: Roots
+    gain: Array
+    status: Array
+
+
+def _gain(model: Model, zeros: Roots, poles: Roots, active: Array) -> Array:
+    """G(s)∏(s - poles)/∏(s - zeros), at the point where the value of G cancels least."""
+    A, B, C, D, E = model
+    roots = jnp.concatenate([zeros.values, poles.values])
+    used = ~jnp.isnan(frozen(roots))
+    roots, signs = jnp.where(used, roots, 0), np.repeat([-1, 1], len(A))
+    moduli = jnp.abs(frozen(roots))
+    high = jnp.where(moduli.max() > 0, moduli.max(), 1)
+    low = jnp.where(moduli > 0, moduli, high).min()
+    steps = np.linspace(0, 1, 4, dtype=high.dtype)
+    points = low / 3 * (9 * high / low) ** steps * np.exp(1j * (1 + steps))
+    mass = jnp.diag(active).astype(A.dtype) if E is None else E
+    A = A - jnp.diag(~active) if E is None else A
+
+    def response(s: Array) -> tuple[Array, Array]:
+        x = jnp.linalg.solve(s * mass - A, B[:, 0].astype(s.dtype))
+        value = C[0] @ x + D[0, 0]
+        terms = jnp.abs(C).sum() * jnp.abs(x).max() + jnp.abs(D[0, 0])
+        closest = jnp.where(used, jnp.abs(s - roots), jnp.inf).min() / jnp.abs(s)
+        return value, frozen(jnp.abs(value) / terms * jnp.minimum(closest, 1))
+
+    values, quality = lax.map(response, points.astype(roots.dtype))
+    best = jnp.argmax(jnp.nan_to_num(quality))
+    factors = jnp.where(used, points[best].astype(roots.dtype) - roots, 1)
+    gain = values[best] * jnp.exp((signs * jnp.log(factors)).sum())
+    gain = jnp.where(zeros.rank > 0, gain, 0)
+    return gain if jnp.iscomplexobj(A) else gain.real
+
+
+@kernel
+def _factor(model: Model, tol: float | None) -> _Entry:
+    """One entry in lowest terms."""
+    if len(model.A) == 0:
+        one = jnp.ones((1, 1), model.D.dtype)
+        model = Model(-one, 0 * one, 0 * one, model.D, None)
+    small, states, status, noise = minimal_model(model, tol)
+    A, B, C, D, E = small
+    options = {"states": states if E is None else None, "noise": noise, "snap": True}
+    zeros = finite_zeros(small, tol, **options)
+    poles = finite_zeros((A, B[:, :0], C[:0], D[:0, :0], E), tol, **options)
+    gain = _gain(small, zeros, poles, jnp.arange(len(A)) < states)
+    status = first_failure((status != 0, status), (~all_finite(gain), Status.OVERFLOW))
+    return _Entry(zeros, poles, gain, status)
+
+
+@kernel
+def _channel(model: Model, i: Array, j: Array) -> Model:
+    A, B, C, D, E = model
+    return Model(A, B[:, j, None], C[i, None], D[i, j, None, None], E)
+
+
+@kernel
+def _cut(entry: _Entry, *, size: tuple[int, int]) -> tuple[Array, Array, Array]:
+    fits = (entry.zeros.count == size[0]) & (entry.poles.count == size[1]) & (entry.status == 0)
+    gain = entry.gain * jnp.where(fits, 1, jnp.nan)
+    return entry.zeros.values[: size[0]], entry.poles.values[: size[1]], gain
+
+
+def _factors(sys: LinearSystem, tol: Any, size: Any, where: str) -> list[list[tuple]]:
+    """The zeros, poles and gain of each entry."""
+    tol, system = check_tolerance("tol", tol), check_system(sys)._realise()
+    model = without_regular_mass(system._model().dense())
+    p, m = model.D.shape
+    if p * m == 0:
+        raise ValueError(f"sys has shape {(p, m)}, and so no entries")
+    if size is not None:
+        size = np.asarray(size)
+        if size.shape not in ((2,), (p, m, 2)) or size.dtype.kind != "i" or size.min() < 0:
+            raise ValueError("size must be (zeros, poles), or such a pair for each entry")
+        size = np.broadcast_to(size, (p, m, 2))
+
+    def one(i: int, j: int) -> tuple:
+        entry = _factor(_channel(model, np.int32(i), np.int32(j)), tol)
+        raise_if_failed(entry.status, where)
+        found = known(entry.zeros.count), known(entry.poles.count)
+        found = None if found[0] is None else tuple(map(int, found))  # pyright: ignore
+        wanted = found if size is None else tuple(size[i, j].tolist())
+        if wanted is None:
+            raise ValueError(f"{where}: under jit or vmap, `size` must be given as (zeros, poles)")
+        if found not in (None, wanted) or max(wanted) > len(entry.poles.values):
+            raise ValueError(f"{where}: size is {wanted}, but the result needs {found or 'less'}")
+        return _cut(entry, size=wanted)
+
+    return [[one(i, j) for j in range(m)] for i in range(p)]
+
+
+def _table(rows: list[list[tuple]], k: int) -> Any:
+    return rows[0][0][k] if len(rows) == len(rows[0]) == 1 else [[x[k] for x in r] for r in rows]
+
+
+def to_zpk(sys: LinearSystem, *, tol: float | None = None, size: Any = None) -> ZerosPolesGain:
+    """The zeros, poles and gain of each entry, in lowest terms.
+
+    `tol` is that of `minreal` and `zeros`. A root that only rounding keeps from the origin, or from
+    the imaginary axis, is put there. Under jit or vmap, `size` is the number of (zeros, poles), for
+    all entries or for each; the gain is NaN if that is wrong.
+
+    Method: a staircase reduction of each entry, then two eigenproblems. Cost: about 60n³ an entry.
+    Simple roots have two derivatives, along changes that keep their number.
+
+    >>> G = jc.to_zpk(jc.StateSpace([[-1, 0], [0, -2]], [3, 0], [1, 1]))
+    >>> G.zeros.tolist(), G.poles.tolist(), round(float(G.gain), 6)
+    ([], [(-1+0j)], 3.0)
+    """
+    rows = _factors(sys, tol, size, "to_zpk")
+    return ZerosPolesGain(_table(rows, 0), _table(rows, 1), _table(rows, 2), dt=sys.dt)
+
+
+@kernel
+def expanded(roots: Array, gain: Array) -> Array:
+    """The coefficients of gain ∏(s - roots), with zeros where the terms cancel to rounding."""
+
+    def times(c: Array, root: Array) -> tuple[Array, None]:
+        return c - root * jnp.roll(c, 1), None
+
+    def product(roots: Array) -> Array:
+        return lax.scan(times, jnp.eye(1, len(roots) + 1, dtype=roots.dtype)[0], roots)[0]
+
+    c = product(roots)
+    noise = jnp.abs(frozen(c)) <= 4 * len(c) * epsilon(c) * product(-jnp.abs(frozen(roots)))
+    # In a stable polynomial nothing cancels, however light the damping.
+    noise &= ~(roots.real < 0).all()
+    c = gain * (c - frozen(jnp.where(noise, c, 0)))
+    return c if jnp.iscomplexobj(gain) else c.real
+
+
+def to_tf(sys: LinearSystem, *, tol: float | None = None, size: Any = None) -> TransferFunction:
+    """The polynomials of `to_zpk`: each entry in lowest terms, with a monic denominator.
+
+    No coefficient is rounding noise. Still, beyond about 20 states polynomials cannot hold the
+    response accurately, and if they overflow that is an error.
+
+    >>> jc.to_tf(jc.StateSpace([[0, 1], [-4, 0]], [0, 1], [0, 2])).den.round(6).tolist()
+    [1.0, 0.0, 4.0]
+    """
+    rows = [
+        [(expanded(z, k), expanded(p, jnp.ones_like(k))) for z, p, k in row]
+        for row in _factors(sys, tol, size, "to_tf")
+    ]
+    overflow = first_failure((~all_finite(rows), Status.OVERFLOW))
+    raise_if_failed(overflow, "to_tf", OVERFLOW="to_zpk has no such limit")
+    return TransferFunction(_table(rows, 0), _table(rows, 1), dt=sys.dt)

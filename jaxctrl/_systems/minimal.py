@@ -1,0 +1,131 @@
+"""Minimal realisations of models, in arrays of their first size, and trimming them to systems."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._core.inputs import epsilon
+from .._core.sizes import known, static_size
+from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
+from .._core.tracing import frozen, kernel
+from .._linalg.basics import adjoint, is_singular, norm1
+from .._linalg.staircase import shake, default_tolerance, minimal_basis
+from .._linalg.zeros import separate_mass
+from .._transfer.model import Model
+from .explicit import explicit
+from .state_space import StateSpace
+
+
+class Padded(NamedTuple):
+    """A model of which only the first `states` states count. `noise` is the error in its A."""
+
+    model: Model
+    states: Array
+    status: Array
+    noise: Any = 0.0
+
+
+def without_regular_mass(model: Model) -> Model:
+    """The model with E eliminated, if E is known to be regular."""
+    singular = None if model.E is None else known(is_singular(model.E))
+    return model if singular is None or singular else explicit(model).model()
+
+
+def inverted(model: Model) -> tuple[Model, Array, Array]:
+    """For a descriptor model, the Ã and B̃ of G = C(I + (s - shift)Ã)⁻¹B̃ + D, and a status.
+
+    Its infinite poles become zero eigenvalues of Ã, so that standard algorithms treat them all.
+    """
+    A, B, C, D, E = model
+    shift = model.typical_shift()
+    solved = jnp.linalg.solve(shift * E - A, jnp.hstack([E, B]))
+    status = first_failure(
+        (~all_finite(model), Status.NOT_FINITE),
+        (is_singular(shift * E - A), Status.SINGULAR_PENCIL),
+    )
+    return Model(solved[:, : len(A)], solved[:, len(A) :], C, D, None), shift, status
+
+
+@kernel
+def minimal_model(model: Model, tol: float | None) -> Padded:
+    """Remove what is uncontrollable or unobservable. A descriptor model is padded with 0 = x."""
+    n, zero = len(model.A), jnp.zeros((), model.D.real.dtype)
+    status = first_failure((~all_finite(model), Status.NOT_FINITE))
+    if n == 0:
+        return Padded(model, jnp.zeros((), jnp.int32), status, zero)
+    model = standard = model.balanced(canonical=True)
+    shift = zero
+    if model.E is not None:
+        standard, shift, status = inverted(model)
+    A, B, C, D, _ = standard
+    V, count, noise = minimal_basis(A, B, C, tol)
+    small = Model(adjoint(V) @ A @ V, adjoint(V) @ B, C @ V, D, None)
+    if model.E is None:
+        return Padded(small, count, status, noise * norm1(frozen(A)))
+    small = small._replace(A=shift * small.A - jnp.eye(n, dtype=A.dtype), E=small.A)
+    small = Model(*(jnp.where(count == n, x, y) for x, y in zip(model, small, strict=True)))
+    noise = jnp.maximum(noise, epsilon(A)) * (1 + shift * norm1(frozen(A)))
+    return Padded(small, count, status, jnp.where(count == n, 0, noise))
+
+
+@kernel
+def without_algebraic_states(padded: Padded) -> tuple[Padded, Array]:
+    """Solve for the states that have no dynamics, if the model is proper, and say whether it is."""
+    A, B, C, D, E = padded.model
+    n, size = len(A), norm1(frozen(A))
+    limit = jnp.maximum(default_tolerance(A), shake(A) * padded.noise / size) * norm1(frozen(E))
+    W, Z, null = (jnp.flip(x, k) for x, k in zip(separate_mass(E, limit), (0, 1, 0), strict=True))
+    # E is now diagonal. The next two steps only carry its derivative.
+    still, moving = jnp.diag(null).astype(A.dtype), jnp.diag(~null).astype(A.dtype)
+    mass = W @ E @ Z
+    inverse = jnp.linalg.inv(moving @ mass @ moving + still) - still
+    W, Z = (
+        (inverse + still - still @ mass @ inverse) @ W,
+        Z @ (moving + still - inverse @ mass @ still),
+    )
+    a, b, c = W @ A @ Z, W @ B, C @ Z
+    corner = still @ a @ still + size * moving
+    proper = jnp.linalg.svd(frozen(corner), compute_uv=False)[-1] > epsilon(A) ** 0.75 * size
+    solve = still @ jnp.linalg.inv(jnp.where(proper, corner, still + moving)) @ still
+    left = moving - moving @ a @ solve
+    small = left @ a @ moving, left @ b, (c - c @ solve @ a) @ moving, D - c @ solve @ b, moving
+    model = Model(*(jnp.where(proper, x, y) for x, y in zip(small, padded.model, strict=True)))
+    count = jnp.where(proper, n - null.sum(dtype=jnp.int32), padded.states)
+    return padded._replace(model=model, states=count), proper
+
+
+@kernel
+def _leading(padded: Padded, *, size: int, discrete: bool) -> Model:
+    (A, B, C, D, E), count = padded.model, padded.states
+    extra, used = (0, max(size - len(A), 0)), jnp.arange(size) < count
+    idle = jnp.diag(~used).astype(A.dtype)
+
+    def square(M: Array) -> Array:
+        return jnp.where(used[:, None] & used, jnp.pad(M[:size, :size], extra), 0)
+
+    B, C = (jnp.where(used[:, None], jnp.pad(M[:size], (extra, (0, 0))), 0) for M in (B, C.T))
+    A, E = square(A) - (not discrete) * idle, None if E is None else square(E) + idle
+    return nan_unless((count <= size) & (padded.status == 0), Model(A, B, C.T, D, E))
+
+
+def trimmed_system(padded: Padded, dt: Any, size: int | None, where: str) -> StateSpace:
+    """The system with its own states, or filled up to `size` with stable, unconnected ones."""
+    raise_if_failed(padded.status, where)
+    size = static_size(padded.states, size, where)
+    A, B, C, D, E = _leading(padded, size=size, discrete=dt is not None)
+    return StateSpace(A, B, C, D, E=E, dt=dt)
+
+
+def minimal_system(
+    model: Model, dt: Any, tol: float | None, size: int | None, where: str
+) -> StateSpace:
+    """A minimal realisation by the staircase. A model that is one already is left as it is."""
+    padded = minimal_model(without_regular_mass(model), tol)
+    if padded.model.E is not None and len(model.A):
+        padded, proper = without_algebraic_states(padded)
+        if known(proper):
+            padded = padded._replace(model=padded.model._replace(E=None))
+    if size is None and known(padded.states) == len(model.A):
+        padded = padded._replace(model=model)
+    return trimmed_system(padded, dt, size, where)
