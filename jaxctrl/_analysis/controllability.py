@@ -11,7 +11,7 @@ from .._core.inputs import check_tolerance, complex_dtype, epsilon
 from .._core.sizes import trimmed
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
 from .._core.tracing import frozen, kernel
-from .._linalg.balance import similar, canonical_scaling
+from .._linalg.balance import canonical_scaling, similar
 from .._linalg.basics import adjoint, norm1, segment_sizes
 from .._linalg.spectrum import stability_margins
 from .._linalg.staircase import full_basis, normalised, staircase

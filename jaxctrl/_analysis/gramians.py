@@ -10,10 +10,10 @@ from .._core.inputs import epsilon
 from .._core.loops import when
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
 from .._core.tracing import frozen, kernel
-from .._equations.hammarling import gramian_factors
+from .._equations.hammarling import gramian_factor, schur_factors
 from .._equations.linear import Operator, solve_linear
 from .._linalg.basics import adjoint, hermitian, safe_norm, size_of
-from .._linalg.schur import eigenvalues
+from .._linalg.schur import eigenvalues, reduce_to_schur, schur_eigenvalues
 from .._linalg.spectrum import all_stable
 from .._systems.base import LinearSystem
 from .._systems.explicit import dense_model, explicit
@@ -86,7 +86,7 @@ def h2_of(model: Model, *, discrete: bool) -> tuple[Array, Array]:
 
     def by_factor(matrices: tuple[Array, ...], _: Array) -> Array:
         A, B, C = matrices
-        return safe_norm(C @ gramian_factors(A, B, None, discrete)[0]) ** 2
+        return safe_norm(C @ gramian_factor(A, B, discrete)[0]) ** 2
 
     if x.B.size and x.C.size:
         cancels = ~(energy >= epsilon(A) ** 0.35 * terms) & (x.status == 0)
@@ -120,9 +120,9 @@ def _hsv(model: Model, *, discrete: bool) -> tuple[Array, Array]:
     x = explicit(model)
     if len(x.A) == 0:
         return x.scale, x.status
-    B, C = jnp.pad(x.B, ((0, 0), (0, 1))), jnp.pad(x.C, ((0, 1), (0, 0)))
-    reach, view, stable = gramian_factors(x.A, B, C, discrete)
-    assert view is not None
+    B, C, (T, Q) = x.B, x.C, reduce_to_schur(frozen(x.A))
+    reach, view = (Q @ L for L in schur_factors(T, *frozen((adjoint(Q) @ B, C @ Q)), discrete))
+    stable = all_stable(schur_eigenvalues(T), T, discrete)
     values = jnp.linalg.svd(jnp.nan_to_num(adjoint(view) @ reach), compute_uv=False)
     status = first_failure(
         (x.status != 0, x.status),

@@ -4,6 +4,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Inexact
@@ -13,49 +14,57 @@ from .._core.status import Status, all_finite, first_failure, nan_unless, raise_
 from .._core.tracing import frozen, kernel, numerics
 from .._linalg.balance import similar, state_scaling
 from .._linalg.basics import adjoint, is_singular, safe_norm
-from .._linalg.schur import reduce_to_schur, to_complex_schur
+from .._linalg.schur import block_rotation, reduce_to_schur, to_complex_schur
 from .._linalg.spectrum import all_stable
 from .linear import Operator, solve_linear
 
+_PANEL = 32
+
 
 def _triangular_factor(T: Array, B: Array, discrete: bool) -> Array:
-    """The upper triangular U with X = UUᴴ, for a stable triangular T: one column at a time."""
-    n = len(T)
-    index, identity = jnp.arange(n), jnp.eye(n, dtype=T.dtype)
+    """The upper triangular U with X = UUᴴ, for a stable triangular T.
 
-    def column(B: Array, k: Array) -> tuple[Array, Array]:
-        pole, above = T[k, k], index < k
-        modulus = jnp.abs(pole)
-        alpha = jnp.sqrt((1 - modulus) * (1 + modulus) if discrete else -2 * pole.real)
-        length = safe_norm(B[k])
-        direction = jnp.where(length > 0, B[k] / length, jnp.arange(B.shape[1]) == 0)
-        corner, g = length / alpha, B @ direction.conj()
-        t = T[:, k] * corner
-        M = pole.conj() * T - identity if discrete else T + pole.conj() * identity
-        u = solve_triangular(
-            M, jnp.where(above, -alpha * g - (pole.conj() * t if discrete else t), 0)
-        )
-        change = (pole - 1) * g - alpha * (T @ u + t) if discrete else -alpha * u
-        return B + jnp.outer(change, direction), u.at[k].set(corner)
-
-    return lax.scan(column, B, index, reverse=True)[1].T
-
-
-def gramian_factors(
-    A: Array, B: Array, C: Array | None, discrete: bool
-) -> tuple[Array, Array | None, Array]:
-    """Complex L with LLᴴ the Gramian of (A, B), and of (Aᴴ, Cᴴ), and whether A is stable.
-
-    A must be balanced. Not differentiable.
+    Hammarling's recurrence runs over the columns of one panel of rows at a time, so that the rows
+    below a panel enter by one matrix product.
     """
-    A, B, C = frozen((A, B, C))
-    T, Q = to_complex_schur(*reduce_to_schur(A))
-    stable = all_stable(jnp.diagonal(T), A, discrete)
-    reach = Q @ _triangular_factor(T, adjoint(Q) @ B, discrete)
-    if C is None:
-        return reach, None, stable
-    T, Q = adjoint(T)[::-1, ::-1], Q[:, ::-1]
-    return reach, Q @ _triangular_factor(T, adjoint(C @ Q), discrete), stable
+    panels = -(-len(T) // _PANEL)
+    width = -(-len(T) // panels)
+    n, pad = panels * width, panels * width - len(T)
+    T, B = jnp.pad(T, (pad, 0)).at[:pad, :pad].set(-0.5 * np.eye(pad, dtype=T.dtype)), jnp.pad(B, ((pad, 0), (0, 0)))
+    index, identity, poles = jnp.arange(width), jnp.eye(width, dtype=T.dtype), jnp.diagonal(T)
+    modulus = jnp.abs(poles)
+    alphas = jnp.sqrt((1 - modulus) * (1 + modulus) if discrete else -2 * poles.real)
+
+    def panel(state: tuple[Array, Array], start: Array) -> tuple[tuple[Array, Array], None]:
+        U, directions = state
+        strip = lax.dynamic_slice_in_dim(T, start, width)
+        own, known = lax.dynamic_slice_in_dim(strip, start, width, 1), (strip @ U).T
+
+        def column(k: Array, state: tuple[Array, ...], inside: bool) -> tuple[Array, ...]:
+            B, columns, directions = state
+            pole, alpha, t, corner = poles[k], alphas[k], known[k], 0
+            if inside:
+                row = B[k - start]
+                length = safe_norm(row)
+                direction = jnp.where(length > 0, row / length, jnp.arange(len(row)) == 0)
+                directions = lax.dynamic_update_index_in_dim(directions, direction, k, 0)
+                corner = jnp.where(index == k - start, length / alpha, 0)
+                t = own[:, k - start] * (length / alpha)
+            g = (B * directions[k].conj()).sum(1)
+            M = pole.conj() * own - identity if discrete else own + pole.conj() * identity
+            rhs = -alpha * g - (pole.conj() * t if discrete else t)
+            u = solve_triangular(M, jnp.where(index < k - start, rhs, 0))
+            change = (pole - 1) * g - alpha * (own @ u + t) if discrete else -alpha * u
+            columns = lax.dynamic_update_index_in_dim(columns, u + corner, k, 0)
+            return B + jnp.outer(change, directions[k]), columns, directions
+
+        rows, end = (lax.dynamic_slice_in_dim(B, start, width), 0 * known, directions), start + width
+        rows = lax.fori_loop(0, n - end, lambda i, x: column(n - 1 - i, x, False), rows)
+        rows = lax.fori_loop(0, width, lambda i, x: column(end - 1 - i, x, True), rows)
+        return (lax.dynamic_update_slice_in_dim(U, rows[1].T, start, 0), rows[2]), None
+
+    start = jnp.zeros_like(T), jnp.zeros_like(B)
+    return lax.scan(panel, start, width * jnp.arange(panels), reverse=True)[0][0][pad:, pad:]
 
 
 def _square_factor(L: Array, real: bool) -> Array:
@@ -65,20 +74,37 @@ def _square_factor(L: Array, real: bool) -> Array:
 
 def schur_factors(T: Array, B: Array, C: Array, discrete: bool) -> tuple[Array, Array]:
     """Square factors of both Gramians, in the dtype of the stable Schur form T."""
-    U, G = to_complex_schur(T, jnp.eye(len(T), dtype=T.dtype))
-    flipped = G[:, ::-1]
-    factors = (
-        G @ _triangular_factor(U, adjoint(G) @ B, discrete),
-        flipped @ _triangular_factor(adjoint(U)[::-1, ::-1], adjoint(C @ flipped), discrete),
-    )
-    if jnp.iscomplexobj(T):
-        return factors
-    return _square_factor(factors[0], True).T, _square_factor(factors[1], True).T
+
+    def factor(pair: tuple[Array, Array]) -> Array:
+        T, B = pair
+        if jnp.iscomplexobj(T):
+            return _triangular_factor(T, B, discrete)
+        U, turned = to_complex_schur(T, B.T)
+        own, cross, other = block_rotation(T)
+        L = _triangular_factor(U, adjoint(turned), discrete)
+        return _square_factor(own[:, None] * L + cross[other, None] * L[other], True).T
+
+    # With its states reversed, the adjoint is a Schur form too.
+    width = max(B.shape[1], len(C), 1)
+    ports = [jnp.pad(M, ((0, 0), (0, width - M.shape[1]))) for M in (B, adjoint(C)[::-1])]
+    reach, view = lax.map(factor, (jnp.stack([T, adjoint(T)[::-1, ::-1]]), jnp.stack(ports)))
+    return reach, view[::-1]
+
+
+def gramian_factor(A: Array, B: Array, discrete: bool) -> tuple[Array, Array]:
+    """A complex L with LLᴴ the Gramian of (A, B), and whether the balanced A is stable.
+
+    Not differentiable.
+    """
+    A, B = frozen((A, B))
+    T, Q = to_complex_schur(*reduce_to_schur(A))
+    stable = all_stable(jnp.diagonal(T), A, discrete)
+    return Q @ _triangular_factor(T, adjoint(Q) @ B, discrete), stable
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
 def _cholesky(A: Array, B: Array, discrete: bool) -> tuple[Array, Array]:
-    L, _, stable = gramian_factors(A, B, None, discrete)
+    L, stable = gramian_factor(A, B, discrete)
     R = _square_factor(L, not jnp.iscomplexobj(A))
     diagonal = jnp.diagonal(R)
     return jnp.where(diagonal == 0, 1, jnp.sign(diagonal)).conj()[:, None] * R, stable

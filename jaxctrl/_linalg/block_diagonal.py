@@ -61,7 +61,7 @@ def _sweep(U: Array, labels: Array, partner: Array, bound: Any, grouped: bool) -
     within = jnp.where(partner < index, U[partner, index], 0)
 
     def put(M: Array, i: Array, x: Array) -> Array:
-        return M.at[i].set(jnp.concatenate([x.real, x.imag]))
+        return lax.dynamic_update_index_in_dim(M, jnp.concatenate([x.real, x.imag]), i, 0)
 
     def in_pairs(r: Array, gaps: Array, _: Array) -> Array:
         return (r - jnp.roll(r / gaps, 1) * within) / gaps
@@ -83,7 +83,7 @@ def _sweep(U: Array, labels: Array, partner: Array, bound: Any, grouped: bool) -
         theirs = labels[jnp.argmin(jnp.where(culprits, jnp.abs(gaps), jnp.inf))]
         labels = jnp.where(blocked & (labels == labels[i]), theirs, labels)
         X, Y = (put(M, i, jnp.where(blocked, 0, z) + (index == i)) for M, z in ((X, x), (Y, y)))
-        D = D.at[i].set(jnp.where(other | blocked, 0, r))
+        D = lax.dynamic_update_index_in_dim(D, jnp.where(other | blocked, 0, r), i, 0)
         # Both rows of a conjugate pair must see the same blocks, or X would not be real.
         return (
             X,

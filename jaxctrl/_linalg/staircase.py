@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Inexact, Int
 
 from .._core.derivatives import with_expansion
@@ -59,44 +60,55 @@ def _reduced(V: Array, w: Array) -> Array:
 
 
 def _climb(A: Array, B: Array, limits: Array) -> Staircase:
-    """The staircase in which a remainder up to `limits[j]` cannot become row j."""
+    """The staircase in which a remainder up to `limits[j]` cannot become row j.
+
+    The products with A and with V, which are the cost, take a whole stair at a time.
+    """
     n, m = B.shape
+    At, slots = A.T, jnp.arange(m, dtype=jnp.int32)
 
-    def lengths(W: Array) -> Array:
-        return jnp.linalg.norm(W, axis=1)
+    def stair(state: tuple) -> tuple:
+        form, Vh, W, last, level, _ = state
 
-    def step(state: tuple) -> tuple:
-        form, W, images, last, stair = state
-        j, i = form.rank, lax.argmax(lengths(W), 0, jnp.int32)
-        v = _reduced(form.V, W[i])
-        length = jnp.linalg.norm(v)
-        v = v / length
-        V = form.V.at[j].set(v)
-        W, images = (X - jnp.outer(X @ v.conj(), v) for X in (W, images))
-        W, images = W.at[i].set(0), images.at[i].set(_reduced(V, A @ v))
-        left = lengths(W).max()
-        spent = left <= limits[j + 1]
-        form = Staircase(
-            V,
-            j + 1,
-            form.level.at[j].set(stair),
-            form.owner.at[j].set(i),
-            form.source.at[j].set(last[i]),
-            form.length.at[j].set(length),
-            jnp.maximum(form.dropped, jnp.where(spent, left, 0)),
+        def project(X: Array) -> Array:
+            return X - (X @ Vh) @ form.V
+
+        def pick(state: tuple, k: Array) -> tuple[tuple, tuple]:
+            W, open_ = state
+            lengths = jnp.linalg.norm(W, axis=1)
+            i, j = lax.argmax(lengths, 0, jnp.int32), form.rank + k
+            open_ &= (lengths.max() > limits[j]) & (j < n)
+            v = jnp.where(open_, W[i] / lengths.max(), 0)
+            W = jnp.where(open_ & (slots == i)[:, None], 0, W - (W * v.conj()).sum(1)[:, None] * v)
+            return (W, open_), (v, i, lengths.max(), open_)
+
+        (W, _), (X, owner, length, used) = lax.scan(pick, (project(W), level >= 0), slots)
+        # After the second pass X is close to orthonormal, and a Cholesky factor finishes it.
+        X = project(X)
+        X = solve_triangular(jnp.linalg.cholesky(X @ adjoint(X) + jnp.diag(~used)), X, lower=True)
+
+        def put(old: Array, new: Array, unused: Any) -> Array:
+            return lax.dynamic_update_slice_in_dim(old, jnp.where(used, new, unused), form.rank, 0)
+
+        new = Staircase(
+            lax.dynamic_update_slice_in_dim(form.V, X, form.rank, 0),
+            form.rank + used.sum(dtype=jnp.int32),
+            put(form.level, level, n + m),
+            put(form.owner, last[0][owner], n + m),
+            put(form.source, last[1][owner], n + m),
+            put(form.length, length, 1),
+            jnp.maximum(form.dropped, jnp.linalg.norm(W, axis=1).max()),
         )
-        W, images = jnp.where(spent, images, W), jnp.where(spent, 0, images)
-        return form, W, images, last.at[i].set(m + j), stair + spent
+        Vh = lax.dynamic_update_slice_in_dim(Vh, adjoint(X), form.rank, 1)
+        return new, Vh, X @ At, (last[0][owner], m + form.rank + slots), level + 1, used[0]
 
-    def goes_on(state: tuple) -> Array:
-        return (state[0].rank < n) & (lengths(state[1]).max() > limits[state[0].rank])
-
-    zero, unused = jnp.zeros((), jnp.int32), jnp.full(n, n + m, jnp.int32)
-    ones = jnp.ones_like(A[0].real)
-    empty = Staircase(jnp.zeros_like(A), zero, unused, unused, unused, ones, 0 * ones[0])
-    start = empty, B.T, jnp.zeros_like(B.T), jnp.arange(m, dtype=jnp.int32), zero
-    form, W, *_ = lax.while_loop(goes_on, step, start)
-    return form._replace(dropped=jnp.maximum(form.dropped, lengths(W).max()))
+    zero, unused = jnp.zeros((), jnp.int32), jnp.full(n + m, n + m, jnp.int32)
+    V, ones = jnp.zeros_like(A, shape=(n + m, n)), jnp.ones_like(A.real, shape=n + m)
+    limits = jnp.pad(limits, (0, m))
+    empty = Staircase(V, zero, unused, unused, unused, ones, 0 * ones[0])
+    start = empty, V.T, B.T, (slots, slots), zero, zero == 0
+    form = lax.while_loop(lambda state: state[5] & (state[0].rank < n), stair, start)[0]
+    return Staircase(*(x[:n] if x.ndim else x for x in form))
 
 
 def _replay(A: Array, B: Array, source: Array, rest: Array) -> tuple[Array, Array]:

@@ -18,7 +18,7 @@ from .._core.tracing import frozen
 from .basics import adjoint, largest, norm1, power_of_two, scattered, shaken, size_of
 from .schur import eigenvalues
 from .spectrum import one_eigenvalue
-from .staircase import shake, default_tolerance
+from .staircase import default_tolerance, shake
 
 
 class Roots(NamedTuple):

@@ -47,8 +47,7 @@ def _stable_part(model: Model, kept: Array, discrete: bool) -> tuple[Array, Arra
     A = jnp.where(idle[:, None] | idle, 0, A) - jnp.diag(idle) * (
         0 if discrete else power_of_two(largest(A))
     )
-    B, C = jnp.where(idle[:, None], 0, B), jnp.where(idle, 0, C)
-    return A, jnp.pad(B, ((0, 0), (0, int(not B.size)))), jnp.pad(C, ((0, int(not C.size)), (0, 0)))
+    return A, jnp.where(idle[:, None], 0, B), jnp.where(idle, 0, C)
 
 
 def _blockwise(L: Array, same: Array) -> Array:
@@ -184,7 +183,6 @@ def truncate(
     idle, identity = jnp.diag(~used).astype(V.dtype), jnp.eye(n, dtype=V.dtype)
     L = jnp.linalg.solve(adjoint(W) @ V + idle, adjoint(W))
     (A, B, C), D = _stable_part(h.model, h.kept, discrete), h.model.D
-    B, C = B[:, : D.shape[1]], C[: len(D)]
     if match_dc:
         # Singular perturbation is the truncation of the reciprocal system, whose Gramians agree.
         M = jnp.linalg.inv(A - discrete * identity)

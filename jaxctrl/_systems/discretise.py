@@ -85,7 +85,9 @@ def c2d(
         matrices, status = _c2d(model, period, prewarp, method=method)
     elif method == "zoh" and len(model.A):
         x = explicit(model)
-        matrices, status = _stacked(x, *hold_maps(x.A, x.B, period))
+        A, B = hold_maps(x, period)
+        *others, status = _completed(x, A, B)
+        matrices = A, *others
     else:
         matrices, status = jax.vmap(lambda dt: _c2d(model, dt, prewarp, method=method))(period)
         status = status.max()
@@ -94,14 +96,11 @@ def c2d(
 
 
 @kernel
-def _stacked(x: Explicit, A: Array, B: Array) -> tuple[tuple[Array, ...], Array]:
-    def one(A: Array, B: Array) -> tuple[tuple[Array, ...], Array]:
-        finite = jnp.isfinite(A.sum() + B.sum())
-        status = first_failure((x.status != 0, x.status), (~finite, Status.OVERFLOW))
-        return nan_unless(status == 0, _unscaled(x, A, B, x.D)), status
-
-    matrices, status = jax.vmap(one)(A, B)
-    return matrices, status.max()
+def _completed(x: Explicit, A: Array, B: Array) -> tuple[Array, ...]:
+    """B, C and D for each period, NaN where it failed, and a status. A is too large to copy."""
+    finite = jnp.isfinite(A.sum((1, 2)) + B.sum((1, 2)))
+    matrices = jax.vmap(lambda ok, B: nan_unless(ok & (x.status == 0), (B, x.C / x.scale, x.D)))(finite, B)
+    return *matrices, first_failure((x.status != 0, x.status), (~finite.all(), Status.OVERFLOW))
 
 
 @kernel

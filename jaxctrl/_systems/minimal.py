@@ -10,7 +10,7 @@ from .._core.sizes import known, static_size
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
 from .._core.tracing import frozen, kernel
 from .._linalg.basics import adjoint, is_singular, norm1
-from .._linalg.staircase import shake, default_tolerance, minimal_basis
+from .._linalg.staircase import default_tolerance, minimal_basis, shake
 from .._linalg.zeros import separate_mass
 from .._transfer.model import Model
 from .explicit import explicit

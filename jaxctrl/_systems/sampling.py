@@ -8,12 +8,13 @@ from jaxtyping import Array
 
 from .._core.inputs import epsilon
 from .._core.loops import when
-from .._core.sizes import known
 from .._core.tracing import is_concrete, kernel, numerics
+from .._linalg.balance import similar
 from .._linalg.basics import power_of_two, segment_sizes
 from .._linalg.block_diagonal import Blocks, decouple
 from .._linalg.expm import hold_integrals
 from .._linalg.schur import reduce_to_schur
+from .explicit import Explicit
 
 _WIDEST = 8
 _TERMS = 14  # Enough for a norm of 1/2.
@@ -49,50 +50,50 @@ def _integrals(D: Array, periods: Array) -> tuple[Array, Array]:
 
 
 @kernel
-def _survey(A: Array) -> tuple[Blocks, Array, Array]:
-    form = decouple(*reduce_to_schur(A), 100.0)
-    sound = form.condition < epsilon(A) ** -0.25
-    return form, segment_sizes(form.labels, len(A)).max(), sound
+def _survey(x: Explicit) -> tuple[Blocks, Array, Array]:
+    form = decouple(*reduce_to_schur(x.A), 100.0)
+    sound = form.condition < epsilon(x.A) ** -0.25
+    return form, segment_sizes(form.labels, len(x.A)).max(), sound
 
 
 @kernel
-def _by_blocks(form: Blocks, B: Array, periods: Array, *, width: int, slots: int) -> tuple:
+def _by_blocks(form: Blocks, x: Explicit, periods: Array, *, width: int, slots: int) -> tuple:
     D, V, W, labels = form
     n, offsets = len(D), np.arange(width)
     first = jnp.searchsorted(labels, jnp.arange(slots + 1))
     members = first[:-1] + offsets[:, None]
     members = jnp.where(members < first[1:], members, n)
     blocks = jnp.pad(D, (0, 1))[members[:, None], members]
-    F, integral = (
-        M[jnp.arange(n) - first[labels], :, :, labels] for M in _integrals(blocks, periods)
-    )
+    # The entries of each column of the block-diagonal results: (columns, width, periods).
+    F, integral = (M[:, jnp.arange(n) - first[labels], :, labels] for M in _integrals(blocks, periods))
     rows = members[:, labels]
-
-    def mapped(bands: Array, right: Array) -> Array:
-        """V (the block-diagonal matrix with these rows) right."""
-        right = jnp.pad(right, ((0, 1), (0, 0)))[rows]
-        return lax.map(lambda x: V @ sum(x[:, k, None] * right[k] for k in offsets), bands)
-
-    F, integral = jnp.moveaxis(F, -1, 0), jnp.moveaxis(integral, -1, 0)
-    return mapped(F, W) + jnp.eye(n, dtype=D.dtype), mapped(integral, W @ B)
+    F = jnp.transpose(F) + (rows == jnp.arange(n))
+    left = jnp.pad(x.scale[:, None] * V, ((0, 0), (0, 1))).T[rows].mT
+    right = W / x.scale
+    A = lax.map(lambda F: sum(left[k] * F[k] for k in offsets) @ right, F)
+    return A, jnp.einsum("kij,jktm->tim", left, integral[..., None] * (W @ x.B)[:, None, None])
 
 
 @kernel
-def _one_by_one(A: Array, B: Array, periods: Array) -> tuple[Array, Array]:
-    return lax.map(lambda dt: hold_integrals(A, B, dt, False)[:2], periods)
+def _one_by_one(x: Explicit, periods: Array) -> tuple[Array, Array]:
+    def one(dt: Array) -> tuple[Array, Array]:
+        A, B, _ = hold_integrals(x.A, x.B, dt, False)
+        return similar(A, 1 / x.scale), x.scale[:, None] * B
+
+    return lax.map(one, periods)
 
 
 @jax.custom_jvp
-def hold_maps(A: Array, B: Array, periods: Array) -> tuple[Array, Array]:
-    """The zero-order hold's A and B for each period. A must be balanced, and have states."""
-    form, width, sound = _survey(A)
+def hold_maps(x: Explicit, periods: Array) -> tuple[Array, Array]:
+    """The zero-order hold's A and B for each period, in the first units of a model with states."""
+    form, width, sound = _survey(x)
     if is_concrete(width):
         if not sound or width > _WIDEST:
-            return _one_by_one(A, B, periods)
-        slots = min(len(A), 16 * (int(known(form.labels)[-1]) // 16 + 1))  # pyright: ignore
-        return _by_blocks(form, B, periods, width=max(int(width), 2), slots=slots)
-    maps = _by_blocks(form, B, periods, width=2, slots=len(A))
-    return when(~sound | (width > 2), lambda x, _: _one_by_one(*x), (A, B, periods), maps)
+            return _one_by_one(x, periods)
+        slots = min(len(x.A), 16 * (int(np.max(form.labels)) // 16 + 1))
+        return _by_blocks(form, x, periods, width=max(int(width), 2), slots=slots)
+    maps = _by_blocks(form, x, periods, width=2, slots=len(x.A))
+    return when(~sound | (width > 2), lambda x, _: _one_by_one(*x), (x, periods), maps)
 
 
 @hold_maps.defjvp
