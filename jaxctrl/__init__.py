@@ -22,6 +22,7 @@ from ._design.finite_horizon import finite_lqr
 from ._design.lq import lqe, lqg, lqr
 from ._equations.condition import equation_condition, sep
 from ._equations.hammarling import dlyapchol, lyapchol
+from ._equations.low_rank import lyap_lowrank, riccati_lowrank, sylvester_lowrank
 from ._equations.lyapunov import dlyap, lyap, sylvester
 from ._equations.methods import Doubling, ExtendedPencil, HessenbergSchur, Newton, Schur
 from ._equations.riccati import care, dare
@@ -31,6 +32,7 @@ from ._io.tuning import load_tuning, save_tuning
 from ._linalg.arnoldi import arnoldi
 from ._linalg.balance import balance
 from ._linalg.block_diagonal import block_diagonalize
+from ._linalg.block_krylov import block_arnoldi, block_lanczos, lanczos
 from ._linalg.expm import expm
 from ._linalg.hessenberg import hessenberg
 from ._linalg.reorder import ordschur, schur
@@ -38,6 +40,8 @@ from ._linalg.spectrum import spectral_abscissa, spectral_radius
 from ._linalg.uncontrollability import distance_to_uncontrollability
 from ._reduction.balanced import balanced_truncation
 from ._reduction.minreal import Balancing, Staircase, minreal
+from ._reduction.moments import moment_matching
+from ._reduction.rational import irka, rational_krylov
 from ._reduction.split import modal_truncation, split_slow, split_stable
 from ._systems.algebra import inverse
 from ._systems.condensed import condense
@@ -92,7 +96,9 @@ __all__ = [
     "balance",
     "balanced_truncation",
     "bandwidth",
+    "block_arnoldi",
     "block_diagonalize",
+    "block_lanczos",
     "bode",
     "c2d",
     "care",
@@ -125,10 +131,12 @@ __all__ = [
     "impulse",
     "initial",
     "inverse",
+    "irka",
     "is_detectable",
     "is_stabilizable",
     "is_stable",
     "kalman_decomposition",
+    "lanczos",
     "lft",
     "load",
     "load_tuning",
@@ -138,11 +146,13 @@ __all__ = [
     "lqr",
     "lsim",
     "lyap",
+    "lyap_lowrank",
     "lyapchol",
     "margin",
     "minreal",
     "mixed_sensitivity",
     "modal_truncation",
+    "moment_matching",
     "observability",
     "observer_form",
     "ordschur",
@@ -152,6 +162,8 @@ __all__ = [
     "plot",
     "poles",
     "qz",
+    "rational_krylov",
+    "riccati_lowrank",
     "s",
     "save",
     "save_tuning",
@@ -168,6 +180,7 @@ __all__ = [
     "step",
     "step_info",
     "sylvester",
+    "sylvester_lowrank",
     "to_control",
     "to_scipy",
     "to_ss",

@@ -4,7 +4,7 @@ import argparse
 import importlib.util
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -19,8 +19,11 @@ from ._analysis.frequency import dcgain, freqresp
 from ._core.progress import progress
 from ._core.status import JaxctrlError
 from ._io.atomic import replacing
-from ._io.files import load
+from ._io.files import load, save
+from ._reduction.automatic import quick_bode, reduce
 from ._systems.base import describe_time
+from ._systems.state_space import to_ss
+from .plot._frequency import comparison
 
 
 class _Parser(argparse.ArgumentParser):
@@ -34,7 +37,8 @@ def _parser() -> argparse.ArgumentParser:
     draw = commands.add_parser("bode", help="draw or tabulate the frequency response of a model")
     info = commands.add_parser("info", help="describe a model")
     demo = commands.add_parser("demo", help="draw a Bode figure and take a gradient")
-    for command in (draw, info):
+    shrink = commands.add_parser("reduce", help="write a smaller model, and print its error")
+    for command in (draw, info, shrink):
         command.add_argument("model", type=Path, help="a .mat or .npz file, or a Matrix Market set")
         command.add_argument(
             "--dt", type=float, metavar="T", help="the sampling period, in seconds"
@@ -42,6 +46,14 @@ def _parser() -> argparse.ArgumentParser:
     draw.add_argument("--out", type=Path, help="the figure (default, without --csv: NAME-bode.png)")
     draw.add_argument("--csv", type=Path, help="a table of magnitude and phase")
     demo.add_argument("--out", type=Path, default=Path("demo-bode.png"), help="the figure")
+    size = shrink.add_mutually_exclusive_group(required=True)
+    size.add_argument("--order", type=int, metavar="R", help="the number of states to keep")
+    size.add_argument(
+        "--tol", type=float, metavar="T", help="the error to allow, over the peak gain"
+    )
+    shrink.add_argument("--out", type=Path, required=True, help="a .mat, .npz or .mtx name")
+    shrink.add_argument("--plot", type=Path, help="a figure of both responses and the error")
+    shrink.set_defaults(run=_reduce)
     draw.set_defaults(run=_bode)
     info.set_defaults(run=_info)
     demo.set_defaults(run=_demo)
@@ -85,12 +97,12 @@ def _check_outputs(figure: Path | None, *others: Path | None, model: Path | None
             raise ValueError(f"{figure}: the name must end in .png, .pdf, .svg, .jpg or .eps")
 
 
-def _write_figure(path: Path, response: Bode, title: str) -> None:
+def _write_figure(path: Path, draw: Callable[[], Any]) -> None:
     import matplotlib
 
     matplotlib.use("Agg")
     with progress("drawing"), replacing(path) as (draft,):
-        plot.bode(response, title=title).savefig(draft, dpi=120)
+        draw().savefig(draft, dpi=120)
     print(f"wrote {path}")
 
 
@@ -114,13 +126,36 @@ def _bode(arguments: Any) -> None:
     _check_outputs(figure, table, model=model)
     system = load(model, dt=arguments.dt)
     with progress("frequency response"):
-        response = bode(system)
+        response = quick_bode(system)
     omega = np.asarray(response.omega)
     print(f"{len(omega)} frequencies from {omega[0]:.3g} to {omega[-1]:.3g} rad/s")
     if table is not None:
         _write_table(table, response)
     if figure is not None:
-        _write_figure(figure, response, model.resolve().name)
+        _write_figure(figure, lambda: plot.bode(response, title=model.resolve().name))
+
+
+def _reduce(arguments: Any) -> None:
+    model, out = arguments.model, arguments.out
+    _check_outputs(arguments.plot, out, model=model)
+    if not out.is_dir() and out.suffix.lower() not in ("", ".mat", ".npz", ".mtx"):
+        raise ValueError(f"{out}: the name must end in .mat, .npz or .mtx, or be a folder")
+    system = load(model, dt=arguments.dt)
+    with progress("reducing"):
+        result = reduce(to_ss(system), arguments.order, arguments.tol)
+    omega, full, gap = result.omega, result.gains[0], result.gains[2]
+    print(f"{to_ss(system).n_states} states reduced to {result.system.n_states} by {result.method}")
+    print(
+        f"error {gap.max():.3g}, or {gap.max() / full.max():.3g} of the peak gain, over "
+        f"{len(omega)} frequencies from {omega[0]:.3g} to {omega[-1]:.3g} rad/s"
+    )
+    save(out, result.system)
+    print(f"wrote {out}")
+    if arguments.plot is not None:
+        curves = dict(zip(("full", "reduced", "error"), result.gains, strict=True))
+        _write_figure(arguments.plot, lambda: comparison(omega, curves, model.resolve().name))
+    if arguments.tol is not None and gap.max() > arguments.tol * full.max():
+        raise JaxctrlError(f"the tolerance {arguments.tol:g} was not reached")
 
 
 def _info(arguments: Any) -> None:
@@ -158,7 +193,7 @@ def _demo(arguments: Any) -> None:
     print("A chain of 20 masses, with two forces in and two positions out.")
     with progress("frequency response"):
         response = bode(examples.mass_spring_chain(20, damping=0.1, ports=2))
-    _write_figure(arguments.out, response, "Mass-spring chain, 40 states")
+    _write_figure(arguments.out, lambda: plot.bode(response, title="Mass-spring chain, 40 states"))
     with progress("gradient"):
         value, slope = jax.value_and_grad(mean_square_gain)(0.1)
         difference = (mean_square_gain(0.1 + 1e-6) - mean_square_gain(0.1 - 1e-6)) / 2e-6

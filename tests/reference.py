@@ -58,7 +58,10 @@ def response(sys, points):
 
 def rotated(rng, A, B, C, D, spread=0):
     """The model in a random orthogonal basis, with its states then scaled by up to 2^±spread."""
-    Q, scale = np.linalg.qr(rng.normal(size=A.shape))[0], 2.0 ** rng.integers(-spread, spread + 1, len(A))
+    Q, scale = (
+        np.linalg.qr(rng.normal(size=A.shape))[0],
+        2.0 ** rng.integers(-spread, spread + 1, len(A)),
+    )
     return Q.T @ A @ Q * scale / scale[:, None], Q.T @ B / scale[:, None], C @ Q * scale, D
 
 

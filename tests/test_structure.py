@@ -68,7 +68,11 @@ def test_qz_against_lapack(kind, rng):
             A = np.roll(np.eye(6, dtype=kind), 1, 0) @ E
         form = jax.device_get(jc.qz(A, E))
         Q, Zh = form.Q, form.Z.conj().T
-        for ours, theirs in ((Q @ form.S @ Zh, A), (Q @ form.T @ Zh, E), (Q @ Q.conj().T, np.eye(6))):
+        for ours, theirs in (
+            (Q @ form.S @ Zh, A),
+            (Q @ form.T @ Zh, E),
+            (Q @ Q.conj().T, np.eye(6)),
+        ):
             assert_close(ours, theirs, 1e-13)
         expected = scipy.linalg.eigvals(A, E)
         finite = form.eigenvalues[abs(form.eigenvalues) < 1e12]

@@ -34,7 +34,10 @@ def test_hard_cases_of_zeros_and_conversions():
     num, den = [[[0], [1]], [[1], [0]]], [[[1], [1e-10, 1, 1]], [[1, 4], [1]]]
     sys = jc.to_ss(jc.TransferFunction(num, den))
     assert sys.n_states == 3
-    assert_close(response(sys, [0, 1j]), [[[0, 1], [0.25, 0]], [[0, 1 / (1 - 1e-10 + 1j)], [1 / (4 + 1j), 0]]])
+    assert_close(
+        response(sys, [0, 1j]),
+        [[[0, 1], [0.25, 0]], [[0, 1 / (1 - 1e-10 + 1j)], [1 / (4 + 1j), 0]]],
+    )
 
 
 def test_matched_discretisation():
@@ -59,7 +62,11 @@ def test_zeros_of_random_systems_against_slycot(shape, rng):
 
 
 def test_no_zero_comes_from_infinity_and_no_coefficient_is_noise(rng):
-    for num, den in (([1, 0], [1, 0, 14, 0, 49, 0, 36]), ([3, 0, 0], np.poly(-np.arange(1, 7))), ([2], np.poly([0, 0, -1, -2, -5, -9]))):
+    for num, den in (
+        ([1, 0], [1, 0, 14, 0, 49, 0, 36]),
+        ([3, 0, 0], np.poly(-np.arange(1, 7))),
+        ([2], np.poly([0, 0, -1, -2, -5, -9])),
+    ):
         for _ in range(8):
             C = np.pad(num, (6 - len(num), 0))[None]
             sys = jc.StateSpace(*rotated(rng, scipy.linalg.companion(den), np.eye(6, 1), C, 0))

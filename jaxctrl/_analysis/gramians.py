@@ -18,6 +18,7 @@ from .._linalg.spectrum import all_stable
 from .._systems.base import LinearSystem
 from .._systems.explicit import dense_model, explicit
 from .._transfer.model import Model
+from .large import large_h2norm, large_hsv, large_model
 
 
 def reachability(A: Array, B: Array, discrete: bool) -> Array:
@@ -65,11 +66,14 @@ def h2norm(sys: LinearSystem) -> Float[Array, ""]:
 
     It is infinite for an unstable system, and in continuous time if D is not zero. Method: `lyap`
     or, where the trace cancels (as for the difference of two close systems), Hammarling's factor.
-    Cost: about 50n³. Each derivative costs one more solve with the same factors.
+    Cost: about 50n³. Each derivative costs one more solve with the same factors. A large sparse model
+    goes through `lyap_lowrank`, and is an error if the part that shows in G is not stable.
 
     >>> float(jc.h2norm(jc.StateSpace(-2, 1, 4)))
     2.0
     """
+    if model := large_model(sys):
+        return large_h2norm(model, sys.dt is not None)
     value, status = h2_of(dense_model(sys), discrete=sys.dt is not None)
     raise_if_failed(status, "h2norm")
     return value
@@ -105,11 +109,14 @@ def hsv(sys: LinearSystem) -> Float[Array, " n"]:
 
     Method: the singular values of the product of the Gramians' factors, by Hammarling's method.
     Cost: about 80n³. Stability: the error is near ε times the largest value, where the eigenvalues
-    of PQ would give √ε. Distinct values have first and second derivatives.
+    of PQ would give √ε. Distinct values have first and second derivatives. A large sparse model
+    goes through `lyap_lowrank`, and gives only the leading values, to about 1e-10 of the largest.
 
     >>> jc.hsv(jc.StateSpace(-2, 1, 4)).round(6).tolist()
     [1.0]
     """
+    if model := large_model(sys):
+        return large_hsv(model, sys.dt is not None)
     values, status = _hsv(dense_model(sys), discrete=sys.dt is not None)
     raise_if_failed(status, "hsv")
     return values

@@ -5,23 +5,25 @@ resonance. Bisecting the intervals over which log G changes most then finds the 
 has the same size, so that it compiles once, and the whole runs under jit.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from .._core.inputs import epsilon
+from .._core.matrix_free import MatrixFree
 from .._core.tracing import frozen, is_concrete, kernel
 from .._linalg.arnoldi import krylov_basis
 from .._linalg.basics import largest, scattered, size_of
+from .._linalg.resolvent import resolvent, times
 from .._linalg.schur import eigenvalues
 from .._systems.base import LinearSystem
 from .._systems.condensed import Condensed, condense
 from .._systems.state_space import to_ss
 from .._transfer.evaluate import stays_sparse
-from .._transfer.krylov import pencil_inverse
 from .._transfer.methods import Auto, Method
 from .._transfer.model import Model
 from .frequency import on_boundary
@@ -119,6 +121,12 @@ def _survey(model: Model, dt: Array | None, *, large: bool) -> _Plan:
     )
 
 
+def frequency_range(model: Model, dt: Array | None) -> tuple[float, float]:
+    """From a decade below the slowest pole of a large model to one above the fastest."""
+    plan = jax.device_get(_survey(model, dt, large=True))
+    return float(plan.low), float(plan.high if dt is None else plan.ceiling)
+
+
 def _finite_poles(model: Model) -> Array:
     if model.E is None or model.A.size == 0:
         return eigenvalues(model.A)
@@ -132,12 +140,20 @@ def _extreme_poles(model: Model, dt: Array | None) -> Array:
     """Estimates of the slowest poles, by Arnoldi near s = 0, and of the fastest."""
     A, E, n = model.A, model.E, model.B.shape[0]
     ones = jnp.ones(n, model.B.real.dtype)
-    mass = ones if E is None else size_of(E) @ ones
-    rates = jnp.where(mass > 0, (size_of(A) @ ones) / mass, jnp.nan)
+    probe = jnp.sign(scattered((n, 8), ones.dtype))
+
+    def row_sizes(M: Any) -> Array:
+        return (
+            size_of(times(M, probe)).max(1)
+            if isinstance(M, MatrixFree | None)
+            else size_of(M) @ ones
+        )
+
+    rates = jnp.where(row_sizes(E) > 0, row_sizes(A) / row_sizes(E), jnp.nan)
     fastest = jnp.nanquantile(rates, 0.9)
     origin = 0 if dt is None else 1
     shift = (origin + epsilon(ones) ** 0.75 * jnp.nan_to_num(fastest, nan=1)).astype(A.dtype)
-    inverse = pencil_inverse(A, E, shift)
+    inverse = resolvent(A, E, shift)
     start = inverse(model.B @ scattered(model.B.shape[1:], ones.dtype))
     V, images, _ = krylov_basis(lambda v: inverse(model.times_E(v)), start, 20, restart=False)
     slow = shift - 1 / eigenvalues(V.conj() @ images.T)

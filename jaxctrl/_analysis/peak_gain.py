@@ -4,13 +4,19 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from .._core.inputs import densify
+from .._core.sizes import known
 from .._core.status import Status, first_failure, nan_unless, raise_if_failed
 from .._core.tracing import kernel
+from .._linalg.basics import is_singular
 from .._linalg.singular import largest_singular_value
 from .._systems.base import LinearSystem
 from .._systems.explicit import dense_model, explicit
+from .._systems.state_space import to_ss
 from .._transfer.model import Model
 from .._transfer.peak import find_peak, peak_frequency, peak_value
+from .large import LARGE, large_model
+from .large_peak import large_peak
 
 
 class PeakGain(eqx.Module):
@@ -41,6 +47,9 @@ def peak_gain(sys: LinearSystem) -> PeakGain:
 
     A pole on the stability boundary makes it infinite, unless it is cancelled. E must be regular.
 
+    A sparse model that is large, or has a singular E, goes to a subspace method instead. That finds
+    a local peak, usually the highest, and cannot be transformed.
+
     Method: the level-set iteration of Boyd, Balakrishnan, Bruinsma and Steinbuch, with a local
     climb between levels, so that one Hamiltonian eigenproblem usually suffices. Cost: about 100n³.
     Accuracy: no gain is higher by 1e-9 of it (2e-5 in float32), up to the rounding of G itself. It
@@ -50,6 +59,11 @@ def peak_gain(sys: LinearSystem) -> PeakGain:
     >>> float(peak.gain), float(peak.omega)
     (0.5, 0.0)
     """
+    model = to_ss(sys)._model()
+    small = model.is_sparse and model.E is not None and len(model.B) <= LARGE
+    if large_model(sys) or (small and known(is_singular(densify("E", model.E)))):
+        found = large_peak(model, sys.dt)
+        return PeakGain(*(jnp.asarray(x, model.D.real.dtype) for x in found), first_failure())
     result = peak_of(dense_model(sys), sys.dt, hinf=False)
     raise_if_failed(result.status, "peak_gain")
     return result

@@ -17,7 +17,9 @@ from .._linalg.basics import apply, largest, norm1, power_of_two
 from .._linalg.expm import hold_integrals, propagate
 from .._systems.base import LinearSystem
 from .._systems.explicit import Explicit, dense_model, explicit
+from .._systems.state_space import to_ss
 from .._transfer.model import Model
+from .large import converged_response, large_model
 from .time_grid import default_times
 
 
@@ -97,19 +99,30 @@ def _respond(model: Model, dt: Array | None, t: Array, x0: Array | None, *, kind
 
 def _as_state(x0: Any, model: Model) -> Array:
     x0 = as_inexact(unify=False, x0=x0, sys=model.D)[0]
-    n = len(model.A)
+    n = len(model.B)
     x0 = x0.reshape(n) if x0.shape == (n, 1) or x0.size == n == 1 else x0
     check_shape("x0", x0, (n,), A=model.A)
     return x0
 
 
+def _solved(sys: LinearSystem, t: Any, x0: Any, where: str, respond: Any) -> TimeResponse:
+    """`respond(model, t, x0)`, on the dense model or on projections of a large one."""
+    large = large_model(sys)
+    model = large or dense_model(sys)
+    t, x0 = None if t is None else _as_times(t, model), None if x0 is None else _as_state(x0, model)
+    return (
+        converged_response(model, sys.dt, t, x0, where, respond) if large else respond(model, t, x0)
+    )
+
+
 def _response(kind: str, sys: LinearSystem, t: Any, x0: Any = None) -> TimeResponse:
-    model = dense_model(sys)
-    x0 = _as_state(x0, model) if kind == "initial" else None
-    t = default_times(model, sys.dt) if t is None else _as_times(t, model)
-    y, status = _respond(model, sys.dt, t, x0, kind=kind)
-    raise_if_failed(status, kind)
-    return TimeResponse(t, y)
+    def respond(model: Model, t: Array | None, x0: Array | None) -> TimeResponse:
+        t = default_times(model, sys.dt) if t is None else t
+        y, status = _respond(model, sys.dt, t, x0, kind=kind)
+        raise_if_failed(status, kind)
+        return TimeResponse(t, y)
+
+    return _solved(sys, t, x0, kind, respond)
 
 
 def step(sys: LinearSystem, t: MatrixLike = None) -> TimeResponse:
@@ -120,7 +133,8 @@ def step(sys: LinearSystem, t: MatrixLike = None) -> TimeResponse:
 
     Method: the binary digits of each time select repeated squares of a short exponential, so there
     is no integration error. Cost: O(n³ + n²km) for each digit of ‖A‖t. It has derivatives of every
-    order. E must be regular.
+    order. E must be regular. A large sparse model is projected on rational Krylov spaces, eagerly,
+    until the response changes by less than ε^0.45 of its peak.
 
     >>> jc.step(jc.StateSpace(0, 1, 2), [0.0, 1.5]).y[:, 0, 0].round(6).tolist()
     [0.0, 3.0]
@@ -161,7 +175,7 @@ def lsim(
     >>> jc.lsim(jc.StateSpace(0, 1, 1), [0.0, 2.0], [0.0, 1.0]).y.round(6).tolist()
     [[0.0], [1.0]]
     """
-    model = dense_model(sys)
+    model = to_ss(sys)._model()
     if hold not in ("foh", "zoh"):
         raise ValueError(f'hold must be "foh" or "zoh", not {hold!r}')
     u = as_inexact(unify=False, u=u, sys=model.D)[0]
@@ -173,11 +187,14 @@ def lsim(
         t = sys.dt * np.arange(len(u), dtype=sys.dt.dtype)
     t = _as_times(t, model)
     check_shape("u", u, (len(t), None), t=t)
-    x0 = None if x0 is None else _as_state(x0, model)
     uniform = bool(_is_uniform(t)) if is_concrete(t) else None
-    y, status = _simulate(model, sys.dt, t, u, x0, ramp=hold == "foh", uniform=uniform)
-    raise_if_failed(status, "lsim", BAD_TIMES="in discrete time they must advance by dt")
-    return TimeResponse(t, y)
+
+    def respond(model: Model, t: Array, x0: Array | None) -> TimeResponse:
+        y, status = _simulate(model, sys.dt, t, u, x0, ramp=hold == "foh", uniform=uniform)
+        raise_if_failed(status, "lsim", BAD_TIMES="in discrete time they must advance by dt")
+        return TimeResponse(t, y)
+
+    return _solved(sys, t, x0, "lsim", respond)
 
 
 def _is_uniform(t: Any) -> Any:

@@ -7,13 +7,16 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import lineax
 import numpy as np
 import scipy.sparse
 from jax.experimental.sparse import BCOO, BCSR
 from jaxtyping import Array
 
-Matrix: TypeAlias = Array | BCOO
-"""A dense or sparse matrix as the library stores it."""
+from .matrix_free import MatrixFree
+
+Matrix: TypeAlias = Array | BCOO | MatrixFree
+"""A dense, sparse or matrix-free matrix as the library stores it."""
 
 MatrixLike: TypeAlias = Any
 """A JAX or NumPy array, a nested list, a number, or a SciPy, BCOO or BCSR sparse matrix."""
@@ -35,7 +38,9 @@ def _stage(name: str, x: Any) -> tuple[Any, bool]:
     """`x` as something with a dtype, and whether that dtype has a say in the precision."""
     if isinstance(x, jax.Array):
         return x, not getattr(x, "weak_type", False)
-    if isinstance(x, BCOO | BCSR) or scipy.sparse.issparse(x):
+    if isinstance(x, lineax.AbstractLinearOperator):
+        return MatrixFree.of(name, x), True
+    if isinstance(x, BCOO | BCSR | MatrixFree) or scipy.sparse.issparse(x):
         return x, True
     has_dtype = hasattr(x, "dtype")
     if isinstance(x, list | tuple):
@@ -54,6 +59,8 @@ def _stage(name: str, x: Any) -> tuple[Any, bool]:
 
 
 def _convert(name: str, x: Any, dtype: np.dtype) -> Matrix:
+    if isinstance(x, MatrixFree):
+        return x
     if isinstance(x, BCSR):
         x = x.to_bcoo()
     if isinstance(x, BCOO):
@@ -128,12 +135,13 @@ def as_2d(x: Any) -> Any:
 
 def densify(name: str, x: Matrix) -> Array:
     """A dense copy of `x`, refused if it would be a large square."""
-    if not isinstance(x, BCOO):
+    if not isinstance(x, BCOO | MatrixFree):
         return x
     if min(x.shape[-2:]) > DENSE_LIMIT:
         raise ValueError(
             f"{name} is sparse with shape {x.shape}, and this algorithm is dense (limit: "
-            f"{DENSE_LIMIT} states). Frequency responses by Auto, Direct or Arnoldi stay sparse."
+            f"{DENSE_LIMIT} states). Reduce the model first, by balanced_truncation or "
+            "rational_krylov, or use lyap_lowrank, sylvester_lowrank or riccati_lowrank."
         )
     return x.todense()
 

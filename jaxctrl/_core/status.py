@@ -37,6 +37,7 @@ class Status(enum.IntEnum):
     INACCURATE = 19
     NOT_POSITIVE = 20
     BREAKDOWN = 21
+    NOT_HERMITIAN = 22
 
 
 _CAUSES = {
@@ -58,6 +59,7 @@ _CAUSES = {
     Status.ORDER_TOO_LOW: "the order is too low to keep the modes that are not stable",
     Status.UNCONTROLLABLE: "a mode that would have to move cannot be moved",
     Status.NOT_CONJUGATE: "the poles are not closed under conjugation",
+    Status.NOT_HERMITIAN: "the matrix is not Hermitian",
     Status.INACCURATE: "the result misses its tolerance",
     Status.NOT_POSITIVE: "a covariance is not positive semidefinite, or not definite where needed",
     Status.BREAKDOWN: "the left and right Krylov spaces have no nonsingular pairing at this order",
@@ -107,3 +109,11 @@ def raise_if_failed(status: Int[Array, ""], where: str, **hints: str) -> None:
     if code is not Status.OK:
         advice = f"; {hints[code.name]}" if code.name in hints else ""
         raise JaxctrlError(f"{where}: {_CAUSES[code]}{advice}", code)
+
+
+def require_eager(where: str, *data: Any) -> None:
+    if not is_concrete(data):
+        raise ValueError(
+            f"{where} picks its own steps on a large model, so it cannot run under jit, vmap or "
+            "grad; moment_matching can"
+        )

@@ -1,17 +1,32 @@
 """Linear-quadratic regulators and estimators."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._core.inputs import MatrixLike, as_dense, check_shape
+from .._analysis.large import large_model
+from .._core.inputs import (
+    DENSE_LIMIT,
+    MatrixLike,
+    as_2d,
+    as_dense,
+    as_inexact,
+    check_shape,
+    epsilon,
+)
+from .._core.status import require_eager
 from .._core.tracing import kernel, numerics
-from .._equations.riccati import RiccatiMethod, RiccatiSolution, make_problem, solve_riccati
-from .._linalg.basics import adjoint
+from .._equations.low_rank import riccati_lowrank
+from .._equations.riccati import RiccatiMethod, make_problem, solve_riccati
+from .._linalg.basics import adjoint, apply, scattered
 from .._systems.base import LinearSystem
 from .._systems.explicit import dense_model
 from .._systems.state_space import StateSpace
 from .._transfer.methods import Auto
+from .._transfer.model import Model
 
 
 class Estimator(eqx.Module):
@@ -36,16 +51,54 @@ def lqr(
     *,
     S: MatrixLike = None,
     method: RiccatiMethod = Auto(),
-) -> RiccatiSolution:
+) -> Any:
     """The u = -Kx that minimises the integral, or sum, of xᴴQx + 2 Re xᴴSu + uᴴRu.
 
     It solves `care` or `dare`. The least cost from x is (Ex)ᴴX(Ex).
 
-    >>> jc.lqr(jc.StateSpace([[0, 1], [0, 0]], [0, 1], [1, 0]), np.diag([1, 2]), 1).K.round(6).tolist()
+    A large sparse model goes to `riccati_lowrank`, and the result has the factor `Z` in the place
+    of `X`. Q must then have low rank: a p x p weight on the outputs Cx, or an n x n matrix, sparse
+    or matrix-free, of rank below 100.
+
+    >>> cart = jc.StateSpace([[0, 1], [0, 0]], [0, 1], [1, 0])
+    >>> jc.lqr(cart, np.diag([1, 2]), 1).K.round(6).tolist()
     [[1.0, 2.0]]
     """
+    if (large := large_model(sys)) and (factor := _cost_factor(large, Q, S)) is not None:
+        return riccati_lowrank(large.A, large.B, factor, R, E=large.E, discrete=sys.dt is not None)
     A, B, _, _, E = dense_model(sys)
     return solve_riccati(make_problem(A, B, Q, R, S, E), method, sys.dt is not None, "lqr")
+
+
+_PROBES = 100
+
+
+@numerics()
+def _cost_factor(model: Model, Q: MatrixLike, S: MatrixLike) -> Array | None:
+    """F with Q = FᴴF, by Nyström's method; None if there is none and the dense route is open."""
+    n, p = len(model.B), len(model.C)
+    Q = (
+        as_2d(as_inexact(Q=Q, sys=model.D)[0])
+        if hasattr(Q, "mv") or getattr(Q, "shape", None) or np.ndim(Q)
+        else None
+    )
+    if Q is not None and S is None and Q.shape in ((p, p), (n, n)):
+        require_eager("lqr", Q)
+        basis = jnp.eye(p, dtype=model.D.dtype)
+        if Q.shape == (n, n):
+            basis = jnp.linalg.qr(apply(Q, scattered((n, _PROBES), model.D.dtype)))[0]
+        values, vectors = jnp.linalg.eigh(adjoint(basis) @ apply(Q, basis))
+        floor = epsilon(values) ** 0.8 * jnp.abs(values).max()
+        kept = np.asarray(values > floor) | (np.arange(len(values)) == len(values) - 1)
+        if values[0] >= -floor and (Q.shape == (p, p) or not kept.all()):
+            factor = adjoint(basis @ vectors[:, kept] * jnp.sqrt(jnp.abs(values[kept])))
+            return factor @ model.C if Q.shape == (p, p) else factor
+    if n <= DENSE_LIMIT:
+        return None
+    raise ValueError(
+        f"lqr: beyond {DENSE_LIMIT} states S must be None, and Q positive semidefinite of low rank, "
+        f"such as a {p} x {p} weight on the outputs"
+    )
 
 
 @numerics()

@@ -30,7 +30,10 @@ def _triangular_factor(T: Array, B: Array, discrete: bool) -> Array:
     panels = -(-len(T) // _PANEL)
     width = -(-len(T) // panels)
     n, pad = panels * width, panels * width - len(T)
-    T, B = jnp.pad(T, (pad, 0)).at[:pad, :pad].set(-0.5 * np.eye(pad, dtype=T.dtype)), jnp.pad(B, ((pad, 0), (0, 0)))
+    T, B = (
+        jnp.pad(T, (pad, 0)).at[:pad, :pad].set(-0.5 * np.eye(pad, dtype=T.dtype)),
+        jnp.pad(B, ((pad, 0), (0, 0))),
+    )
     index, identity, poles = jnp.arange(width), jnp.eye(width, dtype=T.dtype), jnp.diagonal(T)
     modulus = jnp.abs(poles)
     alphas = jnp.sqrt((1 - modulus) * (1 + modulus) if discrete else -2 * poles.real)
@@ -58,7 +61,10 @@ def _triangular_factor(T: Array, B: Array, discrete: bool) -> Array:
             columns = lax.dynamic_update_index_in_dim(columns, u + corner, k, 0)
             return B + jnp.outer(change, directions[k]), columns, directions
 
-        rows, end = (lax.dynamic_slice_in_dim(B, start, width), 0 * known, directions), start + width
+        rows, end = (
+            (lax.dynamic_slice_in_dim(B, start, width), 0 * known, directions),
+            start + width,
+        )
         rows = lax.fori_loop(0, n - end, lambda i, x: column(n - 1 - i, x, False), rows)
         rows = lax.fori_loop(0, width, lambda i, x: column(end - 1 - i, x, True), rows)
         return (lax.dynamic_update_slice_in_dim(U, rows[1].T, start, 0), rows[2]), None

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 from jax.experimental.sparse import BCOO
 
+from .._core.matrix_free import MatrixFree
 from .._linalg.sparse_lu import to_scipy_sparse
 from .._systems.base import LinearSystem
 from .._systems.state_space import StateSpace, to_ss
@@ -103,6 +104,8 @@ def _assemble(variables: dict[str, Any], dt: float | None, path: Path) -> StateS
 
 def to_host(M: Any) -> Any:
     """A NumPy array or a SciPy sparse matrix."""
+    if isinstance(M, MatrixFree):
+        raise ValueError("a matrix-free system has no entries to save")
     return to_scipy_sparse(M.data, M.indices, M.shape) if isinstance(M, BCOO) else np.asarray(M)
 
 

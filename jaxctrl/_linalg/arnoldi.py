@@ -20,7 +20,7 @@ from .._core.inputs import (
     epsilon,
 )
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
-from .._core.tracing import filter_kernel, frozen, kernel
+from .._core.tracing import frozen, kernel
 from .basics import apply, safe_norm, scattered
 
 
@@ -54,43 +54,19 @@ def arnoldi(
     (1, 4.0, [[2.0, 0.0], [0.0, 0.0]])
     """
     steps = check_count("steps", steps)
-    if isinstance(A, lineax.AbstractLinearOperator):
-        like = A.in_structure()
-        if len(getattr(like, "shape", ())) != 1 or A.in_size() != A.out_size():
-            raise ValueError(f"A must map vectors to vectors of one length, but takes {like}")
-        _, b = as_inexact(A=jnp.zeros((), A.out_structure().dtype), b=b)
-        check_shape("b", b, like.shape, **{"A's input": like})
-        result, status = _of_operator(A, b, steps)
-    else:
-        A, b = as_inexact(A=A, b=b)
-        A, b = as_2d(A), densify("b", b)
-        n = check_square("A", A)
-        b = b.reshape(n) if b.shape == (n, 1) or b.size == n == 1 else b
-        check_shape("b", b, (n,), A=A)
-        result, status = _of_matrix(A, b, steps=steps)
+    A, b = as_inexact(A=A, b=b)
+    A, b = as_2d(A), densify("b", b)
+    n = check_square("A", A)
+    b = b.reshape(n) if b.shape == (n, 1) or b.size == n == 1 else b
+    check_shape("b", b, (n,), A=A)
+    result, status = _decompose(A, b, steps=steps)
     raise_if_failed(status, "arnoldi")
     return result
 
 
 @kernel
-def _of_matrix(A: Any, b: Array, *, steps: int) -> tuple[ArnoldiDecomposition, Array]:
-    return _decompose(lambda v: apply(A, v), b, steps)
-
-
-@filter_kernel
-def _of_operator(A: Any, b: Array, steps: int) -> tuple[ArnoldiDecomposition, Array]:
-    dtype = A.in_structure().dtype
-
-    def matvec(v: Array) -> Array:
-        if v.dtype.kind == "c" and dtype.kind != "c":
-            return matvec(v.real) + 1j * matvec(v.imag)
-        return A.mv(v.astype(dtype)).astype(b.dtype)
-
-    return _decompose(matvec, b, steps)
-
-
-def _decompose(matvec: Callable, b: Array, steps: int) -> tuple[ArnoldiDecomposition, Array]:
-    V, AV, size = krylov_basis(matvec, b, steps, restart=False)
+def _decompose(A: Any, b: Array, *, steps: int) -> tuple[ArnoldiDecomposition, Array]:
+    V, AV, size = krylov_basis(lambda v: apply(A, v), b, steps, restart=False)
     finite = all_finite(b, AV)
     result = ArnoldiDecomposition(V.T, jnp.triu(V.conj() @ AV.T, -1), safe_norm(b), size)
     return nan_unless(finite, result), first_failure((~finite, Status.NOT_FINITE))

@@ -55,7 +55,11 @@ def _rates(A: Array) -> tuple[Array, Array, Array]:
     W = jnp.where(jnp.eye(len(A), dtype=bool), 0, size_of(A))
     rate = size_of(jnp.diagonal(A)) + (jnp.sqrt(W) * jnp.sqrt(W.T)).sum(1)
     moving = rate > 0
-    return W, rate, jnp.exp(jnp.log(jnp.where(moving, rate, 1)).sum() / jnp.maximum(moving.sum(), 1))
+    return (
+        W,
+        rate,
+        jnp.exp(jnp.log(jnp.where(moving, rate, 1)).sum() / jnp.maximum(moving.sum(), 1)),
+    )
 
 
 def canonical_scaling(A: Array, B: Array, C: Array | None = None) -> Float[Array, " n"]:

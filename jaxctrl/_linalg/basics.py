@@ -10,7 +10,9 @@ from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Float, Inexact
 
 from .._core.inputs import Matrix, real_dtype
+from .._core.matrix_free import MatrixFree
 from .._core.tracing import kernel
+from .row_table import RowTable
 
 
 def adjoint(A: Array) -> Array:
@@ -28,6 +30,8 @@ def apply(A: Matrix, X: Inexact[Array, "n ..."]) -> Inexact[Array, "k ..."]:
         rows, columns = A.indices.T
         terms = A.data[:, None] * flat.at[columns].get(mode="fill", fill_value=0)
         product = jax.ops.segment_sum(terms, rows, A.shape[0])
+    elif isinstance(A, MatrixFree | RowTable):
+        product = A.times(flat)
     else:
         product = jnp.matmul(A, flat, precision="highest")
     return product.reshape(A.shape[0], *X.shape[1:])

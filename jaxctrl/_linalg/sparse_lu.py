@@ -28,27 +28,36 @@ def to_scipy_sparse(data: Any, indices: Any, shape: tuple[int, ...]) -> scipy.sp
     return scipy.sparse.csc_array((data[real], tuple(indices[real].T)), shape=shape)
 
 
+def _widen(x: Any) -> Any:
+    return x.astype(np.promote_types(x.dtype, np.float64))
+
+
+def _pair(a: tuple, e: tuple | None, shape: tuple[int, ...]) -> tuple[Any, Any]:
+    E = scipy.sparse.eye_array(shape[0], format="csc") if e is None else to_scipy_sparse(*e, shape)
+    return _widen(to_scipy_sparse(*a, shape)), _widen(E)
+
+
+def _entries(M: BCOO | None) -> Any:
+    return None if M is None else (M.data, M.indices)
+
+
+def host_pencil(A: BCOO, E: BCOO | None) -> tuple[Any, Any]:
+    """Concrete A and E as SciPy matrices in double precision."""
+    return _pair(_entries(A), _entries(E), A.shape)
+
+
 def on_host(fn: Callable[..., Any], result: Any, A: BCOO, E: BCOO | None, *args: Array) -> Any:
     """Call `fn(A, E, *args)` with SciPy matrices and NumPy arrays in double precision."""
-
-    def widen(x: Any) -> Any:
-        return x.astype(np.promote_types(x.dtype, np.float64))
-
     shape = A.shape
 
     def call(a: tuple, e: tuple | None, *args: Any) -> Any:
-        A = widen(to_scipy_sparse(*a, shape))
-        E = (
-            scipy.sparse.eye_array(shape[0], format="csc")
-            if e is None
-            else to_scipy_sparse(*e, shape)
-        )
         with np.errstate(all="ignore"):
-            values = fn(A, widen(E), *(widen(np.asarray(x)) for x in args))
+            values = fn(*_pair(a, e, shape), *(_widen(np.asarray(x)) for x in args))
             return jax.tree.map(lambda like, x: np.asarray(x, like.dtype), result, values)
 
-    e = None if E is None else (E.data, E.indices)
-    return jax.pure_callback(call, result, (A.data, A.indices), e, *args, vmap_method="sequential")
+    return jax.pure_callback(
+        call, result, _entries(A), _entries(E), *args, vmap_method="sequential"
+    )
 
 
 def factorise(M: Any) -> Any:
@@ -61,8 +70,13 @@ def factorise(M: Any) -> Any:
     on_diagonal = (abs(M.diagonal()) >= 0.5 * abs(M).max(axis=0).toarray().ravel()).all()
     ordering = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.1} if on_diagonal else {}
     try:
+        # Relaxed supernodes triple the fill under that ordering, and call a threaded BLAS.
         return scipy.sparse.linalg.splu(
-            M.tocsc(), **ordering, options={"SymmetricMode": bool(on_diagonal)}
+            M.tocsc(),
+            **ordering,
+            relax=1,
+            panel_size=4,
+            options={"SymmetricMode": bool(on_diagonal)},
         )
     except RuntimeError:  # SuperLU has no other way to report a zero pivot.
         return None
@@ -82,11 +96,21 @@ def _factorise_again(M: Any) -> Any:
         return _recent[key]
 
 
-def refined_solve(M: Any, lu: Any, rhs: np.ndarray, transpose: bool = False) -> np.ndarray:
-    """M⁻¹rhs or M⁻ᵀrhs, with one step of refinement."""
-    mode, M = ("T", M.T) if transpose else ("N", M)
-    x = lu.solve(rhs.astype(M.dtype), mode)
-    return x + lu.solve(rhs - M @ x, mode)
+def refined_solve(A: Any, E: Any, s: complex, lu: Any, rhs: Any, transpose: bool = False) -> Any:
+    """(sE - A)⁻¹rhs, or with the transposed pencil, refined.
+
+    If the first correction is large, more follow, with residuals in the host's long double.
+    """
+    mode, A, E = ("T", A.T, E.T) if transpose else ("N", A, E)
+    dtype = np.result_type(A.dtype, s, rhs.dtype)
+    x = lu.solve(np.asarray(rhs, dtype), mode)
+    for wide in (dtype, *[np.promote_types(dtype, np.longdouble)] * 3):
+        y = x.astype(wide)
+        step = lu.solve((rhs - s * (E @ y) + A @ y).astype(dtype), mode)
+        x = x + step
+        if not abs(step).max(initial=0) > 1e-10 * abs(x).max(initial=0):
+            break
+    return x
 
 
 def solve_pencil(A: BCOO, E: BCOO | None, s: Array, rhs: Array, transpose: bool) -> Array:
@@ -100,7 +124,8 @@ def solve_pencil(A: BCOO, E: BCOO | None, s: Array, rhs: Array, transpose: bool)
 def _solve_on_host(A: Any, E: Any, s: np.ndarray, rhs: np.ndarray, transpose: bool) -> np.ndarray:
     X = np.full((*rhs.shape[:2], len(s)), np.nan, s.dtype)
     for j, point in enumerate(s):
-        M = point * E - A
-        if (lu := _factorise_again(M)) is not None:
-            X[:, :, j] = refined_solve(M, lu, rhs[:, :, min(j, rhs.shape[2] - 1)], transpose)
+        if (lu := _factorise_again(point * E - A)) is not None:
+            X[:, :, j] = refined_solve(
+                A, E, point, lu, rhs[:, :, min(j, rhs.shape[2] - 1)], transpose
+            )
     return X

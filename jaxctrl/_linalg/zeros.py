@@ -65,7 +65,9 @@ def _peel(system: tuple, V: Array, count: Array, rank: Array, limits: tuple) -> 
             return rows - (rows @ adjoint(V)) @ V
 
         # The twin also exaggerates the rounding of this stage.
-        C, D = (M.at[1].set(shaken(M[1], shake(M) / 16 * epsilon(M) * largest(M[1]))) for M in (C, D))
+        C, D = (
+            M.at[1].set(shaken(M[1], shake(M) / 16 * epsilon(M) * largest(M[1]))) for M in (C, D)
+        )
         U, values, _ = jnp.linalg.svd(D)
         rank = jnp.maximum(rank, significant(values))
         C, D, null = adjoint(U) @ C, adjoint(U) @ D, (jnp.arange(p) >= rank)[:, None]

@@ -1,19 +1,26 @@
 """Balanced truncation."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._analysis.large import gramian_factors, hankel_svd, large_model
 from .._core.inputs import check_tolerance
 from .._core.sizes import known, static_size
-from .._core.status import nan_unless, raise_if_failed
+from .._core.status import first_failure, nan_unless, raise_if_failed
 from .._core.tracing import frozen, kernel
+from .._linalg.basics import adjoint, apply
+from .._linalg.resolvent import resolvent, times
 from .._systems.algebra import system_of
 from .._systems.base import LinearSystem
 from .._systems.explicit import dense_model, explicit
-from .._systems.minimal import trimmed_system
+from .._systems.minimal import Padded, trimmed_system
 from .._systems.state_space import StateSpace
-from .balancing import analyse, hankel_values, truncate
+from .._transfer.model import Model
+from .balancing import analyse, from_reciprocal, hankel_values, truncate
 from .split import check_order
 
 
@@ -48,6 +55,9 @@ def balanced_truncation(
     orthonormal bases, for the same response from a realisation that is not balanced. `blockwise`
     balances each block of the block-diagonal form by itself, so that poles barely move.
 
+    A large sparse model must be stable. It goes through `lyap_lowrank`, eagerly, and then `hsv` and
+    the bound cover only the values above about 1e-10 of the largest.
+
     Method: the square-root method on Hammarling's factors. Cost: about 100n³. Under jit or vmap
     `order` must be given. At a fixed order the response has two derivatives, unless the last kept
     value ties with the next; those of the matrices hold up to a change of basis.
@@ -55,13 +65,18 @@ def balanced_truncation(
     >>> jc.balanced_truncation(jc.examples.rlc_ladder(20), 6).system.n_states
     6
     """
-    model, tol = dense_model(sys), check_tolerance("tol", tol)
+    large, tol = large_model(sys), check_tolerance("tol", tol)
+    model = large or dense_model(sys)
     if order is not None and tol is not None:
         raise ValueError("give order or tol, not both")
     order, discrete = (
-        None if order is None else check_order(order, len(model.A)),
+        None if order is None else check_order(order, len(model.B)),
         sys.dt is not None,
     )
+    if large:
+        if balancing_free or blockwise:
+            raise ValueError("balancing_free and blockwise apply only to dense models")
+        return _of_large(model, sys.dt, order, tol or 0.0, match_dc)
     if len(model.A) == 0:
         x = explicit(model)
         raise_if_failed(x.status, "balanced_truncation")
@@ -89,3 +104,43 @@ def _fewest(values: Array, bounds: Array, floor: Array, tol: float) -> Array:
 @kernel
 def _figures(values: Array, bounds: Array, states: Array, status: Array) -> tuple:
     return nan_unless(status == 0, (values, bounds[states], status))
+
+
+def _of_large(model: Model, dt: Any, order: int | None, tol: float, match_dc: bool) -> Any:
+    factors = gramian_factors(model, dt is not None, "balanced_truncation")
+    *svd, count = hankel_svd(model.E, *factors)
+    values = np.asarray(svd[1])[: int(count)]
+    bounds = 2 * np.append(np.cumsum(values[::-1])[::-1], 0).astype(values.dtype)
+    order = int((bounds > tol).sum()) if order is None else order
+    size = min(order, len(values))
+    small = _projected(model, *factors, *svd, size=size, discrete=dt is not None, match_dc=match_dc)
+    system = trimmed_system(
+        Padded(small, count.clip(max=size), first_failure()), dt, order, "balanced_truncation"
+    )
+    return BalancedTruncation(
+        system, jnp.asarray(values), jnp.asarray(bounds[size]), first_failure()
+    )
+
+
+@kernel
+def _projected(
+    model: Model,
+    reach: Array,
+    view: Array,
+    U: Array,
+    sigma: Array,
+    Vh: Array,
+    *,
+    size: int,
+    discrete: bool,
+    match_dc: bool,
+) -> Model:
+    A, B, C, D, E = model
+    weights = sigma[:size] ** -0.5
+    V, L = reach @ (adjoint(Vh[:size]) * weights), (view @ (U[:, :size].conj() * weights)).T
+    if not match_dc:
+        return Model(L @ apply(A, V), L @ B, C @ V, D, None)
+    solved = -resolvent(A, E, jnp.asarray(discrete, sigma.dtype))(jnp.hstack([times(E, V), B]))
+    left, below = L @ times(E, solved), C @ solved
+    parts = left[:, :size], left[:, size:], below[:, :size], D - below[:, size:]
+    return Model(*from_reciprocal(*parts, jnp.ones(size, bool), discrete), None)

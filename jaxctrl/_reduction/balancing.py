@@ -164,6 +164,12 @@ def _followed(h: Hankel, used: Array, discrete: bool) -> tuple[Array, Array]:
     return with_expansion(start(h, used), h.model, expansion, (h, used))
 
 
+def from_reciprocal(A: Array, B: Array, C: Array, D: Array, used: Array, discrete: bool) -> tuple:
+    """The singular perturbation, from the truncated reciprocal system, whose Gramians are the same."""
+    inverse = jnp.linalg.inv(A + jnp.diag(~used)) - jnp.diag(~used)
+    return inverse + discrete * jnp.diag(used), inverse @ B, C @ inverse, D + C @ inverse @ B
+
+
 @kernel
 def truncate(
     h: Hankel, wanted: Any, *, size: int, discrete: bool, match_dc: bool, balanced: bool
@@ -184,16 +190,8 @@ def truncate(
     L = jnp.linalg.solve(adjoint(W) @ V + idle, adjoint(W))
     (A, B, C), D = _stable_part(h.model, h.kept, discrete), h.model.D
     if match_dc:
-        # Singular perturbation is the truncation of the reciprocal system, whose Gramians agree.
         M = jnp.linalg.inv(A - discrete * identity)
-        A = jnp.linalg.inv(L @ M @ V + idle)
-        b, c = L @ M @ B, C @ M @ V
-        A, B, C, D = (
-            A + discrete * (identity[:size, :size] - idle) - idle,
-            A @ b,
-            c @ A,
-            D - C @ M @ B + c @ A @ b,
-        )
+        A, B, C, D = from_reciprocal(L @ M @ V, L @ M @ B, C @ M @ V, D - C @ M @ B, used, discrete)
     else:
         A, B, C = L @ A @ V, L @ B, C @ V
     count = used.sum(dtype=jnp.int32)

@@ -99,7 +99,9 @@ def c2d(
 def _completed(x: Explicit, A: Array, B: Array) -> tuple[Array, ...]:
     """B, C and D for each period, NaN where it failed, and a status. A is too large to copy."""
     finite = jnp.isfinite(A.sum((1, 2)) + B.sum((1, 2)))
-    matrices = jax.vmap(lambda ok, B: nan_unless(ok & (x.status == 0), (B, x.C / x.scale, x.D)))(finite, B)
+    matrices = jax.vmap(lambda ok, B: nan_unless(ok & (x.status == 0), (B, x.C / x.scale, x.D)))(
+        finite, B
+    )
     return *matrices, first_failure((x.status != 0, x.status), (~finite.all(), Status.OVERFLOW))
 
 

@@ -32,13 +32,13 @@ def without_regular_mass(model: Model) -> Model:
     return model if singular is None or singular else explicit(model).model()
 
 
-def inverted(model: Model) -> tuple[Model, Array, Array]:
+def inverted(model: Model, shift: Array | None = None) -> tuple[Model, Array, Array]:
     """For a descriptor model, the Ã and B̃ of G = C(I + (s - shift)Ã)⁻¹B̃ + D, and a status.
 
     Its infinite poles become zero eigenvalues of Ã, so that standard algorithms treat them all.
     """
     A, B, C, D, E = model
-    shift = model.typical_shift()
+    shift = model.typical_shift() if shift is None else shift
     solved = jnp.linalg.solve(shift * E - A, jnp.hstack([E, B]))
     status = first_failure(
         (~all_finite(model), Status.NOT_FINITE),

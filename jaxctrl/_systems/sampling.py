@@ -65,7 +65,9 @@ def _by_blocks(form: Blocks, x: Explicit, periods: Array, *, width: int, slots: 
     members = jnp.where(members < first[1:], members, n)
     blocks = jnp.pad(D, (0, 1))[members[:, None], members]
     # The entries of each column of the block-diagonal results: (columns, width, periods).
-    F, integral = (M[:, jnp.arange(n) - first[labels], :, labels] for M in _integrals(blocks, periods))
+    F, integral = (
+        M[:, jnp.arange(n) - first[labels], :, labels] for M in _integrals(blocks, periods)
+    )
     rows = members[:, labels]
     F = jnp.transpose(F) + (rows == jnp.arange(n))
     left = jnp.pad(x.scale[:, None] * V, ((0, 0), (0, 1))).T[rows].mT

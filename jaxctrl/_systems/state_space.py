@@ -8,6 +8,7 @@ from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Float, Inexact
 
 from .._core.inputs import Matrix, MatrixLike, as_inexact
+from .._core.matrix_free import MatrixFree
 from .._core.tracing import is_concrete
 from .._transfer.model import Model, make_model
 from .base import LinearSystem, as_period, check_system, describe_time
@@ -17,7 +18,7 @@ class StateSpace(LinearSystem):
     """E x' = Ax + Bu and y = Cx + Du, where x' is dx/dt, or the next state if `dt` is given.
 
     A missing D is zero, and a missing E the identity. E may be singular. A and E may be sparse
-    (SciPy, BCOO or BCSR), and are then stored as BCOO. All matrices take one dtype.
+    (SciPy, BCOO or BCSR), and are then stored as BCOO, or be lineax operators. All matrices take one dtype.
 
     A batch of systems has a leading axis on every matrix, and is used through `jax.vmap`.
 
@@ -86,6 +87,7 @@ class StateSpace(LinearSystem):
             describe_time(self.dt),
             *(["descriptor"] if self.E is not None else []),
             *(["sparse"] if isinstance(self.A, BCOO) else []),
+            *(["matrix-free"] if isinstance(self.A, MatrixFree) else []),
             *([f"batch={self.D.shape[:-2]}"] if self.D.ndim > 2 else []),
             str(self.D.dtype),
         ]

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Complex
 
 from .._core.inputs import MatrixLike, as_inexact, complex_dtype, real_dtype
+from .._core.matrix_free import MatrixFree
 from .._core.status import Status, all_finite, first_failure, raise_if_failed
 from .._core.tracing import kernel, portable
 from .derivative import Solver, exact_response
@@ -77,6 +78,8 @@ def reduce_model(
         return Reduction(model, form, first_failure(broken, (~all_finite(form), cause)))
     automatic = isinstance(method, Auto)
     if model.is_sparse and (isinstance(method, Direct) or (automatic and stays_sparse(model))):
+        if any(isinstance(M, MatrixFree) for M in (model.A, model.E)):
+            raise ValueError("a matrix-free model has no LU; use Arnoldi, or rational_krylov")
         return Reduction(model, SparseSolver(), status)
     rtol = getattr(method, "rtol", None) or default_rtol(model.B.dtype)
     model = model.balanced()

@@ -42,12 +42,12 @@ class HessenbergForm(eqx.Module):
         return G.mT if flip else G, relative(error, G)
 
 
-def hessenberg_form(model: Model) -> HessenbergForm:
+def hessenberg_form(model: Model, shift: Array | None = None) -> HessenbergForm:
     """Reduce a dense model."""
     if model.E is None:
         H, Q = reduce_to_hessenberg(model.A)
         return HessenbergForm(H, Q, adjoint(Q), None)
-    shift = model.typical_shift()
+    shift = model.typical_shift() if shift is None else shift
     inverse = jnp.linalg.inv(shift * model.E - model.A)
     H, Q = reduce_to_hessenberg(inverse @ model.E)
     return HessenbergForm(H, Q, adjoint(Q) @ inverse, shift)

@@ -1,20 +1,15 @@
 """G(s) column by column from Arnoldi's process: g(s) ≈ CV(sI - H)⁻¹‖b‖e₁."""
 
-from collections.abc import Callable
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float
 
-from .._core.inputs import epsilon
 from .._core.tracing import frozen, kernel
 from .._linalg.arnoldi import krylov_basis
-from .._linalg.basics import apply, largest, safe_norm, size_of
-from .._linalg.sparse_lu import solve_pencil
+from .._linalg.basics import apply, safe_norm
+from .._linalg.resolvent import mass_inverse, resolvent
 from .derivative import exact_response
 from .ladder import FEW_POINTS, Rung, make_ladder
 from .model import Model, relative
@@ -55,32 +50,6 @@ def _response(form: KrylovForm, s: Array, *, rtol: float, estimate: bool) -> tup
     return G, frozen(error)
 
 
-def pencil_inverse(A: Any, E: Any, shift: Array) -> Callable[[Array], Array]:
-    """A differentiable v ↦ (shift E - A)⁻¹v that factorises once; NaN if that is singular."""
-    fixed_A, fixed_E, fixed_shift = frozen((A, E, shift))
-
-    def matvec(v: Array) -> Array:
-        return shift * (v if E is None else apply(E, v)) - apply(A, v)
-
-    if isinstance(A, jax.Array):
-        mass = jnp.eye(A.shape[0], dtype=A.dtype) if E is None else fixed_E
-        factors = lu_factor(fixed_shift * mass - fixed_A)
-        pivots = size_of(jnp.diagonal(factors[0]))
-        regular = (pivots > epsilon(A) * largest(jnp.triu(factors[0]), 0)).all()
-
-        def solve(v: Array, transpose: bool) -> Array:
-            return jnp.where(regular, lu_solve(factors, v, trans=int(transpose)), jnp.nan)
-    else:
-
-        def solve(v: Array, transpose: bool) -> Array:
-            x = solve_pencil(fixed_A, fixed_E, fixed_shift[None], v[:, None, None], transpose)
-            return x[:, 0, 0]
-
-    return lambda v: lax.custom_linear_solve(
-        matvec, v, lambda _, v: solve(v, False), lambda _, v: solve(v, True)
-    )
-
-
 def krylov_form(model: Model, steps: int, shift: Array | None) -> KrylovForm:
     """Project the model on a Krylov space of each input: of E⁻¹A, or of (shift E - A)⁻¹E."""
     n = model.B.shape[0]
@@ -90,12 +59,7 @@ def krylov_form(model: Model, steps: int, shift: Array | None) -> KrylovForm:
         model = model.balanced()
     A, B, C, D, E = model
     steps = min(steps, n)
-    if shift is not None:
-        inverse = pencil_inverse(A, E, shift)
-    elif E is not None:
-        inverse = pencil_inverse(-E, None, jnp.zeros((), A.dtype))
-    else:
-        inverse = lambda v: v  # noqa: E731
+    inverse = mass_inverse(E) if shift is None else resolvent(A, E, shift)
 
     def matvec(v: Array) -> Array:
         return inverse(apply(A, v) if shift is None else model.times_E(v))

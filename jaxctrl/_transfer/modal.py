@@ -89,11 +89,11 @@ class ModalForm(eqx.Module):
         return apply(left, 0.5 * (d + twin) * z + cross * z[self.partner])
 
 
-def modal_form(model: Model, native_only: bool) -> ModalForm:
+def modal_form(model: Model, native_only: bool, shift: Array | None = None) -> ModalForm:
     """Diagonalise a dense model, and measure how well that went."""
     A, B, C, _, E = model
     n, eps = A.shape[0], epsilon(A)
-    shift = None if E is None else model.typical_shift()
+    shift = None if E is None else model.typical_shift() if shift is None else shift
     K = None if E is None else shift * E - A
     values, V, partner = real_eigenbasis(A if K is None else jnp.linalg.solve(K, E), native_only)
     KV = V if K is None else K @ V

@@ -2,13 +2,13 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Float
 
 from .._core.inputs import (
-    Matrix,
     MatrixLike,
     as_2d,
     as_inexact,
@@ -19,6 +19,7 @@ from .._core.inputs import (
     epsilon,
     tiny,
 )
+from .._core.matrix_free import MatrixFree
 from .._core.tracing import frozen
 from .._linalg.balance import canonical_scaling, pencil_scaling, similar, state_scaling
 from .._linalg.basics import apply, largest, scattered, size_of
@@ -35,7 +36,7 @@ class Model(NamedTuple):
 
     @property
     def is_sparse(self) -> bool:
-        return isinstance(self.A, BCOO)
+        return isinstance(self.A, BCOO | MatrixFree)
 
     def transposed(self) -> "Model":
         """The model of G(s)ᵀ."""
@@ -104,14 +105,15 @@ def make_model(A: MatrixLike, B: MatrixLike, C: MatrixLike, D: MatrixLike, E: Ma
     if E is not None:
         E = E.reshape(0, 0) if E.shape == (0,) else as_2d(E)
         check_shape("E", E, (n, n), A=A)
-        if isinstance(A, BCOO) != isinstance(E, BCOO):
-            A, E = _same_storage(A, E)
+        A, E = same_storage(A, E)
     return Model(A, B, C, D, E)
 
 
-def _same_storage(A: Matrix, E: Matrix) -> tuple[Array, Array]:
+def same_storage(A: Any, E: Any) -> tuple[Any, Any]:
     """One dense matrix has already paid for n² numbers, so the other joins it."""
-    return (A.todense() if isinstance(A, BCOO) else A), (E.todense() if isinstance(E, BCOO) else E)
+    if E is None or isinstance(A, jax.Array) == isinstance(E, jax.Array):
+        return A, E
+    return tuple(M if isinstance(M, jax.Array) else M.todense() for M in (A, E))
 
 
 def relative(error: Float[Array, " k"], G: Array) -> Float[Array, " k"]:

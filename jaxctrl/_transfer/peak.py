@@ -152,7 +152,9 @@ def find_peak(model: Model, discrete: bool, only_if_stable: bool) -> Peak:
     slowest = jnp.where(speeds > 0, speeds, fastest).min()
     centre = 0.7390851 * jnp.sqrt(slowest) * jnp.sqrt(fastest)
     # Where singular values tie at zero frequency, a peak can lie far below the slowest pole.
-    first = jnp.minimum(jnp.append(first, slowest * 0.2 ** np.arange(1, 7, dtype=centre.dtype)), end)
+    first = jnp.minimum(
+        jnp.append(first, slowest * 0.2 ** np.arange(1, 7, dtype=centre.dtype)), end
+    )
 
     def beyond(level: Array) -> tuple[Array, Array]:
         values = level_eigenvalues(*continuous, level, centre)

@@ -55,7 +55,7 @@ def _evaluate(A: Any, E: Any, B: Any, C: Any, probes: Any, points: np.ndarray) -
         M = s * E - A
         if (lu := factorise(M)) is None:
             return np.full((len(C), B.shape[1]), np.nan, complex), np.inf, True
-        X = refined_solve(M, lu, B)
+        X = refined_solve(A, E, s, lu, B)
         Y = lu.solve(probes.T.astype(complex), "T")
         x = abs(X).sum(1)
         rounding = _EPS / 2 * (abs(s) * (size_E @ x) + size_A @ x)

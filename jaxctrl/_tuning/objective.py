@@ -130,7 +130,9 @@ class Perform(eqx.Module):
             A = close_loop(plant, self.task.coordinates.controller(x)).model.A
             speed = jnp.maximum(jnp.abs(A * A.T).sum(), self.ceiling**2) / self.ceiling**2
             price = jnp.where(jnp.arange(len(self.task.goals)) < self.task.soft, jnp.log(speed), 0)
-            values = result.values + 1e-4 * price**2 * frozen(jnp.nan_to_num(jnp.abs(result.values), posinf=0))
+            values = result.values + 1e-4 * price**2 * frozen(
+                jnp.nan_to_num(jnp.abs(result.values), posinf=0)
+            )
             return jnp.where(result.instability < 0, values, jnp.inf)
 
         if len(self.groups) == 1 and len(self.groups[0].active) == 1:

@@ -193,7 +193,9 @@ class _Run:
         states = max(self.plants.plants[0].n_states, 1)
         large = states > _LARGE
         stable, least = np.zeros(len(starts), bool), (np.inf, starts[0])
-        for attempt in range(int(np.clip(_STABILISING_TRIES * (16 / states) ** 2, 6, _STABILISING_TRIES))):
+        for attempt in range(
+            int(np.clip(_STABILISING_TRIES * (16 / states) ** 2, 6, _STABILISING_TRIES))
+        ):
             stages = [(len(starts), 25 if large else 100), (4, 100 if large else 400)]
             x, values = race(
                 objective, starts, scales, stages, self._tick, enough=0.0, entered=entered & ~stable

@@ -75,3 +75,14 @@ def sigma(
         for k, (label, grid, values) in enumerate(curves)
     ]
     return finish(figure, title, legend)
+
+
+def comparison(omega: np.ndarray, gains: dict[str, np.ndarray], title: str) -> Figure:
+    """Gains that are already known, on one grid."""
+    figure, axes = panels(1, 1, (6.4, 4.2))
+    axes[0, 0].set(xlabel=_FREQUENCY, ylabel="Largest singular value (dB)")
+    legend = [
+        (label, axes[0, 0].semilogx(omega, decibels(values), style, linewidth=1)[0])
+        for (label, values), style in zip(gains.items(), ("-", "--", "-"), strict=True)
+    ]
+    return finish(figure, title, legend)

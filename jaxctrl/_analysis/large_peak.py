@@ -1,0 +1,104 @@
+"""A peak of a large model's gain, by the subspace method of Aliyev and others."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array
+
+from .._core.inputs import epsilon
+from .._core.progress import progress
+from .._core.status import JaxctrlError
+from .._core.tracing import kernel
+from .._equations.low_rank import check_data
+from .._linalg.schur import eigenvalues
+from .._systems.minimal import inverted
+from .._transfer.interpolation import gains, interpolate, responder
+from .._transfer.model import Model
+from .._transfer.subspace import Subspace, filled
+from .grid import frequency_range
+from .large import boundary_points
+
+_GRID, _BATCH = 256, 32
+_ROUGH, _MAX_ORDER = 1e-2, 600
+
+
+@kernel
+def _poles(small: Model, shift: Array) -> Array:
+    if small.E is None:
+        return eigenvalues(small.A)
+    return shift - 1 / eigenvalues(inverted(small.balanced(), shift)[0].A)
+
+
+class _Search:
+    """The subspace, and the grid on which it has been fitted."""
+
+    def __init__(self, model: Model, dt: Any):
+        self.dt, self.like, self.eps = dt, model.B, epsilon(model.B)
+        self.space = Subspace(model, None, self.eps**0.75)
+        grid = np.geomspace(*frequency_range(model, dt), _GRID)
+        self.top, signed = grid[-1] * (1e3 if dt is None else 1), model.B.dtype.kind == "c"
+        self.grid = np.r_[-grid[::-2], grid[::2]] if signed else grid
+        self.bottom = -self.top if signed else 0
+
+    def points(self, omega: Any) -> np.ndarray:
+        return boundary_points(np.asarray(omega), self.dt, self.like)
+
+    def best_sample(self) -> float:
+        values = gains(np.array(list(self.space.samples.values())))
+        return float(np.nan_to_num(values, posinf=0).max())
+
+    def survey(self) -> tuple[np.ndarray, np.ndarray, Any]:
+        """The grid with the small model's resonances, its gains there, and a function for more."""
+        space, discrete, s = self.space, self.dt is not None, self.points(self.grid)
+        small = filled(space.projected()[0], np.int32(space.count), discrete=discrete)
+        shift = discrete + 0.7390851 * np.median(abs(s - discrete))
+        poles = np.asarray(_poles(small, np.asarray(shift, s.real.dtype)))
+        poles = poles[np.isfinite(poles)]
+        resonances = np.angle(poles) / float(self.dt) if discrete else poles.imag
+        respond = responder(small, s, 10 * self.eps**0.25, self.best_sample(), discrete)
+
+        def measure(omega: np.ndarray) -> np.ndarray:
+            batches = np.resize(omega, (-(-len(omega) // _BATCH), _BATCH))
+            return gains(np.concatenate([respond(self.points(x)) for x in batches]))[: len(omega)]
+
+        omega = np.unique(np.clip(np.r_[0, self.grid, resonances], self.bottom, self.top))
+        return omega, measure(omega), measure
+
+    def fit(self) -> None:
+        """Interpolate roughly, and again on the highest resonances, until the highest stays."""
+        grid, top, discrete = self.grid, 0.0, self.dt is not None
+        for _ in range(6):
+            interpolate(self.space, self.points(grid), _ROUGH, _MAX_ORDER, discrete, of_peak=True)
+            omega, values, _ = self.survey()
+            if abs(values.max() - top) <= 0.1 * top:
+                return
+            grid, top = np.sort(omega[np.argsort(-values)[:_GRID]]), values.max()
+
+    def highest(self) -> tuple[float, float]:
+        """The small model's highest peak, and its frequency."""
+        omega, values, measure = self.survey()
+        for _ in range(12):
+            k = int(values.argmax())
+            around = np.clip([k - 1, k + 1], 0, len(omega) - 1)
+            if values[around].min() >= (1 - self.eps**0.6) * values[k]:
+                break
+            omega = np.unique(np.linspace(omega[k], omega[around], _BATCH // 2))
+            values = measure(omega)
+        return values.max(), omega[values.argmax()]
+
+
+def large_peak(model: Model, dt: Any) -> tuple[float, float]:
+    """The gain at a local peak, from a solve with the full model, and its frequency."""
+    check_data("peak_gain", model)
+    with progress("peak_gain"):
+        search, best = _Search(model, dt), (0.0, 0.0)
+        search.fit()
+        for _ in range(50):
+            promised, omega = search.highest()
+            before = search.space.count
+            gain = float(gains(search.space.interpolate(complex(search.points(omega)))))
+            best = max(best, (gain, float(omega)))
+            settled = abs(gain - promised) <= search.eps**0.5 * gain
+            if gain == np.inf or settled or search.space.count == before:
+                return best
+    raise JaxctrlError("peak_gain: the subspace iteration did not converge")

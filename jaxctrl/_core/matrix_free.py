@@ -1,0 +1,45 @@
+"""A lineax operator, dressed to stand where a sparse matrix does."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import lineax
+import numpy as np
+from jaxtyping import Array
+
+
+class MatrixFree(eqx.Module):
+    """A square operator on vectors. Only its arrays are leaves, so that `jax.jit` takes it."""
+
+    arrays: Any
+    rest: Any = eqx.field(static=True)
+    shape: tuple[int, int] = eqx.field(static=True)
+    dtype: np.dtype = eqx.field(static=True)
+    transposed: bool = eqx.field(static=True, default=False)
+
+    @staticmethod
+    def of(name: str, operator: lineax.AbstractLinearOperator) -> "MatrixFree":
+        like, n = operator.in_structure(), operator.in_size()
+        if len(getattr(like, "shape", ())) != 1 or n != operator.out_size():
+            raise ValueError(f"{name} must map vectors to vectors of one length, but takes {like}")
+        arrays, rest = eqx.partition(operator, eqx.is_array)
+        leaves, structure = jax.tree.flatten(rest)
+        return MatrixFree(
+            arrays, (structure, tuple(leaves)), (n, n), operator.out_structure().dtype
+        )
+
+    @property
+    def T(self) -> "MatrixFree":
+        return MatrixFree(self.arrays, self.rest, self.shape, self.dtype, not self.transposed)
+
+    def times(self, X: Array) -> Array:
+        """The product with each column of X, which is complex only if the operator is."""
+        operator = eqx.combine(self.arrays, jax.tree.unflatten(*self.rest))
+        operator = operator.transpose() if self.transposed else operator
+        product = jax.vmap(operator.mv, 1, 1)(X.astype(self.dtype))
+        return product.astype(jnp.result_type(X, product))
+
+    def todense(self) -> Array:
+        return self.times(jnp.eye(self.shape[0], dtype=self.dtype))

@@ -1,0 +1,273 @@
+"""The low-rank ADI iteration, in the form that also solves Riccati equations (RADI).
+
+It solves AXEᴴ + EXAᴴ - EXGGᴴXEᴴ + BBᴴ = 0, or the discrete counterpart, for X = ZZᴴ. The residual
+is always WWᴴ. Each step solves a shifted system for W, and adds the columns that this gives to Z.
+The shifts are Ritz values, chosen for the residual that they would remove for their cost.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array
+
+from .._core.inputs import epsilon
+from .._core.status import Status
+from .._core.tracing import kernel
+from .._linalg.basics import adjoint, hermitian, largest, scattered
+from .._linalg.resolvent import Factorisations, times
+from .._linalg.schur import eigenvectors
+
+_WINDOW = 32
+_PLAN = 4  # Steps for each projection.
+_FRESH_COST = 0.7  # Of a factorisation, in steps, given that it will be used again.
+_PATIENCE = 60
+_BLOCK = 64
+
+
+class _State(NamedTuple):
+    """The residual's factor; the closed loop A - L R⁻¹Gᴴ; and the latest columns of Z."""
+
+    W: Array
+    L: Array
+    R: Array
+    window: Array
+
+
+@kernel
+def _advance(
+    A: Any, E: Any, G: Array, state: _State, solved: Array, shift: Array, *, discrete: bool
+) -> tuple[_State, Array, Array]:
+    """One step, or two for a conjugate pair, from `solved` = (shift E - A)⁻¹[W, L]."""
+    W, L, R, window = state
+    m, pair = W.shape[1], jnp.iscomplexobj(solved) and not jnp.iscomplexobj(W)
+    U, through = solved[:, :m], solved[:, m:]
+    if G.size:
+        U = U - through @ jnp.linalg.solve(R + adjoint(G) @ through, adjoint(G) @ U)
+    # In the closed loop, AU = EUS + Wc or, in discrete time, EU = AUS + Wc.
+    U, value = (shift * U, 1 / shift) if discrete else (-U, shift)
+    one = jnp.eye(m, dtype=W.dtype)
+    S, c = value * one, one
+    if pair:
+        a, b = value.real * one, value.imag * one
+        U, S, c = (
+            jnp.hstack([U.real, U.imag]),
+            jnp.block([[a, b], [-b, a]]),
+            jnp.hstack([one, 0 * one]),
+        )
+    seen = adjoint(G) @ U
+    F = adjoint(seen) @ jnp.linalg.solve(R, seen) if G.size else 0 * S
+    Y = adjoint(c) @ c + (adjoint(S) @ F @ S if discrete else F)
+
+    def divisor(x: Array, y: Array) -> Array:
+        return 1 - x.conj() * y if discrete else x.conj() + y
+
+    if pair:
+        P, values = (
+            jnp.block([[one, one], [1j * one, -1j * one]]),
+            jnp.repeat(jnp.stack([value, value.conj()]), m),
+        )
+        Y = (P @ (adjoint(P) @ Y @ P / divisor(values[:, None], values)) @ adjoint(P)).real / 4
+    else:
+        Y = Y / divisor(value, value)
+    root = solve_triangular(
+        jnp.linalg.cholesky(hermitian(Y)), jnp.eye(len(Y), dtype=Y.dtype), lower=True
+    )
+    Z = U @ adjoint(root)
+    seen = seen @ adjoint(root)
+    if discrete:
+        AZ = times(A, Z)
+        closed = AZ - L @ jnp.linalg.solve(R, seen) if G.size else AZ
+        damping = jnp.linalg.cholesky(
+            jnp.eye(len(Y), dtype=Y.dtype) + hermitian(root @ F @ adjoint(root))
+        )
+        # The columns of this matrix are orthonormal, and the new residual is their complement.
+        isometry = jnp.vstack([adjoint(damping) @ jnp.linalg.solve(adjoint(root), S), c]) @ adjoint(
+            root
+        )
+        rest = jnp.linalg.qr(isometry, mode="complete")[0][:, len(Y) :]
+        W = jnp.hstack([closed @ adjoint(jnp.linalg.inv(damping)), W]) @ rest
+        L, R = L + AZ @ adjoint(seen), R + seen @ adjoint(seen)
+    else:
+        EZ = times(E, Z)
+        W, L = W + EZ @ (root @ adjoint(c)), L + EZ @ adjoint(seen)
+    window = jnp.hstack([Z, window])[:, : window.shape[1]]
+    return _State(W, L, R, window), Z, _norm(W)
+
+
+def _norm(W: Array) -> Array:
+    return jnp.sqrt(jnp.linalg.eigvalsh(jnp.nan_to_num(adjoint(W) @ W))[-1]) + 0 * largest(W)
+
+
+@kernel
+def _ritz(A: Any, E: Any, G: Array, state: _State) -> tuple[Array, Array]:
+    """The closed loop's poles on the span of W and the window, and W's weight on each."""
+    W, L, R, window = state
+    X = jnp.hstack([W, window])
+    X = X / jnp.where(largest(X, 0) > 0, largest(X, 0), 1)
+    # A Gram matrix is accurate enough for shifts, and far cheaper than a QR factorisation.
+    values, T = jnp.linalg.eigh(adjoint(X) @ X)
+    used = values > 100 * epsilon(X) * values[-1]
+    X = X @ (T * jnp.where(used, values**-0.5, 0))
+    a = adjoint(X) @ times(A, X)
+    a = a - (adjoint(X) @ L) @ jnp.linalg.solve(R, adjoint(G) @ X) if G.size else a
+    e = jnp.eye(len(a), dtype=a.dtype) if E is None else adjoint(X) @ times(E, X) + jnp.diag(~used)
+    poles, V = eigenvectors(jnp.linalg.solve(e, a))
+    weights = jnp.abs(jnp.linalg.solve(e @ V, adjoint(X) @ W.astype(V.dtype))) ** 2
+    return poles, weights.sum(1) * (jnp.abs(e @ V) ** 2).sum(0)
+
+
+@kernel
+def _first_window(A: Any, B: Array, *, width: int) -> Array:
+    AB = times(A, B)
+    return jnp.hstack(
+        [AB, times(A, AB / (1 + largest(AB))), jnp.zeros_like(B, shape=(len(B), width))]
+    )[:, :width]
+
+
+@kernel
+def _joined(W: Array, L: Array) -> Array:
+    return jnp.hstack([W, L])
+
+
+_first_norm = kernel(_norm)
+
+
+def _flipped(M: Any) -> Any:
+    return None if M is None else M.T
+
+
+class Side:
+    """One equation's iteration, in (A, E) or in their transposes."""
+
+    def __init__(self, factors: Factorisations, B: Array, transpose: bool, G: Array | None = None):
+        A, E = factors.A, factors.E
+        self.factors, self.transpose, self.B = factors, transpose, B
+        self.pencil = (_flipped(A), _flipped(E)) if transpose else (A, E)
+        self.G = np.zeros((len(B), 0), B.dtype) if G is None else G
+        window = _first_window(self.pencil[0], B, width=max(_WINDOW - B.shape[1], 2 * B.shape[1]))
+        self.state = _State(
+            B, np.zeros(self.G.shape, B.dtype), np.eye(self.G.shape[1], dtype=B.dtype), window
+        )  # pyright: ignore
+        self.columns: list[Array] = []
+        self.start = float(_first_norm(B))
+        self.ratio = 1.0 if self.start else 0.0
+
+    def step(self, shift: complex, discrete: bool) -> None:
+        rhs = _joined(self.state.W, self.state.L) if self.G.size else self.state.W
+        solved = self.factors.solve(shift, rhs, self.transpose)
+        point = np.asarray(shift if solved.dtype.kind == "c" else shift.real, solved.dtype)
+        self.state, Z, size = _advance(
+            *self.pencil, self.G, self.state, solved, point, discrete=discrete
+        )
+        self.columns.append(Z)
+        self.ratio = float(size) / self.start if self.start else 0.0
+
+    def factor(self) -> Array:
+        """Z, with zero columns up to a round number, so that later kernels compile less often."""
+        count = sum(Z.shape[1] for Z in self.columns)
+        spare = np.zeros((len(self.B), _BLOCK - count % _BLOCK), self.B.dtype)
+        return jax.device_put(np.hstack([*self.columns, spare]))
+
+
+def _plan(
+    sides: list[Side], known: list[complex], discrete: bool, conjugate: bool
+) -> list[complex]:
+    """The next shifts. With `conjugate`, the last side takes their conjugates."""
+    poles, weights = [], []
+    for side in sides:
+        p, w = jax.device_get(_ritz(*side.pencil, side.G, side.state))
+        poles.append(p.conj() if conjugate and side is sides[-1] else p)
+        weights.append(np.nan_to_num(w / max(np.nansum(w), 1e-300)) * side.ratio**2)
+    poles, weights = np.concatenate(poles).astype(complex), np.concatenate(weights).astype(float)
+    real = sides[0].B.dtype.kind != "c"
+    # In the variable of continuous time, where the shift that removes a pole is its mirror image.
+    poles = (poles - 1) / (poles + 1) if discrete else poles
+    usable = np.isfinite(poles) & (weights > 0) & (poles.real != 0)
+    poles, weights = -abs(poles.real[usable]) + 1j * poles.imag[usable], weights[usable]
+    if not len(poles):
+        return [complex(3.0 if discrete else 0.7390851 * 2 ** len(known))]
+    fresh = -poles.conj()
+    fresh = np.where(abs(fresh.imag) < 0.3 * fresh.real, abs(fresh), fresh)
+    fresh = fresh[fresh.imag >= 0] if real and (fresh.imag >= 0).any() else fresh
+    if discrete:
+        fresh = np.where(abs(fresh - 1) < 1e-6, 1 - 1e-6, fresh)
+    points = np.r_[known, (1 + fresh) / (1 - fresh) if discrete else fresh]
+    shifts = (points - 1) / (points + 1) if discrete else points
+    gain = abs((poles + shifts.conj()[:, None]) / (poles - shifts[:, None])) ** 2
+    pairs = real & (shifts.imag != 0)
+    gain[pairs] *= abs((poles + shifts[pairs, None]) / (poles - shifts[pairs, None].conj())) ** 2
+    cost, chosen = 1.0 + _FRESH_COST * (np.arange(len(shifts)) >= len(known)), []
+    for _ in range(_PLAN):
+        # Ritz values are rough, so no shift is credited with more than two digits.
+        left = np.maximum(gain @ weights / weights.sum(), 1e-4)
+        best = np.argmin(np.log(left) / (cost * (1 + pairs)))
+        chosen.append(complex(points[best]))
+        weights, cost[best] = weights * np.maximum(gain[best], 1e-4), 1
+    return chosen
+
+
+def iterate(
+    sides: list[Side], rtol: float, discrete: bool, max_rank: int, coupled: bool = False
+) -> Status:
+    """Advance the sides, with common shifts, until each residual is within `rtol`.
+
+    If `coupled`, they are the halves of a Sylvester equation: they move together, and the residual
+    is the product of their factors.
+    """
+    known: list[complex] = []
+    best, stalled, plan = np.inf, 0, []
+    while True:
+        error = (
+            sides[0].ratio * sides[1].ratio if coupled else np.max([x.ratio for x in sides]) ** 2
+        )
+        if error <= rtol:
+            return Status.OK
+        best, stalled = (error, 0) if error < 0.99 * best else (best, stalled + 1)
+        rank = max(sum(Z.shape[1] for Z in side.columns) for side in sides)
+        if not error < 1 / epsilon(sides[0].B) or stalled > _PATIENCE or rank >= max_rank:
+            return Status.NO_CONVERGENCE
+        active = [side for side in sides if coupled or side.ratio**2 > rtol]
+        conjugate = coupled and sides[0].B.dtype.kind == "c"
+        plan = plan or _plan(active, known, discrete, conjugate)[: _PLAN if known else 1]
+        shift = plan.pop(0)
+        known = [x for x in known if x != shift][-23:] + [shift]
+        for side in active:
+            side.step(shift.conjugate() if conjugate and side is active[-1] else shift, discrete)
+
+
+@kernel
+def true_residual(
+    A: Any, E: Any, B: Array, G: Array, Z: Array, W: Array, *, discrete: bool
+) -> Array:
+    """The 2-norm of the equation's residual at ZZᴴ, over that of BBᴴ. W is what the iteration has."""
+
+    def back(M: Any, V: Array) -> Array:
+        return adjoint(adjoint(times(M, V.conj(), True).conj()) @ Z)
+
+    seen = adjoint(G) @ Z
+
+    def residual(V: Array) -> Array:
+        a, e = back(A, V), back(E, V)
+        if not discrete:
+            return (
+                times(A, Z @ e)
+                + times(E, Z @ (a - adjoint(seen) @ (seen @ e)))
+                + B @ (adjoint(B) @ V)
+            )
+        if G.size:
+            R = jnp.eye(len(seen), dtype=Z.dtype) + seen @ adjoint(seen)
+            a = a - adjoint(seen) @ jnp.linalg.solve(R, seen @ a)
+        return times(A, Z @ a) - times(E, Z @ e) + B @ (adjoint(B) @ V)
+
+    size = _norm(B) ** 2
+    return operator_norm(residual, residual, W) / jnp.where(size > 0, size, 1)
+
+
+def operator_norm(forward: Any, backward: Any, guess: Array) -> Array:
+    """The 2-norm by subspace iteration, from a guess at the dominant right vectors and two more."""
+
+    V = jnp.hstack([guess, scattered((len(guess), 2), guess.dtype)])[:, : len(guess)]
+    return _norm(backward(jnp.linalg.qr(forward(jnp.linalg.qr(V)[0]))[0]))

@@ -1,0 +1,251 @@
+"""Lyapunov, Sylvester and Riccati equations with large sparse matrices and low-rank solutions."""
+
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact, Int
+
+from .._core.inputs import (
+    MatrixLike,
+    as_2d,
+    as_inexact,
+    check_count,
+    check_shape,
+    check_tolerance,
+    epsilon,
+)
+from .._core.progress import progress
+from .._core.status import Status, all_finite, first_failure, raise_if_failed, require_eager
+from .._core.tracing import kernel
+from .._linalg.basics import adjoint, hermitian
+from .._linalg.block_krylov import operands
+from .._linalg.resolvent import Factorisations, Solver, times
+from .._transfer.model import same_storage
+from .adi import Side, iterate, operator_norm, true_residual
+
+MAX_RANK = 2000
+_HINT = "A must be stable and E regular, and a lightly damped model may have no low-rank solution"
+
+
+class LowRankSolution(eqx.Module):
+    """X ≈ ZZᴴ. `residual` is the 2-norm of its true residual over that of the constant term."""
+
+    Z: Inexact[Array, "n rank"]
+    residual: Float[Array, ""]
+    status: Int[Array, ""]
+
+
+class LowRankRiccati(eqx.Module):
+    """X ≈ ZZᴴ, and the gain `K` of u = -Kx. `residual` is as in `LowRankSolution`."""
+
+    Z: Inexact[Array, "n rank"]
+    K: Inexact[Array, "m n"]
+    residual: Float[Array, ""]
+    status: Int[Array, ""]
+
+
+class LowRankSylvester(eqx.Module):
+    """X ≈ `left` @ `right`. `residual` is as in `LowRankSolution`."""
+
+    left: Inexact[Array, "n rank"]
+    right: Inexact[Array, "rank m"]
+    residual: Float[Array, ""]
+    status: Int[Array, ""]
+
+
+def tolerance(rtol: float | None, like: Any) -> float:
+    return check_tolerance("rtol", rtol) or (1e-10 if epsilon(like) < 1e-10 else 1e-4)
+
+
+_finite_status = kernel(lambda *data: first_failure((~all_finite(data), Status.NOT_FINITE)))
+
+
+def check_data(where: str, *data: Any) -> None:
+    """An algorithm that steers by the values needs them concrete and finite."""
+    require_eager(where, data)
+    raise_if_failed(_finite_status(*data), where)
+
+
+def run(
+    sides: list[Side],
+    rtol: float,
+    discrete: bool,
+    where: str,
+    max_rank: int = MAX_RANK,
+    coupled: bool = False,
+) -> None:
+    """`iterate`, with a margin for rounding, a progress line, and an error if it fails."""
+    with progress(where):
+        status = iterate(sides, 0.9 * rtol, discrete, check_count("max_rank", max_rank), coupled)
+    hint = (
+        _HINT
+        if not sides[0].G.size
+        else "(A, B) must be stabilisable, (A, C) detectable and E regular"
+    )
+    raise_if_failed(np.int32(status), where, NO_CONVERGENCE=hint)  # pyright: ignore
+
+
+def verdict(error: Any, rtol: float, where: str) -> Array:
+    """The status of a result that is returned even if it misses its tolerance, with a warning."""
+    if not error <= rtol:
+        warnings.warn(f"{where} reached {float(error):.2g}, not rtol={rtol:g}", stacklevel=3)
+    return jnp.asarray(np.int32(Status.OK if error <= rtol else Status.INACCURATE))
+
+
+@kernel
+def _rotated(Z: Array) -> tuple[Array, Array]:
+    """Z with orthogonal columns, longest first, and how many rise above rounding."""
+    V = jnp.linalg.eigh(adjoint(Z) @ Z)[1][:, ::-1]
+    Z = Z @ V
+    lengths = jnp.linalg.norm(Z, axis=0)
+    order = jnp.argsort(-lengths)
+    count = (lengths > epsilon(Z) ** 0.5 * lengths.max() / 4).sum()
+    return Z[:, order] * (jnp.arange(len(V)) < count), count
+
+
+def _compressed(side: Side, discrete: bool) -> tuple[Array, Array]:
+    Z, count = _rotated(side.factor())
+    residual = true_residual(*side.pencil, side.B, side.G, Z, side.state.W, discrete=discrete)
+    return jax.device_put(np.asarray(Z)[:, : int(count)]), residual
+
+
+def _pencil(A: MatrixLike, E: MatrixLike, **blocks: MatrixLike) -> list[Any]:
+    A, E, *rest = as_inexact(A=A, E=E, **blocks)
+    A, *rest = operands(A, **dict(zip(blocks, rest, strict=True)))
+    if E is not None:
+        E = as_2d(E)
+        check_shape("E", E, A.shape, A=A)
+    return [*same_storage(A, E), *rest]
+
+
+def lyap_lowrank(
+    A: MatrixLike,
+    B: MatrixLike,
+    *,
+    E: MatrixLike = None,
+    discrete: bool = False,
+    rtol: float | None = None,
+    max_rank: int = MAX_RANK,
+    solver: Solver = None,
+) -> LowRankSolution:
+    """A factor of the X with AXEᴴ + EXAᴴ + BBᴴ = 0 or, if `discrete`, AXAᴴ - EXEᴴ + BBᴴ = 0.
+
+    A and E are sparse or lineax operators, the pencil is stable, and E is regular. `rtol` defaults to
+    1e-10, or 1e-4 in float32; if rounding keeps the true residual above it, there is a warning.
+    Shifted solves use sparse LU on the host, or the lineax `solver`.
+
+    Method: ADI with shifts from projections. Cost: some ten factorisations, each used for several
+    steps, and O(n rank²). It picks its own steps, so it cannot be transformed.
+
+    >>> heat = jc.examples.heat_2d(20)
+    >>> bool(jc.lyap_lowrank(heat.A, heat.B).residual < 1e-10)
+    True
+    """
+    A, E, B = _pencil(A, E, B=B)
+    check_data("lyap_lowrank", A, E, B)
+    side, rtol = Side(Factorisations(A, E, solver), B, False), tolerance(rtol, B)
+    run([side], rtol, discrete, "lyap_lowrank", max_rank)
+    Z, residual = _compressed(side, discrete)
+    return LowRankSolution(Z, residual, verdict(residual, rtol, "lyap_lowrank"))
+
+
+@kernel
+def _weighted(B: Array, R: Array) -> tuple[Array, Array]:
+    """conj(B) for inputs in which R is the identity, and the map from those inputs."""
+    R = R * jnp.eye(B.shape[1], dtype=B.dtype) if R.size == 1 else hermitian(R)
+    inverse = adjoint(jnp.linalg.inv(jnp.linalg.cholesky(R)))
+    return (B @ inverse).conj(), inverse
+
+
+@kernel
+def _gain(inverse: Array, L: Array, R: Array) -> Array:
+    return inverse @ jnp.linalg.solve(R.T, L.T)
+
+
+def riccati_lowrank(
+    A: MatrixLike,
+    B: MatrixLike,
+    C: MatrixLike,
+    R: MatrixLike = 1.0,
+    *,
+    E: MatrixLike = None,
+    discrete: bool = False,
+    rtol: float | None = None,
+    max_rank: int = MAX_RANK,
+    solver: Solver = None,
+) -> LowRankRiccati:
+    """A factor of the solution of `care` or, if `discrete`, `dare`, for Q = CᴴC and a definite R.
+
+    It finds the least positive semidefinite solution, which stabilises if (A, C) is detectable; a
+    large sparse closed loop cannot be checked for that. The rest is as in `lyap_lowrank`.
+
+    Method: the RADI iteration of Benner, Bujanović, Kürschner and Saak, at about the cost of ADI.
+    """
+    A, E, B, C, R = as_inexact(A=A, E=E, B=B, C=C, R=R)
+    A, E, B, Ct = _pencil(A, E, B=B, C=C)
+    if R.size != 1:
+        check_shape("R", R, (B.shape[1],) * 2, B=B)
+    check_data("riccati_lowrank", A, E, B, Ct, R)
+    G, inverse = _weighted(B, R)
+    if not np.isfinite(inverse).all():
+        raise ValueError("R must be positive definite")
+    # The transposed pencil gives the conjugate of X.
+    side, rtol = Side(Factorisations(A, E, solver), Ct, True, G), tolerance(rtol, B)
+    run([side], rtol, discrete, "riccati_lowrank", max_rank)
+    Z, residual = _compressed(side, discrete)
+    K = _gain(inverse, side.state.L, side.state.R)
+    return LowRankRiccati(Z.conj(), K, residual, verdict(residual, rtol, "riccati_lowrank"))
+
+
+def sylvester_lowrank(
+    A: MatrixLike,
+    B: MatrixLike,
+    F: MatrixLike,
+    G: MatrixLike,
+    *,
+    rtol: float | None = None,
+    max_rank: int = MAX_RANK,
+    solver: Solver = None,
+) -> LowRankSylvester:
+    """Factors of the X with AX + XB = FG, for stable A and B, and F with few columns.
+
+    Method: ADI on both matrices with common shifts. The rest is as in `lyap_lowrank`.
+    """
+    A, B, F, G = as_inexact(A=A, B=B, F=F, G=G)
+    (A, F), (B, Gt) = operands(A, F=F), operands(B, "B", G=G)
+    check_shape("G", Gt.T, (F.shape[1], None), F=F)
+    check_data("sylvester_lowrank", A, B, F, Gt)
+    left, right = Factorisations(A, None, solver), Factorisations(B, None, solver)
+    sides, rtol = [Side(left, F, False), Side(right, Gt, True)], tolerance(rtol, F)
+    scale = float(_product_norm(F, Gt)) / (sides[0].start * sides[1].start or 1)
+    run(sides, rtol * (scale or np.inf), False, "sylvester_lowrank", max_rank, coupled=True)
+    U, V = (side.factor() for side in sides)
+    residual = _sylvester_residual(A, B, F, Gt, U, V, sides[1].state.W)
+    rank = sum(Z.shape[1] for Z in sides[0].columns)
+    return LowRankSylvester(
+        -U[:, :rank], V[:, :rank].T, residual, verdict(residual, rtol, "sylvester_lowrank")
+    )
+
+
+@kernel
+def _product_norm(F: Array, Gt: Array) -> Array:
+    return jnp.linalg.norm(jnp.linalg.qr(F, mode="r") @ jnp.linalg.qr(Gt, mode="r").T, 2)
+
+
+@kernel
+def _sylvester_residual(A: Any, B: Any, F: Array, Gt: Array, U: Array, V: Array, W: Array) -> Array:
+    def forward(X: Array) -> Array:
+        return times(A, U @ (V.T @ X)) + U @ (V.T @ times(B, X)) + F @ (Gt.T @ X)
+
+    def backward(X: Array) -> Array:
+        X = X.conj()
+        return (
+            V @ (U.T @ times(A, X, True)) + times(B, V @ (U.T @ X), True) + Gt @ (F.T @ X)
+        ).conj()
+
+    size = _product_norm(F, Gt)
+    return operator_norm(forward, backward, W.conj()) / jnp.where(size > 0, size, 1)

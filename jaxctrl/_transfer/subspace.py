@@ -1,0 +1,135 @@
+"""A basis that grows by shifted solves, and the model projected on it.
+
+The projection is one-sided, which keeps a passive model passive. The basis lives in an array whose
+size grows in large steps, so that few shapes are compiled.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import lax
+from jaxtyping import Array
+
+from .._core.inputs import epsilon
+from .._core.tracing import kernel
+from .._linalg.basics import adjoint, largest, norm1, power_of_two, scattered
+from .._linalg.resolvent import Factorisations, Solver, times
+from .model import Model
+
+SKETCH = 4
+"""The random mixtures of the residual's rows that stand for its norm."""
+
+
+@kernel
+def _extend(V: Array, count: Array, X: Array, threshold: Array) -> tuple[Array, Array]:
+    """Add as rows of V the directions in which the unit columns of X leave it by `threshold`."""
+    X = X / power_of_two(largest(X, 0))
+    X = X / jnp.maximum(jnp.linalg.norm(X, axis=0), 1)
+    if jnp.iscomplexobj(X) and not jnp.iscomplexobj(V):
+        X = jnp.hstack([X.real, X.imag])
+
+    def project(X: Array) -> Array:
+        return X - (V.conj() @ X.T).T @ V
+
+    Q, R = jnp.linalg.qr(project(jnp.nan_to_num(X.T.astype(V.dtype), posinf=0, neginf=0)).T)
+    U, values, _ = jnp.linalg.svd(R, full_matrices=False)
+    new = (values > threshold) & (jnp.arange(len(values)) < V.shape[1] - count)
+    X = project((Q @ U * new).T)
+    X = jnp.linalg.inv(jnp.linalg.cholesky(X @ adjoint(X) + jnp.diag(~new))) @ X
+    return lax.dynamic_update_slice_in_dim(V, X, count, 0), count + new.sum(dtype=jnp.int32)
+
+
+@kernel
+def _project(model: Model, V: Array, scales: Any) -> tuple[Model, Array]:
+    """The small model, padded with zeros, and the sketches of B, AV and EV."""
+    A, B, C, D, E = model
+    left = jnp.vstack([V.conj(), scattered((SKETCH, len(B)), V.real.dtype)])
+    if scales is not None:
+        left, V = left * scales[0], V * scales[1]
+    a, b = left @ times(A, V.T), left @ B
+    e = left[-SKETCH:] @ V.T if E is None else left @ times(E, V.T)
+    small = Model(a[:-SKETCH], b[:-SKETCH], C @ V.T, D, None if E is None else e[:-SKETCH])
+    return small, jnp.hstack([b[-SKETCH:], a[-SKETCH:], e[-SKETCH:]])
+
+
+@kernel
+def filled(small: Model, count: Array, *, discrete: bool) -> Model:
+    """The small model with stable, unconnected states in the place of its padding."""
+    A, B, C, D, E = small
+    idle = jnp.diag(jnp.arange(len(A)) >= count).astype(A.dtype)
+    size, mass = norm1(A) / 64, 1 if E is None else norm1(E) / 64
+    return Model(A - (not discrete) * size * idle, B, C, D, None if E is None else E + mass * idle)
+
+
+def _equilibration(A: Any, E: Any) -> list[np.ndarray]:
+    """Ruiz's factors for the rows and the columns of a SciPy pencil."""
+    M = abs(A) + abs(E) * np.nan_to_num(np.median(abs(A.data)) / np.median(abs(E.data)), nan=1)
+    scales = [np.ones(A.shape[0])] * 2
+    for _ in range(4):
+        scaled = scipy.sparse.diags_array(scales[0]) @ M @ scipy.sparse.diags_array(scales[1])
+        tops = (scaled.max(axis=k).toarray().ravel() for k in (1, 0))
+        scales = [
+            x / np.sqrt(np.where(top > 0, top, 1)) for x, top in zip(scales, tops, strict=True)
+        ]
+    return [x / x.max() for x in scales]
+
+
+class Subspace:
+    """The state of an eager search. `samples` maps each shift to the exact G there."""
+
+    def __init__(self, model: Model, solver: Solver, threshold: float):
+        self.scales: list[np.ndarray] | None = None
+        self.factors = Factorisations(model.A, model.E, solver)
+        self.model = model._replace(A=self.factors.A, E=self.factors.E)
+        self.threshold = max(threshold, 100 * epsilon(model.B))
+        self.V, self.count = jnp.asarray(np.zeros((0, len(model.B)), model.B.dtype)), 0
+        self.samples: dict[complex, np.ndarray] = {}
+        self._ports = jax.device_get(model[1:4])
+
+    def add(self, X: Any) -> None:
+        width = X.shape[1] * (2 if X.dtype.kind == "c" and self.V.dtype.kind != "c" else 1)
+        if self.count + width > len(self.V):
+            need = self.count + width
+            rows = next((k for k in (64, 128) if k >= need), None) or -(-need // 128) * 128
+            self.V = jax.device_put(np.pad(self.V, ((0, rows - len(self.V)), (0, 0))))
+        threshold = np.asarray(self.threshold, np.finfo(self.V.dtype).dtype)
+        self.V, count = _extend(self.V, np.int32(self.count), X, threshold)
+        self.count = int(count)
+
+    def _solutions(self, s: complex) -> tuple[np.ndarray, np.ndarray]:
+        B, C, _ = self._ports
+        X, Y = self.factors.solve(s, B, refine=True), self.factors.solve(s, C.T, True)
+        return np.asarray(X), np.asarray(Y)
+
+    def choose_units(self, probes: Any) -> None:
+        """Before the first vector, scale a descriptor model whose equations and states differ in units.
+
+        The basis mixes left and right solutions, so both must be on one scale: that of the solutions
+        at the `probes`, less where an entry is huge. Any other model is left alone, and passive.
+        """
+        if self.count or self.factors.host is None or self.model.E is None:
+            return
+        with np.errstate(all="ignore"):
+            rows, columns = _equilibration(*self.factors.host)
+            if np.maximum(rows / columns, columns / rows).max() <= 16:
+                return
+            pairs = [self._solutions(complex(s))[::-1] for s in probes]
+            sizes = np.nansum([[abs(X).max(1) / abs(X).max() for X in pair] for pair in pairs], 0)
+        real = np.finfo(self.V.dtype).dtype
+        self.scales = list(np.minimum(sizes / len(pairs) + 1e-6, [rows, columns]).astype(real))
+
+    def interpolate(self, s: complex) -> np.ndarray:
+        """Grow so that the small model matches G and its slope at s, and return G(s)."""
+        (X, Y), (_, C, D) = self._solutions(s), self._ports
+        self.samples[s] = np.einsum("pn,nm->pm", C, X) + D
+        if self.scales is not None:
+            Y, X = Y / self.scales[0][:, None], X / self.scales[1][:, None]
+        self.add(np.hstack([X, Y.conj()]).astype(np.promote_types(X.dtype, np.complex64)))
+        return self.samples[s]
+
+    def projected(self) -> tuple[Model, Array]:
+        """The small model, padded with zeros, and the sketches of B, AV and EV side by side."""
+        return _project(self.model, self.V, self.scales)
