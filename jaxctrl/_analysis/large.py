@@ -3,13 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from .._core.inputs import DENSE_LIMIT, epsilon
-from .._core.progress import progress
+from .._core.progress import host_loop
 from .._core.status import JaxctrlError
 from .._core.tracing import is_concrete, kernel
 from .._equations.adi import Side
@@ -89,7 +88,7 @@ def converged_response(
     rates = np.geomspace(low, high, int(np.clip(np.log10(high / low), 2, 9)) + 1)
     shifts = 1 + rates * float(dt) if discrete else rates
     blocks, previous = [start] * len(shifts), None
-    with progress(where):
+    with host_loop(where):
         while space.count < _MAX_ORDER:
             before = space.count
             while True:
@@ -127,7 +126,7 @@ def _with_state(model: Model, x0: Array) -> Array:
 
 @kernel
 def _continuation(E: Any, V: Array, first: Array, *, width: int) -> Array:
-    return times(E, jax.lax.dynamic_slice_in_dim(V, first, width).T)
+    return times(E, V.at[first + jnp.arange(width)].get(mode="fill", fill_value=0).T)
 
 
 @kernel

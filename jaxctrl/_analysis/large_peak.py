@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._core.inputs import epsilon
-from .._core.progress import progress
+from .._core.progress import host_loop
 from .._core.status import JaxctrlError
 from .._core.tracing import kernel
 from .._equations.low_rank import check_data
@@ -90,7 +90,7 @@ class _Search:
 def large_peak(model: Model, dt: Any) -> tuple[float, float]:
     """The gain at a local peak, from a solve with the full model, and its frequency."""
     check_data("peak_gain", model)
-    with progress("peak_gain"):
+    with host_loop("peak_gain"):
         search, best = _Search(model, dt), (0.0, 0.0)
         search.fit()
         for _ in range(50):

@@ -1,9 +1,11 @@
-"""A progress line on the terminal for long work."""
+"""The surroundings of long work: a progress line, and thread pools that do not fight."""
 
 import contextlib
+import functools
 import threading
 from collections.abc import Iterator
 
+from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
 _bars: list[tqdm] = []
@@ -39,3 +41,22 @@ def progress(description: str, delay: float = 2.0) -> Iterator[None]:
             finished.set()
             clock.join()
             _bars.pop()
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """For loops that alternate between LAPACK and XLA, whose threads idle BLAS threads starve."""
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        yield
+
+
+@contextlib.contextmanager
+def host_loop(description: str) -> Iterator[None]:
+    """What a long eager loop runs under."""
+    with one_blas_thread(), progress(description):
+        yield

@@ -18,7 +18,7 @@ from .._core.inputs import (
     check_tolerance,
     epsilon,
 )
-from .._core.progress import progress
+from .._core.progress import host_loop
 from .._core.status import Status, all_finite, first_failure, raise_if_failed, require_eager
 from .._core.tracing import kernel
 from .._linalg.basics import adjoint, hermitian
@@ -79,7 +79,7 @@ def run(
     coupled: bool = False,
 ) -> None:
     """`iterate`, with a margin for rounding, a progress line, and an error if it fails."""
-    with progress(where):
+    with host_loop(where):
         status = iterate(sides, 0.9 * rtol, discrete, check_count("max_rank", max_rank), coupled)
     hint = (
         _HINT

@@ -45,7 +45,7 @@ def band_arnoldi(
         for _ in range(2):
             w = w - (V.conj() @ w) @ V
         length = safe_norm(w)
-        new = ~(frozen(length) <= epsilon(B) ** 0.85 * before) & (size < min(steps, n))
+        new = ~(frozen(length) <= epsilon(B) ** 0.7 * before) & (size < min(steps, n))
         v = jnp.where(new, w / jnp.where(new, length, 1), 0)
         return (lax.dynamic_update_index_in_dim(V, v, size, 0), size + new), None
 
@@ -81,7 +81,7 @@ class BlockArnoldi(eqx.Module):
 def block_arnoldi(A: MatrixLike, B: MatrixLike, steps: int) -> BlockArnoldi:
     """A basis of the first `steps` independent columns of [B, AB, A²B, …].
 
-    A is as for `arnoldi`. A column that depends on the earlier ones, to ε^0.85 of its length, is
+    A is as for `arnoldi`. A column that depends on the earlier ones, to ε^0.7 of its length, is
     deflated, and its chain ends. If `size` is less than `steps`, the space is invariant.
 
     Method: Gram-Schmidt, done twice, one vector at a time. Cost: 2 `steps` products with A and

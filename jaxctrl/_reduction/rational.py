@@ -12,7 +12,7 @@ from .._analysis.frequency import as_frequencies
 from .._analysis.grid import frequency_range
 from .._analysis.large import boundary_points
 from .._core.inputs import MatrixLike, check_count, check_tolerance, complex_dtype, epsilon
-from .._core.progress import progress
+from .._core.progress import host_loop
 from .._core.status import JaxctrlError, Status
 from .._core.tracing import kernel
 from .._equations.low_rank import check_data, verdict
@@ -84,7 +84,7 @@ def rational_krylov(
         raise ValueError("rtol must be positive, and omega not empty")
     grid = np.unique(omega if model.B.dtype.kind == "c" else np.abs(omega))
     space = Subspace(model, solver, rtol**0.5 / 10)
-    with progress("rational_krylov"):
+    with host_loop("rational_krylov"):
         points = boundary_points(grid, sys.dt, model.B)
         small, errors = interpolate(
             space, points, rtol, check_count("max_order", max_order), sys.dt is not None
@@ -141,10 +141,10 @@ def irka(
         np.asarray(scattered((M.shape[1], order), np.finfo(wide).dtype)) + 1.5 for M in ports
     ]
     status, step, small, poles = Status.NO_CONVERGENCE, 0, model, shifts
-    with progress("irka"):
+    with host_loop("irka"):
         while status is not Status.OK and step < check_count("max_steps", max_steps):
             used, step, columns = shifts, step + 1, ([], [])
-            for k in np.flatnonzero(~real | (shifts.imag >= 0)):
+            for k in np.flatnonzero((not real) | (shifts.imag >= 0)):
                 for side in (0, 1):
                     rhs = np.einsum("nm,m->n", ports[side], directions[side][:, k])[:, None]
                     x = np.asarray(

@@ -15,10 +15,10 @@ from .direct import direct_solve
 from .hessenberg import hessenberg_form
 from .modal import ModalForm, modal_form
 from .model import Model
-from .subspace import SKETCH, Subspace, filled
+from .subspace import Subspace, filled
 
 _MARGIN = 10
-_FIRST = 7
+_SUSPECTS = 3  # If the worst so many points are already right, the round ends.
 
 
 @kernel
@@ -68,7 +68,7 @@ def responder(small: Model, s: np.ndarray, rtol: float, least: float, discrete: 
 
     def failed(G: Array, error: Array) -> np.ndarray:
         with np.errstate(all="ignore"):
-            size = gains(np.asarray(G))
+            size = np.nan_to_num(abs(np.asarray(G)), nan=np.inf, posinf=np.inf).max((1, 2))
             return ~(np.asarray(error) * size <= rtol * np.maximum(size, least)) | np.isinf(size)
 
     def respond(s: np.ndarray) -> np.ndarray:
@@ -107,68 +107,69 @@ def _peaks(score: np.ndarray, taken: np.ndarray, count: int) -> list[int]:
     return sorted(tops, key=lambda k: -score[k])[:count]
 
 
-def interpolate(
-    space: Subspace,
-    s: np.ndarray,
-    rtol: float,
-    max_order: int,
-    discrete: bool,
-    of_peak: bool = False,
-) -> tuple[Model, np.ndarray]:
-    """Grow the space until the small model is within `rtol` at the ordered points `s`: of the gain
-    there or, if `of_peak`, of the largest that is known.
+def _first_points(s: np.ndarray, discrete: bool) -> list[int]:
+    """About a shift a decade serves a smooth response, and the rounds find what it does not."""
+    distances = abs(s - discrete)[s != discrete]
+    decades = np.log10(distances.max() / distances.min()) if len(distances) else 0
+    return np.unique(np.linspace(0, len(s) - 1, min(3 + round(decades), 16)).astype(int)).tolist()
 
-    A round solves exactly where the model last changed most, and where its residual is largest. It
-    ends when those exact errors, and the change that they bring, are all within `rtol`. The results are the
-    model, padded with zeros, and its estimated error at each point.
+
+def _survey(space: Subspace, s: np.ndarray, rtol: float, least: float, discrete: bool) -> tuple:
+    """The small model, its response, and the size of its residual at each point."""
+    small, sketch = space.projected()
+    p, m = small.D.shape
+    model, scales = _with_sketch(filled(small, np.int32(space.count), discrete=discrete), sketch)
+    values = responder(model, s, rtol, least, discrete)(s)
+    with np.errstate(all="ignore"):
+        by_A, by_E = np.split(values[:, p:] / np.asarray(scales), 2, 1)
+        residual = abs(np.asarray(sketch)[:, :m] + by_A - s[:, None, None] * by_E).sum((1, 2))
+    return small, values[:, :p], np.nan_to_num(residual, nan=np.inf)
+
+
+def interpolate(
+    space: Subspace, s: np.ndarray, rtol: float, max_order: int, discrete: bool, of_peak: bool = False
+) -> tuple[Model, np.ndarray]:
+    """Grow the space until the small model is within `rtol` at the ordered points `s`.
+
+    That is relative to the gain there or, if `of_peak`, to the largest known. A round solves exactly
+    where the model's residual is largest and where it last changed most. The search ends when those
+    exact errors, and the change that they bring, are all within `rtol`. The results are the model,
+    padded with zeros, and its estimated error at each point.
     """
     p, m = space.model.D.shape
-    taken, error = np.array([complex(x) in space.samples for x in s]), np.full(len(s), np.inf)
-    exact = np.full((len(s), p, m), np.nan, s.dtype)
+    taken = np.array([complex(x) in space.samples for x in s])
+    exact, G = np.full((2, len(s), p, m), np.nan, s.dtype)
     exact[taken] = np.reshape([space.samples[complex(x)] for x in s[taken]], (-1, p, m))
-    chosen, G = np.unique(np.linspace(0, len(s) - 1, _FIRST).astype(int)).tolist(), np.nan * exact
+    chosen, eps = _first_points(s, discrete), np.finfo(s.dtype).eps
     space.choose_units(s[chosen])
-    lowest = np.inf
+    lowest, least, surveyed, full = np.inf, 0.0, None, False
     while True:
-        full = False
+        before, previous, checks = space.count, G, []
         for k in chosen:
-            if full := space.count + 2 * (p + m) > max_order and space.count > 0:
+            if full := space.count > 0 and space.count + 2 * (p + m) > max_order:
                 break
             exact[k], taken[k] = space.interpolate(complex(s[k])), True
-        small, sketch = space.projected()
-        model, scales = _with_sketch(
-            filled(small, np.int32(space.count), discrete=discrete), sketch
-        )
-        least = np.nan_to_num(gains(exact), posinf=0).max() * of_peak
-        values, previous = responder(model, s, rtol, least, discrete)(s), G
-        with np.errstate(all="ignore"):
-            G, parts = values[:, :p], values[:, p:] / np.asarray(scales)
-            residual = gains(
-                np.asarray(sketch)[:, :m] + parts[:, :SKETCH] - s[:, None, None] * parts[:, SKETCH:]
-            )
-        change, missed = _gap(previous, G, least), np.where(taken, _gap(G, exact, least), 0)
-        # At a pole nothing can be interpolated, and the error stays infinite.
+            # At a pole nothing can be interpolated, and the error stays infinite.
+            checks += [_gap(G[k], exact[k], least)] if np.isfinite(exact[k]).all() else []
+            if len(checks) >= _SUSPECTS and max(checks) <= rtol:
+                break
         solvable = taken & np.isfinite(exact).all((1, 2))
-        checks = _gap(previous, exact, least)[[k for k in chosen if solvable[k]]].max(initial=0)
+        least = gains(exact[solvable]).max(initial=0) * of_peak
+        if surveyed is None or space.count > before:
+            surveyed = _survey(space, s, rtol, least, discrete)
+        small, G, residual = surveyed
+        change, missed = _gap(previous, G, least), np.where(taken, _gap(G, exact, least), 0)
         floor = missed[solvable].max(initial=0)
-        error = np.where(taken, missed, np.maximum(change, floor))
-        loose = (
-            rtol / _MARGIN < floor < lowest / 2 and space.threshold > 1e3 * np.finfo(s.dtype).eps
-        )
-        settled = taken.all() or max(checks, change[~taken].max()) <= max(
-            rtol, 0 if loose else 3 * floor
-        )
-        if full or (settled and not loose):
-            return small, error
-        count = 1 + taken.sum() // 2
-        chosen = [k for k in _peaks(change, taken, count) if change[k] > rtol / _MARGIN]
-        chosen += _peaks(np.nan_to_num(residual, nan=np.inf), taken, 1)
+        doubt = np.maximum(change, max(checks, default=0))
+        # A miss at a shift means that directions were dropped which this tolerance needs.
+        loose = rtol / _MARGIN < floor < lowest / 2 and space.threshold > 1e3 * eps
+        if full or (doubt[~taken].max(initial=0) <= max(rtol, 3 * floor) and not loose):
+            return small, np.where(taken, missed, np.maximum(doubt, floor))
+        chosen = _peaks(residual, taken, 1)
+        doubtful = _peaks(change, taken, 1 + taken.sum() // 2)
+        chosen += [k for rank, k in enumerate(doubtful) if rank < 2 or change[k] > rtol / _MARGIN]
         if loose:
-            # Directions were dropped as dependent that this tolerance needs.
-            lowest = floor
-            space.threshold = max(
-                space.threshold * np.clip(rtol / _MARGIN / floor, 1e-9, 1e-2),
-                100 * np.finfo(s.dtype).eps,
-            )
-            chosen += np.flatnonzero(solvable & (missed > rtol / _MARGIN)).tolist()
+            lowest, factor = floor, np.clip(rtol / _MARGIN / floor, 1e-9, 1e-2)
+            space.threshold = max(space.threshold * factor, 100 * eps)
+            chosen = np.flatnonzero(solvable & (missed > rtol / _MARGIN)).tolist() + chosen
         chosen = list(dict.fromkeys(chosen))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._core.progress import one_blas_thread
 from .._core.tracing import kernel
 from .._linalg.sparse_lu import factorise, on_host, refined_solve, solve_pencil
 from .ladder import Points, Rung
@@ -81,5 +82,5 @@ def _evaluate(A: Any, E: Any, B: Any, C: Any, probes: Any, points: np.ndarray) -
             error = np.where(pole, 0, abs(near - far)).max()
             return np.where(pole, np.copysign(np.inf, near.real), limit), error, True
 
-    with ThreadPoolExecutor(_THREADS) as pool:
+    with one_blas_thread(), ThreadPoolExecutor(_THREADS) as pool:
         return tuple(np.array(part) for part in zip(*pool.map(at, points), strict=True))

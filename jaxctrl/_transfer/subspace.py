@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import lax
 from jaxtyping import Array
 
 from .._core.inputs import epsilon
@@ -23,23 +22,29 @@ SKETCH = 4
 """The random mixtures of the residual's rows that stand for its norm."""
 
 
+def _outside(V: Array, X: Array) -> Array:
+    return X - (V.conj() @ X.T).T @ V
+
+
 @kernel
-def _extend(V: Array, count: Array, X: Array, threshold: Array) -> tuple[Array, Array]:
-    """Add as rows of V the directions in which the unit columns of X leave it by `threshold`."""
+def _novelty(V: Array, X: Array) -> tuple[Array, Array]:
+    """By rows, the directions in which the unit columns of X leave V's rows, and by how much."""
     X = X / power_of_two(largest(X, 0))
     X = X / jnp.maximum(jnp.linalg.norm(X, axis=0), 1)
     if jnp.iscomplexobj(X) and not jnp.iscomplexobj(V):
         X = jnp.hstack([X.real, X.imag])
-
-    def project(X: Array) -> Array:
-        return X - (V.conj() @ X.T).T @ V
-
-    Q, R = jnp.linalg.qr(project(jnp.nan_to_num(X.T.astype(V.dtype), posinf=0, neginf=0)).T)
+    Q, R = jnp.linalg.qr(_outside(V, jnp.nan_to_num(X.T.astype(V.dtype), posinf=0, neginf=0)).T)
     U, values, _ = jnp.linalg.svd(R, full_matrices=False)
-    new = (values > threshold) & (jnp.arange(len(values)) < V.shape[1] - count)
-    X = project((Q @ U * new).T)
-    X = jnp.linalg.inv(jnp.linalg.cholesky(X @ adjoint(X) + jnp.diag(~new))) @ X
-    return lax.dynamic_update_slice_in_dim(V, X, count, 0), count + new.sum(dtype=jnp.int32)
+    return (Q @ U).T, values
+
+
+@kernel
+def _extend(V: Array, count: Array, X: Array, new: Array) -> Array:
+    """V with the first `new` rows of X from row `count` on, orthogonalised a second time."""
+    used = jnp.arange(len(X)) < new
+    X = _outside(V, X * used[:, None])
+    X = jnp.linalg.inv(jnp.linalg.cholesky(X @ adjoint(X) + jnp.diag(~used))) @ X
+    return V.at[count + jnp.arange(len(X))].set(X, mode="drop")
 
 
 @kernel
@@ -85,19 +90,21 @@ class Subspace:
         self.factors = Factorisations(model.A, model.E, solver)
         self.model = model._replace(A=self.factors.A, E=self.factors.E)
         self.threshold = max(threshold, 100 * epsilon(model.B))
-        self.V, self.count = jnp.asarray(np.zeros((0, len(model.B)), model.B.dtype)), 0
+        self.V, self.count = jnp.asarray(np.zeros((64, len(model.B)), model.B.dtype)), 0
         self.samples: dict[complex, np.ndarray] = {}
         self._ports = jax.device_get(model[1:4])
 
     def add(self, X: Any) -> None:
-        width = X.shape[1] * (2 if X.dtype.kind == "c" and self.V.dtype.kind != "c" else 1)
-        if self.count + width > len(self.V):
-            need = self.count + width
-            rows = next((k for k in (64, 128) if k >= need), None) or -(-need // 128) * 128
-            self.V = jax.device_put(np.pad(self.V, ((0, rows - len(self.V)), (0, 0))))
-        threshold = np.asarray(self.threshold, np.finfo(self.V.dtype).dtype)
-        self.V, count = _extend(self.V, np.int32(self.count), X, threshold)
-        self.count = int(count)
+        rows, values = _novelty(self.V, X)
+        new = min(int((np.asarray(values) > self.threshold).sum()), self.V.shape[1] - self.count)
+        if new == 0:
+            return
+        if (need := self.count + new) > len(self.V):
+            step = 64 if need <= 384 else 192
+            self.V = jax.device_put(np.pad(self.V, ((0, -(-need // step) * step - len(self.V)), (0, 0))))
+        rows = np.asarray(rows)[:8] if new <= 8 else rows
+        self.V = _extend(self.V, np.int32(self.count), rows, np.int32(new))
+        self.count = need
 
     def _solutions(self, s: complex) -> tuple[np.ndarray, np.ndarray]:
         B, C, _ = self._ports

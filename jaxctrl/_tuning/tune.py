@@ -12,6 +12,7 @@ from tqdm.auto import tqdm
 
 from .._analysis.stability import poles
 from .._core.inputs import check_count, real_dtype
+from .._core.progress import one_blas_thread
 from .._core.status import JaxctrlError, Status
 from .._core.tracing import filter_kernel, is_concrete
 from .._systems import blocks
@@ -76,7 +77,8 @@ def tune(
     seed = 0 if key is None else np.asarray(jax.random.key_data(key)).tolist()
     searches = 1 + check_count("restarts", restarts, 0)
     steps = None if steps is None else check_count("steps", steps)
-    with tqdm(desc="tuning", unit=" bursts", delay=3, leave=False, disable=not progress) as bar:
+    bar = tqdm(desc="tuning", unit=" bursts", delay=3, leave=False, disable=not progress)
+    with bar, one_blas_thread():
         run = _Run(task, plants, x, searches, np.random.default_rng(seed), bar)
         run.optimise(optimizer, steps)
     result = run.result()
