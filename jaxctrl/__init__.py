@@ -18,8 +18,14 @@ from ._analysis.stability import is_stable, poles, zeros
 from ._analysis.step_info import step_info
 from ._analysis.time_response import impulse, initial, lsim, step
 from ._core.status import JaxctrlError, Status
+from ._design.deadbeat import deadbeat
 from ._design.finite_horizon import finite_lqr
+from ._design.kalman import Covariance, Information, kalman_filter
 from ._design.lq import lqe, lqg, lqr
+from ._design.mechanical import place_modes, stabilize
+from ._design.observers import observer, observer_controller, sylvester_observer
+from ._design.partial import place_partial
+from ._design.place import Robust, place
 from ._equations.condition import equation_condition, sep
 from ._equations.hammarling import dlyapchol, lyapchol
 from ._equations.low_rank import lyap_lowrank, riccati_lowrank, sylvester_lowrank
@@ -59,6 +65,7 @@ from ._systems.loops import (
     series,
 )
 from ._systems.polynomial import TransferFunction, pade, s
+from ._systems.second_order import SecondOrder
 from ._systems.state_space import StateSpace, to_ss
 from ._transfer.evaluate import transfer_matrix
 from ._transfer.methods import Arnoldi, Auto, BlockDiagonal, Direct, Hessenberg, Modal
@@ -72,19 +79,23 @@ __all__ = [
     "Auto",
     "Balancing",
     "BlockDiagonal",
+    "Covariance",
     "Direct",
     "Doubling",
     "ExtendedPencil",
     "FixedOrder",
     "Hessenberg",
     "HessenbergSchur",
+    "Information",
     "JaxctrlError",
     "LeadLag",
     "Modal",
     "Newton",
     "Notch",
     "PID",
+    "Robust",
     "Schur",
+    "SecondOrder",
     "Staircase",
     "StateSpace",
     "StaticGain",
@@ -108,6 +119,7 @@ __all__ = [
     "d2c",
     "dare",
     "dcgain",
+    "deadbeat",
     "disk_margin",
     "distance_to_uncontrollability",
     "dlyap",
@@ -136,6 +148,7 @@ __all__ = [
     "is_stabilizable",
     "is_stable",
     "kalman_decomposition",
+    "kalman_filter",
     "lanczos",
     "lft",
     "load",
@@ -154,11 +167,16 @@ __all__ = [
     "modal_truncation",
     "moment_matching",
     "observability",
+    "observer",
+    "observer_controller",
     "observer_form",
     "ordschur",
     "pade",
     "parallel",
     "peak_gain",
+    "place",
+    "place_modes",
+    "place_partial",
     "plot",
     "poles",
     "qz",
@@ -177,10 +195,12 @@ __all__ = [
     "spectral_radius",
     "split_slow",
     "split_stable",
+    "stabilize",
     "step",
     "step_info",
     "sylvester",
     "sylvester_lowrank",
+    "sylvester_observer",
     "to_control",
     "to_scipy",
     "to_ss",

@@ -159,7 +159,7 @@ def _reduce(arguments: Any) -> None:
 
 
 def _info(arguments: Any) -> None:
-    system = load(arguments.model, dt=arguments.dt)
+    system = to_ss(load(arguments.model, dt=arguments.dt))
 
     def storage(M: Any) -> str:
         return f"sparse, {M.nse} entries" if isinstance(M, BCOO) else "dense"

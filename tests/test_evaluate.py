@@ -235,3 +235,9 @@ def test_precision_follows_the_inputs():
     assert single(1j).dtype == np.complex64
     assert single(np.complex128(1j)).dtype == np.complex128
     assert repr(single).startswith("StateSpace(states=1, inputs=1, outputs=1, continuous, float32)")
+
+
+def test_a_double_integrator_in_any_units():
+    for coupling, mass in ((1.0, 2.0), (1e-20, 1.0), (1e20, 1e-9)):
+        sys = jc.StateSpace([[0, coupling], [0, 0]], [0, 1], [1, 0], E=np.diag([1, mass]))
+        assert jc.dcgain(sys).tolist() == [[np.inf]]

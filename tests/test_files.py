@@ -89,8 +89,7 @@ def test_published_oddities():
         jc.load(DATA / "mor" / "MNA_1.mat")
     with pytest.raises(ValueError, match="no matrix named B or C"):
         jc.load(DATA / "mor" / "Orr-Som.mat")
-    with pytest.raises(ValueError, match="second-order"):
-        jc.load(DATA / "mor" / "LF10.mat")
+    assert jc.load(DATA / "mor" / "LF10.mat").n_states == 36
     assert jc.load(DATA / "mor" / "heat-disc.mat", dt=0.5).dt == 0.5
     assert jc.load(DATA / "plants" / "dtdsx_1_2_laub3.npz").dt == 1
 

@@ -146,6 +146,13 @@ def densify(name: str, x: Matrix) -> Array:
     return x.todense()
 
 
+def same_storage(A: Any, E: Any) -> tuple[Any, Any]:
+    """One dense matrix has already paid for n² numbers, so the other joins it."""
+    if E is None or isinstance(A, jax.Array) == isinstance(E, jax.Array):
+        return A, E
+    return tuple(M if isinstance(M, jax.Array) else M.todense() for M in (A, E))
+
+
 def check_square(name: str, x: Any) -> int:
     """The order of the square matrix `x`."""
     if len(x.shape) != 2 or x.shape[0] != x.shape[1]:

@@ -20,6 +20,9 @@ def tick() -> None:
 @contextlib.contextmanager
 def progress(description: str, delay: float = 2.0) -> Iterator[None]:
     """After `delay` seconds, show the elapsed time and the ticks so far on standard error."""
+    if _bars:  # The outer line goes on.
+        yield
+        return
     finished = threading.Event()
     layout = "{desc}: {elapsed}{postfix}"
     with tqdm(desc=description, bar_format=layout, delay=delay, leave=False, mininterval=1) as bar:

@@ -11,20 +11,18 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from .._core.inputs import (
     MatrixLike,
-    as_2d,
     as_inexact,
     check_count,
     check_shape,
     check_tolerance,
     epsilon,
 )
+from .._core.operands import operands, pencil_operands
 from .._core.progress import host_loop
 from .._core.status import Status, all_finite, first_failure, raise_if_failed, require_eager
 from .._core.tracing import kernel
 from .._linalg.basics import adjoint, hermitian
-from .._linalg.block_krylov import operands
 from .._linalg.resolvent import Factorisations, Solver, times
-from .._transfer.model import same_storage
 from .adi import Side, iterate, operator_norm, true_residual
 
 MAX_RANK = 2000
@@ -113,15 +111,6 @@ def _compressed(side: Side, discrete: bool) -> tuple[Array, Array]:
     return jax.device_put(np.asarray(Z)[:, : int(count)]), residual
 
 
-def _pencil(A: MatrixLike, E: MatrixLike, **blocks: MatrixLike) -> list[Any]:
-    A, E, *rest = as_inexact(A=A, E=E, **blocks)
-    A, *rest = operands(A, **dict(zip(blocks, rest, strict=True)))
-    if E is not None:
-        E = as_2d(E)
-        check_shape("E", E, A.shape, A=A)
-    return [*same_storage(A, E), *rest]
-
-
 def lyap_lowrank(
     A: MatrixLike,
     B: MatrixLike,
@@ -145,7 +134,7 @@ def lyap_lowrank(
     >>> bool(jc.lyap_lowrank(heat.A, heat.B).residual < 1e-10)
     True
     """
-    A, E, B = _pencil(A, E, B=B)
+    A, E, B = pencil_operands(A, E, B=B)
     check_data("lyap_lowrank", A, E, B)
     side, rtol = Side(Factorisations(A, E, solver), B, False), tolerance(rtol, B)
     run([side], rtol, discrete, "lyap_lowrank", max_rank)
@@ -186,7 +175,7 @@ def riccati_lowrank(
     Method: the RADI iteration of Benner, Bujanović, Kürschner and Saak, at about the cost of ADI.
     """
     A, E, B, C, R = as_inexact(A=A, E=E, B=B, C=C, R=R)
-    A, E, B, Ct = _pencil(A, E, B=B, C=C)
+    A, E, B, Ct = pencil_operands(A, E, B=B, C=C)
     if R.size != 1:
         check_shape("R", R, (B.shape[1],) * 2, B=B)
     check_data("riccati_lowrank", A, E, B, Ct, R)

@@ -12,22 +12,24 @@ from jax.experimental.sparse import BCOO
 from .._core.matrix_free import MatrixFree
 from .._linalg.sparse_lu import to_scipy_sparse
 from .._systems.base import LinearSystem
+from .._systems.second_order import SecondOrder
 from .._systems.state_space import StateSpace, to_ss
 from . import matlab, matrix_market, npz
 from .atomic import replacing
 
 FORMAT_VERSION = 1
 VERSION_KEY = "jaxctrl_format"
-_WANTED = {"a", "b", "c", "d", "e", "m", "k", "dt", "ts", "tuning", VERSION_KEY}
+_WANTED = {"a", "b", "c", "d", "e", "m", "k", "cv", "dt", "ts", "tuning", VERSION_KEY}
 
 
-def load(path: str | os.PathLike, *, dt: float | None = None) -> StateSpace:
+def load(path: str | os.PathLike, *, dt: float | None = None) -> Any:
     """Read a system from a .mat file (up to v7.3), a .npz file, or a Matrix Market set.
 
     The variables A, B, C, D and E may be in either case, of any numeric type, and sparse. A missing
     D is zero, a missing E the identity, and a missing C is Bᵀ, with a warning. `dt` overrides the
     sampling period that the file stores as `dt` or `Ts`; 0 means continuous time. A Matrix Market
-    set is named by its folder, its common stem, or any of its files. Nothing is unpickled.
+    set is named by its folder, its common stem, or any of its files. A file with M and K but no A
+    gives a `SecondOrder`, whose D is the damping. Nothing is unpickled.
     """
     path = Path(path).expanduser()
     variables = read_variables(path, _WANTED)
@@ -80,10 +82,11 @@ def _number(variables: dict[str, Any], name: str) -> float | None:
     return float(value.item())
 
 
-def _assemble(variables: dict[str, Any], dt: float | None, path: Path) -> StateSpace:
+def _assemble(variables: dict[str, Any], dt: float | None, path: Path) -> Any:
     A, B, C, D, E = (_find(variables, name) for name in "ABCDE")
-    if A is None and all(_find(variables, name) is not None for name in "MK"):
-        raise ValueError("has M and K but no A: it is a second-order model, which is not supported")
+    M, K = _find(variables, "M"), _find(variables, "K")
+    mechanical = A is None and M is not None and K is not None
+    A = M if mechanical else A
     if A is None and "tuning" in variables:
         raise ValueError("holds a result of tuning; read it with load_tuning")
     missing = [name for name, M in (("A", A), ("B", B)) if M is None]
@@ -97,6 +100,10 @@ def _assemble(variables: dict[str, Any], dt: float | None, path: Path) -> StateS
         dt = _number(variables, "dt")
         dt = _number(variables, "Ts") if dt is None else dt
         dt = 1.0 if dt == -1 else dt  # MATLAB's "discrete, period unspecified"
+    if mechanical:
+        if dt:
+            raise ValueError("is a second-order model, which cannot have a sampling period")
+        return SecondOrder(M, D, K, B, C, Cv=_find(variables, "Cv"))
     if D is not None and D.shape in ((), (1, 1)) and D.dtype.kind in "biuf" and D.sum() == 0:
         D = None
     return StateSpace(A, B, C, D, E=E, dt=dt)
@@ -110,7 +117,7 @@ def to_host(M: Any) -> Any:
 
 
 def save(path: str | os.PathLike, sys: LinearSystem, *, mat_version: str = "5") -> None:
-    """Write a system in state-space form, for `load`. The ending of `path` picks the format.
+    """Write a state-space or second-order form, for `load`. The ending of `path` picks the format.
 
     `model.mat` is MATLAB's format (`mat_version` "5", or "7.3" with h5py) and `model.npz` NumPy's.
     `model.mtx` writes the Matrix Market set `model.A.mtx`, `model.B.mtx` and so on, and a folder
@@ -121,6 +128,8 @@ def save(path: str | os.PathLike, sys: LinearSystem, *, mat_version: str = "5") 
         raise ValueError(f'mat_version must be "5" or "7.3", not {mat_version!r}')
     system = to_ss(sys)
     matrices = system._model()._asdict()
+    if isinstance(sys, SecondOrder):
+        matrices = {name: getattr(sys, name) for name in ("M", "D", "K", "B", "C", "Cv")}
     variables = {name: to_host(M) for name, M in matrices.items() if M is not None}
     variables["dt"] = np.asarray(0.0 if system.dt is None else system.dt, np.float64)
     variables[VERSION_KEY] = np.asarray(float(FORMAT_VERSION))

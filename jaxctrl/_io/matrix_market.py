@@ -15,7 +15,7 @@ from .atomic import replacing
 from .limits import check_size
 
 KIND = "a Matrix Market set"
-_MEMBER = re.compile(r"(?:(.*)[._-])?([abcdemk]|dt|ts)(?:\.mtx|\.mm)?", re.IGNORECASE)
+_MEMBER = re.compile(r"(?:(.*)[._-])?([abcdemk]|cv|dt|ts)(?:\.mtx|\.mm)?", re.IGNORECASE)
 _VERSION = re.compile(r"^%\s*(jaxctrl_format) (\d+)", re.MULTILINE)
 
 
@@ -34,7 +34,9 @@ def _sets(folder: Path) -> dict[str, dict[str, Path]]:
 def _members(path: Path) -> dict[str, Path]:
     if path.is_dir():
         sets = _sets(path)
-        models = [stem for stem, members in sets.items() if {"A", "a"} & set(members)] or list(sets)
+        models = [stem for stem, members in sets.items() if set("AaMm") & set(members)] or list(
+            sets
+        )
         if len(models) != 1:
             raise ValueError(f"name one of {', '.join(models)}" if models else "it has no matrices")
         return sets[models[0]]

@@ -10,14 +10,10 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from .._core.inputs import (
     MatrixLike,
-    as_2d,
-    as_inexact,
     check_count,
-    check_shape,
-    check_square,
-    densify,
     epsilon,
 )
+from .._core.operands import operands
 from .._core.sizes import trimmed
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
 from .._core.tracing import frozen, kernel
@@ -52,21 +48,6 @@ def band_arnoldi(
     start = jnp.zeros_like(B, shape=(steps + 1, n)), jnp.zeros((), jnp.int32)
     (V, size), _ = lax.scan(step, start, jnp.arange(m if matvec is None else m + steps - 1))
     return V[:steps], size
-
-
-def operands(A: MatrixLike, label: str = "A", /, **blocks: MatrixLike) -> list[Any]:
-    """A square A of any storage, and dense blocks with as many rows; C and G come transposed."""
-    A, *rest = as_inexact(**{label: A}, **blocks)
-    A = as_2d(A)
-    n = check_square(label, A)
-    for k, name in enumerate(blocks):
-        if rest[k] is None or 0 in rest[k].shape:
-            raise ValueError(f"{name} must be a matrix with at least one entry")
-        M, wide = as_2d(densify(name, rest[k])), name in "CG"
-        M = M.reshape((1, -1) if wide else (-1, 1)) if M.ndim == 1 else M
-        check_shape(name, M, (None, n) if wide else (n, None), **{label: A})
-        rest[k] = M.T if wide else M
-    return [A, *rest]
 
 
 class BlockArnoldi(eqx.Module):

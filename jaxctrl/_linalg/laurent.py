@@ -24,7 +24,14 @@ def laurent_limit(
     eps = epsilon(M)
     rows = 1 / power_of_two(largest(rounding, 1))[:, None]
     columns = 1 / power_of_two(largest(rounding * rows, 0))
-    M, N, B, C = M * rows * columns, N * rows * columns, B * rows, C * columns
+    # t takes the unit that brings N near 1, and N scales the rows and columns where M is empty.
+    unit = power_of_two(largest(N * rows * columns * rounding.any(1)[:, None]))
+    rows /= jnp.where(
+        rounding.any(1)[:, None], 1, power_of_two(largest(N * columns, 1, True) / unit)
+    )
+    columns /= jnp.where(rounding.any(0), 1, power_of_two(largest(N * rows, 0) / unit))
+    M, N, B = M * rows * columns, N * rows * columns / unit, B * rows
+    C = C * columns / jnp.where(delay, unit, 1)
 
     def shuffle(state: tuple[Array, ...]) -> tuple[Array, ...]:
         M, N, rhs, _, order, _ = state

@@ -25,6 +25,26 @@ def all_stable(values: Array, A: Array, discrete: bool) -> Bool[Array, ""]:
     return (margins > rounding).all()
 
 
+@kernel
+def in_pairs(roots: Array) -> tuple[Array, Array]:
+    """Conjugate pairs side by side and real roots last, and whether every root found its pair."""
+    fixed, count = frozen(roots), len(roots)
+    slack = 100 * epsilon(roots) * jnp.abs(fixed)
+    upper, lower = fixed.imag > slack, fixed.imag < -slack
+    # Any key that conjugates share and that other roots are unlikely to.
+    key = jnp.abs(fixed.imag) + 0.6180339887 * fixed.real
+
+    def rank(mask: Array, key: Array) -> Array:
+        return jnp.argsort(jnp.argsort(jnp.where(mask, key, jnp.inf)))
+
+    place = jnp.where(upper, 2 * rank(upper, key), 2 * rank(lower, key) + 1)
+    place = jnp.where(upper | lower, place, 2 * count + rank(~(upper | lower), jnp.abs(fixed)))
+    order = jnp.argsort(place)
+    first, second = order[: count - count % 2 : 2], order[1::2]
+    matched = ~upper[first] | (jnp.abs(fixed[first] - fixed[second].conj()) <= slack[first])
+    return roots[order], (matched.all() & (upper.sum() == lower.sum())) | jnp.isnan(fixed).any()
+
+
 def spectrum_status(A: Array, values: Array) -> Array:
     return first_failure(
         (~all_finite(A), Status.NOT_FINITE), (~all_finite(values), Status.NO_CONVERGENCE)

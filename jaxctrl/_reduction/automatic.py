@@ -1,25 +1,30 @@
 """What the command does with a model of any kind: choose a method, and check it on a grid."""
 
-import warnings
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from .._analysis.bode import Bode, bode
 from .._analysis.frequency import freqresp
 from .._analysis.grid import frequency_range
-from .._analysis.large import large_model
+from .._analysis.large import boundary_points, large_model
 from .._analysis.stability import poles
 from .._core.inputs import check_count
 from .._core.status import JaxctrlError, Status
+from .._core.tracing import kernel
+from .._linalg.basics import adjoint
 from .._systems.base import LinearSystem
-from .._systems.state_space import StateSpace, to_ss
+from .._systems.minimal import Padded, trimmed_system
+from .._systems.state_space import StateSpace
+from .._transfer.hessenberg import hessenberg_form
 from .._transfer.interpolation import gains
+from .._transfer.model import Model
 from .balanced import balanced_truncation
-from .minreal import minreal
-from .moments import moment_matching
-from .rational import Interpolant, rational_krylov
+from .rational import interpolant
 
+_MAX_ORDER = 800
 _INTERPOLATE_BEYOND = (
     10_000  # States. With fewer, sparse LU at each point ends before compiling would.
 )
@@ -32,12 +37,6 @@ class Reduced(NamedTuple):
     method: str
     omega: np.ndarray
     gains: list[np.ndarray]
-
-
-def _interpolant(sys: LinearSystem, omega: np.ndarray, rtol: float) -> Interpolant:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # The callers look at the error themselves.
-        return rational_krylov(sys, omega, rtol=rtol, max_order=800)
 
 
 def _resonances(system: StateSpace, omega: np.ndarray) -> np.ndarray:
@@ -56,11 +55,11 @@ def quick_bode(sys: LinearSystem) -> Bode:
     if model is None or len(model.B) <= _INTERPOLATE_BEYOND:
         return bode(sys)
     omega = np.geomspace(*frequency_range(model, sys.dt), 500)
-    found = _interpolant(sys, omega, 1e-8)
-    if found.status == 0 and len(peaks := _resonances(found.system, omega)):
+    small, error, _ = interpolant(model, sys.dt, omega, 1e-8, _MAX_ORDER)
+    if error <= 1e-8 and len(peaks := _resonances(small, omega)):
         omega = np.union1d(omega, peaks)
-        found = _interpolant(sys, omega, 1e-8)
-    return bode(found.system, omega) if found.status == 0 else bode(sys)
+        small, error, _ = interpolant(model, sys.dt, omega, 1e-8, _MAX_ORDER)
+    return bode(small, omega) if error <= 1e-8 else bode(sys)
 
 
 def reduce(sys: StateSpace, order: int | None, tol: float | None) -> Reduced:
@@ -89,26 +88,49 @@ def reduce(sys: StateSpace, order: int | None, tol: float | None) -> Reduced:
 def _smaller(
     sys: StateSpace, omega: np.ndarray, order: int | None, tol: float | None, peak: float
 ) -> tuple[StateSpace, str]:
-    """By the first method that applies: E may be singular, and the model improper or not stable."""
-
-    def truncated(sys: LinearSystem, share: float) -> StateSpace:
-        states = None if order is None else min(order, to_ss(sys).n_states)
-        return balanced_truncation(sys, states, tol=tol and share * tol * peak).system
-
+    """By balanced truncation, unless E is singular or a large model not stable."""
     try:
-        return truncated(sys, 1.0), "balanced truncation"
+        return balanced_truncation(sys, order, tol=tol and tol * peak).system, "balanced truncation"
     except JaxctrlError as error:
         if error.status not in (Status.SINGULAR_E, Status.NO_CONVERGENCE):
             raise
-    found = _interpolant(sys, omega, 1e-6 if tol is None else tol / 4)
-    try:
-        return truncated(minreal(found.system), 0.5), "rational Krylov and balanced truncation"
-    except JaxctrlError:
-        if order is None or order >= found.system.n_states:
-            return found.system, "rational Krylov"
-    count = max(order // (2 * max(sys.D.shape)), 1)
-    near = np.asarray(found.shifts)[
-        np.argsort(abs(np.asarray(found.shifts) - (sys.dt is not None)))
+    middle = interpolant(sys._model(), sys.dt, omega, (tol or 1e-3) / 4, _MAX_ORDER, of_peak=True)[
+        0
     ]
-    shifts = near[((np.arange(count) + 0.5) * len(near) / count).astype(int)]
-    return moment_matching(found.system, order, shifts=shifts), "moment matching"
+    omega = np.union1d(omega[:: len(omega) // 150 + 1], _resonances(middle, omega)[:450])
+    weights = np.gradient(omega) / omega
+    centre = np.exp(
+        np.average(np.log(omega), weights=weights * gains(np.asarray(freqresp(middle, omega))) ** 2)
+    )
+    shift = centre if sys.dt is None else 1 + centre * float(sys.dt)
+    small, values = _by_quadrature(
+        middle._model(), boundary_points(omega, sys.dt, sys.B), weights**0.5, shift
+    )
+    count = int((values > (1e-13 if tol is None else tol / 50) * values[0]).sum())
+    padded = Padded(small, np.int32(min(count, order or count)), np.int32(0))  # pyright: ignore
+    return trimmed_system(
+        padded, sys.dt, None, "reduce"
+    ), "rational Krylov and balancing on the grid"
+
+
+@kernel
+def _by_quadrature(model: Model, s: Array, weights: Array, shift: Array) -> tuple[Model, Array]:
+    """The model with its states in order of their weight on the grid, and those weights.
+
+    The sampled solutions stand for the Gramians' factors, and the pencil at `shift` for E, so that a
+    feedthrough hidden in a singular E counts too. The result need not be stable.
+    """
+    model = model.balanced()
+    A, B, C, D, E = model
+    form, E = hessenberg_form(model, shift), jnp.eye(len(A), dtype=A.dtype) if E is None else E
+
+    def factor(ports: Array, transpose: bool) -> Array:
+        X = (form.solve(s, ports[:, :, None], transpose) * weights).reshape(len(A), -1)
+        X = X if jnp.iscomplexobj(A) else jnp.hstack([X.real, X.imag])
+        return jnp.linalg.qr(jnp.nan_to_num(X.T, posinf=0, neginf=0), mode="r").T
+
+    reach, view = factor(B, False), factor(C.T, True)
+    U, values, Vh = jnp.linalg.svd(view.T @ (shift * E - A) @ reach, full_matrices=False)
+    scale = jnp.where(values > 0, values**-0.5, 0)
+    V, L = reach @ adjoint(Vh) * scale, (view @ U.conj() * scale).T
+    return Model(L @ A @ V, L @ B, C @ V, D, L @ E @ V), values

@@ -13,7 +13,7 @@ from .._analysis.grid import frequency_range
 from .._analysis.large import boundary_points
 from .._core.inputs import MatrixLike, check_count, check_tolerance, complex_dtype, epsilon
 from .._core.progress import host_loop
-from .._core.status import JaxctrlError, Status
+from .._core.status import JaxctrlError, Status, first_failure
 from .._core.tracing import kernel
 from .._equations.low_rank import check_data, verdict
 from .._linalg.basics import largest, power_of_two, scattered
@@ -83,19 +83,33 @@ def rational_krylov(
     if not check_tolerance("rtol", rtol) or omega.size == 0:
         raise ValueError("rtol must be positive, and omega not empty")
     grid = np.unique(omega if model.B.dtype.kind == "c" else np.abs(omega))
-    space = Subspace(model, solver, rtol**0.5 / 10)
+    system, error, shifts = interpolant(
+        model, sys.dt, grid, rtol, check_count("max_order", max_order), solver
+    )
+    status = verdict(error, rtol, "rational_krylov")
+    return Interpolant(system, jnp.asarray(error), jnp.asarray(shifts), status)
+
+
+def interpolant(
+    model: Model,
+    dt: Any,
+    grid: np.ndarray,
+    rtol: float,
+    max_order: int,
+    solver: Solver = None,
+    of_peak: bool = False,
+) -> tuple[StateSpace, Any, np.ndarray]:
+    """The system that `interpolate` finds on rising frequencies, its error and its shifts."""
+    space, points = Subspace(model, solver, rtol**0.5 / 10), boundary_points(grid, dt, model.B)
     with host_loop("rational_krylov"):
-        points = boundary_points(grid, sys.dt, model.B)
-        small, errors = interpolate(
-            space, points, rtol, check_count("max_order", max_order), sys.dt is not None
-        )
-    padded = Padded(small, np.int32(space.count), np.int32(0))  # pyright: ignore
-    error = errors.max().astype(np.finfo(points.dtype).dtype)
-    return Interpolant(
-        trimmed_system(padded, sys.dt, None, "rational_krylov"),
-        jnp.asarray(error),
-        jnp.asarray(np.array(list(space.samples), points.dtype)),
-        verdict(error, rtol, "rational_krylov"),
+        small, errors = interpolate(space, points, rtol, max_order, dt is not None, of_peak)
+    system = trimmed_system(
+        Padded(small, jnp.int32(space.count), first_failure()), dt, None, "rational_krylov"
+    )
+    return (
+        system,
+        errors.max().astype(points.real.dtype),
+        np.array(list(space.samples), points.dtype),
     )
 
 

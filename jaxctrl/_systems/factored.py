@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from .._core.inputs import MatrixLike, as_inexact, complex_dtype, epsilon
+from .._core.inputs import MatrixLike, as_inexact, complex_dtype
 from .._core.status import nan_unless
-from .._core.tracing import frozen, is_concrete, kernel
+from .._core.tracing import is_concrete, kernel
+from .._linalg.spectrum import in_pairs
 from .._transfer.model import Model
 from .base import as_period
 from .blocks import cascade, descriptor_inverse, static
@@ -60,7 +61,7 @@ class ZerosPolesGain(Entrywise):
         self.zeros, self.poles = roots if p * m == 1 else (tuple(rows[:p]), tuple(rows[p:]))
         self.gain, self.dt = gain.reshape(()) if p * m == 1 else gain, as_period(dt, gain.dtype)
         with jax.core.eval_context():
-            paired = all(not is_concrete(x) or _in_pairs(x)[1] for x in roots)
+            paired = all(not is_concrete(x) or in_pairs(x)[1] for x in roots)
         self._is_real = paired and not jnp.iscomplexobj(gain)
 
     @property
@@ -81,26 +82,6 @@ class ZerosPolesGain(Entrywise):
         entries = [_realise(*self._entry(i, j)) for i, j in np.ndindex(p, m)]
         A, B, C, D, E = entries[0] if self._is_scalar else joined(entries, p=p, m=m)
         return StateSpace(A, B, C, D, E=E, dt=self.dt)
-
-
-@kernel
-def _in_pairs(roots: Array) -> tuple[Array, Array]:
-    """Conjugate pairs side by side and real roots last, and whether every root found its pair."""
-    fixed, count = frozen(roots), len(roots)
-    slack = 100 * epsilon(roots) * jnp.abs(fixed)
-    upper, lower = fixed.imag > slack, fixed.imag < -slack
-    # Any key that conjugates share and that other roots are unlikely to.
-    key = jnp.abs(fixed.imag) + 0.6180339887 * fixed.real
-
-    def rank(mask: Array, key: Array) -> Array:
-        return jnp.argsort(jnp.argsort(jnp.where(mask, key, jnp.inf)))
-
-    place = jnp.where(upper, 2 * rank(upper, key), 2 * rank(lower, key) + 1)
-    place = jnp.where(upper | lower, place, 2 * count + rank(~(upper | lower), jnp.abs(fixed)))
-    order = jnp.argsort(place)
-    first, second = order[: count - count % 2 : 2], order[1::2]
-    matched = ~upper[first] | (jnp.abs(fixed[first] - fixed[second].conj()) <= slack[first])
-    return roots[order], (matched.all() & (upper.sum() == lower.sum())) | jnp.isnan(fixed).any()
 
 
 def _section(zeros: Array, poles: Array) -> Model:
@@ -129,7 +110,7 @@ def _proper(zeros: Array, poles: Array, real: bool) -> list[Model]:
 def _realise(zeros: Array, poles: Array, gain: Array) -> Model:
     paired, real = jnp.asarray(True), not jnp.iscomplexobj(gain)
     if real:
-        (zeros, a), (poles, b) = _in_pairs(zeros), _in_pairs(poles)
+        (zeros, a), (poles, b) = in_pairs(zeros), in_pairs(poles)
         paired = a & b
     model = static(gain.reshape(1, 1).astype(gain.dtype if real else poles.dtype))
     if len(zeros) > len(poles):

@@ -127,7 +127,12 @@ def _survey(space: Subspace, s: np.ndarray, rtol: float, least: float, discrete:
 
 
 def interpolate(
-    space: Subspace, s: np.ndarray, rtol: float, max_order: int, discrete: bool, of_peak: bool = False
+    space: Subspace,
+    s: np.ndarray,
+    rtol: float,
+    max_order: int,
+    discrete: bool,
+    of_peak: bool = False,
 ) -> tuple[Model, np.ndarray]:
     """Grow the space until the small model is within `rtol` at the ordered points `s`.
 

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental.sparse import BCOO
@@ -17,6 +16,7 @@ from .._core.inputs import (
     complex_dtype,
     densify,
     epsilon,
+    same_storage,
     tiny,
 )
 from .._core.matrix_free import MatrixFree
@@ -107,13 +107,6 @@ def make_model(A: MatrixLike, B: MatrixLike, C: MatrixLike, D: MatrixLike, E: Ma
         check_shape("E", E, (n, n), A=A)
         A, E = same_storage(A, E)
     return Model(A, B, C, D, E)
-
-
-def same_storage(A: Any, E: Any) -> tuple[Any, Any]:
-    """One dense matrix has already paid for n² numbers, so the other joins it."""
-    if E is None or isinstance(A, jax.Array) == isinstance(E, jax.Array):
-        return A, E
-    return tuple(M if isinstance(M, jax.Array) else M.todense() for M in (A, E))
 
 
 def relative(error: Float[Array, " k"], G: Array) -> Float[Array, " k"]:

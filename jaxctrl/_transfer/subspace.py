@@ -101,7 +101,9 @@ class Subspace:
             return
         if (need := self.count + new) > len(self.V):
             step = 64 if need <= 384 else 192
-            self.V = jax.device_put(np.pad(self.V, ((0, -(-need // step) * step - len(self.V)), (0, 0))))
+            self.V = jax.device_put(
+                np.pad(self.V, ((0, -(-need // step) * step - len(self.V)), (0, 0)))
+            )
         rows = np.asarray(rows)[:8] if new <= 8 else rows
         self.V = _extend(self.V, np.int32(self.count), rows, np.int32(new))
         self.count = need

@@ -1,0 +1,165 @@
+"""Pole placement by state feedback."""
+
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float, Inexact, Int
+
+from .._core.derivatives import without_derivative
+from .._core.inputs import MatrixLike, as_pair, check_count, epsilon
+from .._core.loops import when
+from .._core.sizes import known
+from .._core.status import Status, first_failure, nan_unless
+from .._core.tracing import frozen, is_concrete, kernel
+from .._equations.methods import Schur, check_choice
+from .._linalg.assignment import by_deflation, by_rq, by_schur
+from .._linalg.balance import similar, state_scaling
+from .._linalg.basics import adjoint, largest, power_of_two
+from .._linalg.robust_assignment import by_eigenvectors
+from .._linalg.schur import eigenvectors
+from .._transfer.methods import Auto, Hessenberg
+from .requested import Prepared, as_poles, matching, prepare, raise_for_poles
+
+_FAR_OFF = 0.1
+
+
+class Robust(eqx.Module):
+    """Place poles with the best-conditioned eigenvectors, by up to `sweeps` sweeps over them."""
+
+    sweeps: int = eqx.field(static=True, default=60, converter=lambda k: check_count("sweeps", k))
+
+
+PlacementMethod = Auto | Hessenberg | Schur | Robust
+
+
+class Placement(eqx.Module):
+    """The gain of u = -Kx, and the `poles` that it achieves, in the order of those requested.
+
+    `error` is their largest distance from those, over the modulus of each or, for a pole at zero,
+    of the largest. `condition` is that of the unit eigenvectors. Only K has a derivative.
+    """
+
+    K: Inexact[Array, "m n"]
+    poles: Complex[Array, " k"]
+    error: Float[Array, ""]
+    condition: Float[Array, ""]
+    status: Int[Array, ""]
+
+
+def place(
+    A: MatrixLike, B: MatrixLike, poles: MatrixLike, *, method: PlacementMethod = Auto()
+) -> Placement:
+    """The K that gives A - BK these poles; real for real matrices. Poles may repeat.
+
+    An uncontrollable mode must be among the poles. K is exact for slightly changed data, but the
+    poles can be far more sensitive than K: if one lands over 10% off, K is returned with a warning
+    and the status `INACCURATE`. A pole repeated k times in one chain lands about ε^(1/k) off.
+
+    `Hessenberg` deflates one pole at a time from the staircase form: by RQ steps for one input, in
+    O(n³), and with the least gain for several, in O(n⁴). `Schur` is Varga's method, in O(n³).
+    `Robust`, the default for several inputs, is that of Kautsky, Nichols and Van Dooren, in O(n⁴).
+    Those two fall back on `Hessenberg` if it lands closer, as it may when poles repeat.
+
+    With one input K is unique, and has derivatives of every order. With several it has none.
+
+    >>> jc.place([[0, 1], [100, 0]], [0, 1], [-20, -20]).K.round(6).tolist()
+    [[500.0, 40.0]]
+    """
+    A, B = as_pair(A, B)
+    return checked_placement(A, B, as_poles("poles", poles, A, len(A)), method, "place")
+
+
+def checked_placement(
+    A: Array, B: Array, poles: Array, method: PlacementMethod, where: str, dual: bool = False
+) -> Placement:
+    """`place` on arrays, which raises and warns in the name of `where`."""
+    check_choice(method, Auto, Hessenberg, Schur, Robust)
+    if len(A) == 0:
+        return Placement(B.T, poles, A.real.sum(), 1 + A.real.sum(), first_failure())
+    if B.shape[1] == 0:
+        raise ValueError(f"{where}: there is no {'output' if dual else 'input'}")
+    if B.shape[1] > 1:
+        A, B, poles = without_derivative((A, B, poles), f"{where} with several channels")
+    if isinstance(method, Auto):
+        method = Robust()
+    if B.shape[1] == 1 and isinstance(method, Robust):
+        method = Hessenberg()
+    result, culprit = (_stages if is_concrete(A, B, poles) else _compiled)(A, B, poles, method)
+    if known(result.status) == Status.INACCURATE:
+        warnings.warn(
+            f"{where}: the problem is so ill-conditioned that a pole lands "
+            f"{float(frozen(result.error)):.0%} off",
+            stacklevel=3,
+        )
+    else:
+        raise_for_poles(result.status, culprit, where, dual)
+    return result
+
+
+def _judged(A: Array, B: Array, poles: Array, x: Prepared, K: Array) -> Placement:
+    """The result for a gain in the coordinates of `x`."""
+    K = K @ adjoint(x.Q) / x.scale
+    closed, poles = frozen((A - B @ K, poles))
+    scale = state_scaling(closed)
+    values, V = eigenvectors(similar(closed, scale))
+    values, V = values[matching(poles, values)], scale[:, None] * V
+    sizes = jnp.abs(poles)
+    sizes = jnp.where(sizes > 0, sizes, jnp.where(sizes.max() > 0, sizes.max(), 1))
+    spread = jnp.linalg.svd(jnp.nan_to_num(V / jnp.linalg.norm(V, axis=0)), compute_uv=False)
+    error = jnp.nan_to_num((jnp.abs(values - poles) / sizes).max(), nan=jnp.inf, posinf=jnp.inf)
+    return Placement(K, values, error, spread[0] / spread[-1], x.status)
+
+
+@kernel
+def _attempt(A: Array, B: Array, poles: Array, method: Any) -> tuple[Prepared, Placement, Array]:
+    x = prepare(A, B, poles)
+    whole, single = x.stairs.rank == len(A), B.shape[1] == 1
+    fixed = frozen((x.A, x.B, x.poles))
+    if isinstance(method, Robust):
+        a, b = frozen((similar(A, x.scale), B / x.scale[:, None]))
+        units = power_of_two(largest(b, 0))
+        K = by_eigenvectors(a, b / units, fixed[2], x.scale, method.sweeps) / units[:, None] @ x.Q
+    elif isinstance(method, Schur):
+        K = by_schur(*fixed)
+    else:
+        K = None if single else by_deflation(*fixed, x.stairs.rank)[0]
+    if single:
+        unique = by_rq(jnp.triu(x.A, -1), x.B[0, 0], x.poles)[None]
+        K = unique if K is None else K + (unique - frozen(unique))
+    result = _judged(A, B, poles, x, K)
+    doubtful = (
+        ~whole if isinstance(method, Hessenberg) else ~whole | (result.error > epsilon(A) ** 0.5)
+    )
+    return x, result, doubtful & (x.status == 0) & (single or not isinstance(method, Hessenberg))
+
+
+@kernel
+def _by_deflation(operands: tuple, old: Placement) -> Placement:
+    A, B, poles, x = operands
+    new = _judged(A, B, poles, x, by_deflation(x.A, x.B, x.poles, x.stairs.rank)[0])
+    better = (x.stairs.rank < len(A)) | (new.error < old.error / 10) | jnp.isinf(old.error)
+    return jax.tree.map(lambda a, b: jnp.where(better, a, b), new, old)
+
+
+@kernel
+def _final(first: Placement, result: Placement) -> Placement:
+    status = first_failure(
+        (result.status != 0, result.status), (jnp.isinf(result.error), Status.OVERFLOW)
+    )
+    K = result.K + jnp.nan_to_num(first.K - frozen(first.K))
+    fields = nan_unless(status == 0, (K, result.poles, result.error, result.condition))
+    return Placement(
+        *fields, first_failure((status != 0, status), (result.error > _FAR_OFF, Status.INACCURATE))
+    )
+
+
+def _stages(A: Array, B: Array, poles: Array, method: Any) -> tuple[Placement, Array]:
+    x, first, doubtful = _attempt(A, B, poles, method)
+    result = when(doubtful, _by_deflation, *frozen(((A, B, poles, x), first)))
+    return _final(first, result), x.culprit
+
+
+_compiled = kernel(_stages)

@@ -1,0 +1,78 @@
+"""A few modes of a pencil of any size, by shift-and-invert Arnoldi."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .._core.inputs import epsilon
+from .._core.tracing import frozen
+from .arnoldi import krylov_basis
+from .basics import adjoint, safe_norm, scattered
+from .resolvent import resolvent, times
+from .schur import eigenvectors
+
+_STEPS = 24
+
+
+def real_span(V: Array) -> tuple[Array, Array]:
+    """A real orthonormal basis for orthonormal complex columns, and whether their span has one."""
+    k, parts = V.shape[1], jnp.hstack([V.real, V.imag])
+    values, mix = jnp.linalg.eigh(frozen(parts.T @ parts))
+    return parts @ mix[:, k:], values[k - 1] < epsilon(V) ** 0.7
+
+
+def left_modes(A: Any, E: Any, guesses: Array) -> Array:
+    """An orthonormal W for which WᵀA = HWᵀE, where H has the eigenvalue nearest to each guess.
+
+    A mode is taken once, so a repeated guess finds the next nearest. Arnoldi finds it, and inverse
+    iteration from there brings the residual to rounding level, and carries the derivative.
+    """
+    n, eps = A.shape[0], epsilon(guesses)
+    probe = scattered((n,), A.dtype)
+    scale = frozen(safe_norm(times(A, probe)) / safe_norm(times(E, probe)))
+
+    def mode(W: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
+        j, guess = step
+
+        def operator(A: Any, E: Any, W: Array, near: Array) -> tuple[Any, Array]:
+            # The offset keeps the pencil regular, and leaves the derivative half its digits.
+            shift = near + eps**0.45 * (0.6 + 0.8j) * (jnp.abs(near) + eps**0.25 * scale)
+            inverse = resolvent(A, E, shift)
+
+            def deflated(v: Array) -> Array:
+                v = inverse(times(E, v, True), True)
+                for _ in range(2):
+                    v = v - (W.conj() @ v) @ W
+                return v
+
+            return deflated, shift
+
+        fixed = frozen((A, E, W))
+
+        def search(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+            matvec, shift = operator(*fixed, state[0])
+            V, images, _ = krylov_basis(matvec, matvec(state[1]), min(_STEPS, n), restart=False)
+            values, vectors = eigenvectors(V.conj() @ images.T)
+            top = jnp.argmax(jnp.abs(values))
+            return (shift - 1 / values[top], vectors[:, top] @ V), None
+
+        (value, v), _ = lax.scan(search, (guess, scattered((n,), guess.dtype, j)), length=2)
+        matvec, _ = operator(A, E, W, value)
+
+        def polish(v: Array, _: None) -> tuple[Array, None]:
+            v = matvec(v)
+            return v / safe_norm(v), None
+
+        return W.at[j].set(lax.scan(polish, v, length=3)[0]), None
+
+    empty = jnp.zeros_like(guesses, shape=(len(guesses), n))
+    return lax.scan(mode, empty, (jnp.arange(len(guesses)), frozen(guesses)))[0].T
+
+
+def coefficients(basis: Array, images: Array) -> tuple[Array, Array]:
+    """The H that makes `basis` H closest to `images`, and what is left over. Differentiable."""
+    Q, R = jnp.linalg.qr(basis)
+    H = jnp.linalg.solve(R, adjoint(Q) @ images)
+    return H, frozen(images - basis @ H)

@@ -1,0 +1,174 @@
+"""Mechanical systems, in the form that their equations have."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.experimental.sparse import BCOO
+from jaxtyping import Array, Inexact
+
+from .._core.inputs import (
+    Matrix,
+    MatrixLike,
+    as_2d,
+    as_inexact,
+    check_shape,
+    complex_dtype,
+    densify,
+    epsilon,
+)
+from .._core.loops import chunk_size, map_chunks, when
+from .._core.operands import operands
+from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
+from .._core.tracing import frozen, kernel
+from .._linalg.basics import apply, scattered, size_of
+from .._linalg.resolvent import mass_inverse
+from .._transfer.evaluate import default_rtol, evaluate
+from .._transfer.methods import Auto, Direct, Method
+from .._transfer.model import relative
+from .base import LinearSystem
+from .state_space import StateSpace
+
+
+class SecondOrder(LinearSystem):
+    """Mq'' + Dq' + Kq = Bu and y = Cq + Cv q', in continuous time. M, D and K may be sparse.
+
+    D = None is no damping. With `Auto` or `Direct`, the response is (C + sCv)(s²M + sD + K)⁻¹B, by a
+    refined solve at each point; at a pole, or where that misses its tolerance, it is taken from
+    `to_ss`. Everything else works on `to_ss`, whose state is (q, q') and whose E holds M.
+
+    >>> jc.SecondOrder(1, 0, 5, 1, 1)(2j).real.tolist()
+    [[1.0]]
+    """
+
+    M: Matrix
+    D: Matrix
+    K: Matrix
+    B: Inexact[Array, "n m"]
+    C: Inexact[Array, "p n"]
+    Cv: Inexact[Array, "p n"]
+    dt: None = eqx.field(static=True)  # pyright: ignore[reportIncompatibleVariableOverride]
+
+    def __init__(
+        self,
+        M: MatrixLike,
+        D: MatrixLike,
+        K: MatrixLike,
+        B: MatrixLike,
+        C: MatrixLike,
+        *,
+        Cv: MatrixLike = None,
+    ):
+        D = None if isinstance(D, int | float) and D == 0 else D
+        M, D, K, B, C, Cv = as_inexact(M=M, D=D, K=K, B=B, C=C, Cv=Cv)
+        if M is None or K is None:
+            raise ValueError("M and K must be matrices, not None")
+        M, self.B, Ct = operands(M, "M", B=B, C=Cv if C is None else C)
+        squares = {"M": M, "D": 0 * M if D is None else as_2d(D), "K": as_2d(K)}
+        for name, matrix in squares.items():
+            check_shape(name, matrix, M.shape, M=M)
+        sparse = all(isinstance(matrix, BCOO) for matrix in squares.values())
+        self.M, self.D, self.K = (x if sparse else densify(name, x) for name, x in squares.items())
+        self.C = jnp.zeros_like(Ct.T) if C is None else Ct.T
+        self.Cv = jnp.zeros_like(Ct.T) if Cv is None else operands(M, "M", C=Cv)[1].T
+        check_shape("Cv", self.Cv, self.C.shape, C=self.C)
+        self.dt = None
+
+    @property
+    def n_states(self) -> int:
+        return 2 * self.B.shape[-2]
+
+    def _precision(self) -> Array:
+        return self.B
+
+    def _realise(self) -> StateSpace:
+        if self.B.ndim > 2:
+            raise ValueError("sys is a batch of systems; use jax.vmap")
+        A, B, C, E = _first_order(self)
+        return StateSpace(A, B, C, E=E)
+
+    def _evaluate(
+        self, s: Array, method: Method, estimate: bool, where: str
+    ) -> tuple[Array, Array]:
+        if not isinstance(method, Auto | Direct) or s.size == 0 or self.B.ndim > 2:
+            return super()._evaluate(s, method, estimate, where)
+        G, error, status = _response(self, s)
+        raise_if_failed(status, where)
+        rtol = getattr(method, "rtol", None) or default_rtol(G.dtype)
+
+        def by_first_order(operands: tuple, _: Any) -> tuple[Array, Array]:
+            return evaluate(operands[0]._realise()._model(), operands[1], Direct(), True, where)
+
+        # A refined sparse solve is as good as the first-order one, so only a pole needs that.
+        sparse = isinstance(self.M, BCOO)
+        doubtful = ~(error <= (1e-2 if sparse else rtol)) & (status == 0)
+        safe = when(doubtful.any(), by_first_order, frozen((self, s)), frozen((G, error)))
+        change = jnp.nan_to_num(G - frozen(G), posinf=0, neginf=0)
+        G = jnp.where(doubtful[..., None, None], safe[0] + change, G)
+        return G, jnp.where(doubtful, safe[1], error)
+
+    def __repr__(self) -> str:
+        if getattr(self.B, "ndim", 0) != 2:
+            return super().__repr__()
+        (n, m), storage = self.B.shape, ", sparse" * isinstance(self.M, BCOO)
+        return f"SecondOrder(coordinates={n}, inputs={m}, outputs={len(self.C)}{storage}, {self.B.dtype})"
+
+
+def _assembled(size: int, *terms: tuple[Any, Any, int, int]) -> Any:
+    """The sum of `factor * matrix`, each placed at its row and column."""
+    if isinstance(terms[0][1], BCOO):
+        n = terms[0][1].shape[0]
+        data = jnp.concatenate([factor * M.data for factor, M, _, _ in terms])
+        # Padding entries must stay out of range.
+        places = [
+            jnp.where(M.indices < n, M.indices + np.int32([i, j]), size) for _, M, i, j in terms
+        ]
+        return BCOO((data, jnp.concatenate(places)), shape=(size, size))
+    return sum(
+        jnp.pad(factor * M, ((i, size - i - len(M)), (j, size - j - len(M))))
+        for factor, M, i, j in terms
+    )
+
+
+@kernel
+def _first_order(sys: SecondOrder) -> tuple[Any, Array, Array, Any]:
+    n, dtype = len(sys.B), sys.B.dtype
+    if isinstance(sys.M, BCOO):
+        diagonal = jnp.stack([jnp.arange(n, dtype=sys.M.indices.dtype)] * 2, 1)
+        identity = BCOO((jnp.ones(n, dtype), diagonal), shape=(n, n))
+    else:
+        identity = jnp.eye(n, dtype=dtype)
+    A = _assembled(2 * n, (1, identity, 0, n), (-1, sys.K, n, 0), (-1, sys.D, n, n))
+    E = _assembled(2 * n, (1, identity, 0, 0), (1, sys.M, n, n))
+    return A, jnp.pad(sys.B, ((n, 0), (0, 0))), jnp.hstack([sys.C, sys.Cv]), E
+
+
+@kernel
+def _response(sys: SecondOrder, points: Array) -> tuple[Array, Array, Array]:
+    n, dtype = len(sys.B), complex_dtype(jnp.result_type(sys.B, points))
+
+    def at(s: Array) -> tuple[Array, Array]:
+        terms = [(s * s, sys.M), (s, sys.D), (jnp.ones_like(s), sys.K)]
+        Z, C = _assembled(n, *((*term, 0, 0) for term in terms)), sys.C + s * sys.Cv
+        inverse = mass_inverse(Z)
+        X = inverse(sys.B)
+        if isinstance(Z, jax.Array):
+            X = X + inverse(sys.B - Z @ X)
+        x = size_of(frozen(X)).sum(1)
+        Y = inverse(frozen(scattered((len(C),), dtype) @ C), True)
+        rounding = sum(size_of(factor) * apply(size_of(M), x) for factor, M in terms)
+        return C @ X, frozen(epsilon(s) * (size_of(Y) @ rounding + size_of(C).sum(0) @ x))
+
+    s = points.astype(dtype).ravel()
+    near = jnp.where(jnp.isfinite(s), s, 1j)
+    if isinstance(sys.M, BCOO):
+        G, error = lax.map(at, near)
+    else:
+        G, error = map_chunks(jax.checkpoint(jax.vmap(at)), near, chunk_size(n * n, 2**16))
+    error = jnp.where(jnp.isfinite(s), relative(error, frozen(G)), jnp.inf)
+    status = first_failure((~all_finite(sys), Status.NOT_FINITE))
+    G = nan_unless(status == 0, G).reshape(*points.shape, *G.shape[1:])
+    return G, error.reshape(points.shape), status
