@@ -8,7 +8,10 @@ demo: $(VENV)/.has-plot
 	$(BIN)/jaxctrl demo
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not sweep"
+
+sweep: $(VENV)/.has-test
+	$(BIN)/pytest -q -n 2 --dist worksteal -m sweep
 
 quick: $(VENV)/.has-test
 	$(BIN)/pytest -q -n 2 --dist loadfile -m quick

@@ -41,7 +41,7 @@ def main():
     rng = np.random.default_rng(0)
     batch(rng, 1)
     batch(rng, 2)
-    for n in (32, 64, 200):
+    for n in (64, 128, 256):
         kalman(rng, n)
     ratios = dict(scipy_comparison(30))
     print("eigenvector condition over SciPy's:", *(f"{k[:10]} {v:.2f};" for k, v in ratios.items()))

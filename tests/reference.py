@@ -107,10 +107,9 @@ def assert_portable(f, *args, platforms=("cuda", "tpu")):
     args = jax.tree.map(lambda x: np.asarray(x, narrow.get(np.asarray(x).dtype.kind)), args)
     with jax.enable_x64(False):
         traced = jax.jit(f).trace(*args)
-        texts = [traced.lower(lowering_platforms=(name,)).as_text() for name in platforms]
-    for text in texts:
-        assert "lapack_" not in text
-        assert "callback" not in text
-        assert not re.search(r"[<x]f64>", text)
-        for line in re.findall(r"stablehlo\.dot_general.*", text):
-            assert "precision = [HIGHEST, HIGHEST]" in line, line
+        text = traced.lower(lowering_platforms=platforms).as_text()
+    assert "lapack_" not in text
+    assert "callback" not in text
+    assert not re.search(r"[<x]f64>", text)
+    for line in re.findall(r"stablehlo\.dot_general.*", text):
+        assert "precision = [HIGHEST, HIGHEST]" in line, line

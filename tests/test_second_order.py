@@ -84,7 +84,10 @@ def test_the_published_beam():
         sys(s), exact_response(A, np.r_[0 * B, B], np.c_[C, 0 * C], None, s, E), rtol=1e-8
     )
     values = modes(M, D, K)
-    old = values[np.argsort(abs(values))][-1:]
+    # The fastest mode has a node at the input.
+    with pytest.raises(jc.JaxctrlError, match="no input reaches"):
+        jc.place_modes(sys, values[[abs(values).argmax()]], [-1.0])
+    old = values[np.argsort(abs(values))][-2:-1]
     found = jc.place_modes(sys, old, 1.5 * old)
     closed = modes(M, D + B @ found.velocity, K + B @ found.position)
     assert_same_roots(closed, np.where(values == old, 1.5 * old, values), 1e-8)

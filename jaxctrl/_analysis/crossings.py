@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._core import flow
 from .._core.inputs import epsilon
 from .._core.tracing import frozen, kernel
 from .._linalg.level_set import bilinear
@@ -109,7 +110,7 @@ def refine(model: Model, low: Array, high: Array, of_phase: Array, discrete: boo
         return new, low, high, (jnp.abs(new - x) > epsilon(x) ** 0.75 * x).any(), count + 1
 
     start = ends.mean(0), *ends, moves.any(), jnp.zeros((), jnp.int32)
-    root = lax.while_loop(lambda x: x[3] & (x[4] < _NEWTON_STEPS), step, start)[0]
+    root = flow.while_loop(lambda x: x[3] & (x[4] < _NEWTON_STEPS), step, start)[0]
     root = lax.custom_root(
         lambda x: jnp.where(moves, residual(model, x), x - root),
         root,

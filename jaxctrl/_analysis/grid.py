@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
+from .._core import flow
 from .._core.inputs import epsilon
 from .._core.matrix_free import MatrixFree
 from .._core.tracing import frozen, is_concrete, kernel
@@ -86,7 +87,7 @@ def _trace(sys: LinearSystem, method: Method, cover: Array | None) -> Trace:
         jnp.asarray(np.ones(seeding * size, plan.low.dtype)),
     )
     if not is_concrete(plan):
-        return lax.fori_loop(-1, rounds, step, state)[0]
+        return flow.fori_loop(-1, rounds, step, state)[0]
     for i in range(-1, rounds):
         if i >= seeding and _propose(np.int32(i), *state, plan, size=size)[1] < _SMOOTH:
             break

@@ -15,7 +15,9 @@ from .._equations.adi import Side
 from .._equations.low_rank import check_data, run, tolerance
 from .._linalg.basics import safe_norm
 from .._linalg.resolvent import Factorisations, times
+from .._linalg.schur import eigenvalues
 from .._systems.base import LinearSystem
+from .._systems.minimal import inverted
 from .._systems.state_space import to_ss
 from .._transfer.model import Model
 from .._transfer.subspace import Subspace, filled
@@ -69,6 +71,21 @@ def large_h2norm(model: Model, discrete: bool) -> Array:
 def boundary_points(omega: np.ndarray, dt: Any, like: Array) -> np.ndarray:
     s = 1j * omega if dt is None else np.exp(1j * omega * float(dt))
     return s.astype(np.promote_types(like.dtype, np.complex64))
+
+
+@kernel
+def _poles(small: Model, shift: Array) -> Array:
+    if small.E is None:
+        return eigenvalues(small.A)
+    return shift - 1 / eigenvalues(inverted(small.balanced(), shift)[0].A)
+
+
+def rough_poles(small: Model, omega: np.ndarray, dt: Any) -> np.ndarray:
+    """A projected model's poles, in continuous time, with no rank decisions; best near `omega`."""
+    shift = (dt is not None) + 0.7390851 * np.median(abs(omega)) * (1 if dt is None else float(dt))
+    poles = np.asarray(_poles(small, np.asarray(shift, small.B.real.dtype)))
+    poles = poles[np.isfinite(poles) & (poles != 0)]
+    return poles if dt is None else np.log(poles) / float(dt)
 
 
 def converged_response(

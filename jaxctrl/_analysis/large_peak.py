@@ -3,30 +3,19 @@
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array
 
 from .._core.inputs import epsilon
 from .._core.progress import host_loop
 from .._core.status import JaxctrlError
-from .._core.tracing import kernel
 from .._equations.low_rank import check_data
-from .._linalg.schur import eigenvalues
-from .._systems.minimal import inverted
 from .._transfer.interpolation import gains, interpolate, responder
 from .._transfer.model import Model
 from .._transfer.subspace import Subspace, filled
 from .grid import frequency_range
-from .large import boundary_points
+from .large import boundary_points, rough_poles
 
 _GRID, _BATCH = 256, 32
 _ROUGH, _MAX_ORDER = 1e-2, 600
-
-
-@kernel
-def _poles(small: Model, shift: Array) -> Array:
-    if small.E is None:
-        return eigenvalues(small.A)
-    return shift - 1 / eigenvalues(inverted(small.balanced(), shift)[0].A)
 
 
 class _Search:
@@ -51,10 +40,7 @@ class _Search:
         """The grid with the small model's resonances, its gains there, and a function for more."""
         space, discrete, s = self.space, self.dt is not None, self.points(self.grid)
         small = filled(space.projected()[0], np.int32(space.count), discrete=discrete)
-        shift = discrete + 0.7390851 * np.median(abs(s - discrete))
-        poles = np.asarray(_poles(small, np.asarray(shift, s.real.dtype)))
-        poles = poles[np.isfinite(poles)]
-        resonances = np.angle(poles) / float(self.dt) if discrete else poles.imag
+        resonances = rough_poles(small, self.grid, self.dt).imag
         respond = responder(small, s, 10 * self.eps**0.25, self.best_sample(), discrete)
 
         def measure(omega: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .._core import flow
 from .._core.inputs import epsilon
 from .._core.status import Status, first_failure, nan_unless, raise_if_failed
 from .._core.tracing import frozen, kernel
@@ -97,7 +98,7 @@ class _Curve(NamedTuple):
                 slope,
             )
 
-        t = lax.fori_loop(0, _NEWTON_STEPS, step, ((low + high) / 2, low, high, low))[0]
+        t = flow.fori_loop(0, _NEWTON_STEPS, step, ((low + high) / 2, low, high, low))[0]
         moves = (high > low) & (fixed(t, order)[1] != 0)
 
         def residual(x: Array) -> Array:

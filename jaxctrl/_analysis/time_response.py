@@ -5,9 +5,10 @@ from typing import Any, Literal
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import checkpoint, lax
+from jax import checkpoint
 from jaxtyping import Array, Float, Inexact
 
+from .._core import flow
 from .._core.derivatives import is_differentiated
 from .._core.inputs import MatrixLike, as_inexact, check_shape, epsilon
 from .._core.loops import chunk_size, map_chunks
@@ -225,7 +226,7 @@ def _simulate(
         return state, x.C @ state
 
     def repeated(maps: tuple) -> Array:
-        return lax.scan(lambda state, given: advance(maps, state, *given), start, (held, rise))[1]
+        return flow.scan(lambda state, given: advance(maps, state, *given), start, (held, rise))[1]
 
     def evenly() -> Array:
         return repeated(hold_integrals(x.A, x.B, (t[-1] - t[0]) / max(len(steps), 1), ramp))
@@ -234,7 +235,7 @@ def _simulate(
         def one(state: Array, given: tuple) -> tuple[Array, Array]:
             return advance(hold_integrals(x.A, x.B, given[0], ramp), state, *given[1:])
 
-        return lax.scan(checkpoint(one), start, (steps, held, rise))[1]
+        return flow.scan(checkpoint(one), start, (steps, held, rise))[1]
 
     valid = (steps >= 0).all()
     if dt is not None:
@@ -242,7 +243,7 @@ def _simulate(
         valid, y = whole & (samples == jnp.arange(len(t))).all(), repeated((x.A, x.B, None))
     elif uniform is None:
         # A derivative in t is that of uneven steps, even at a uniform grid.
-        y = lax.cond(_is_uniform(t) & ~is_differentiated(t), evenly, unevenly)
+        y = flow.cond(_is_uniform(t) & ~is_differentiated(t), evenly, unevenly)
     else:
         y = evenly() if uniform else unevenly()
     y = jnp.vstack([x.C @ start, y]) + u @ x.D.T

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from . import flow
 from .tracing import frozen, numerics
 
 T = TypeVar("T")
@@ -59,7 +60,7 @@ def bounded_loop(count: Array, body: Callable[[T], T], state: T, bound: int) -> 
     @jax.custom_jvp
     @numerics()
     def loop(count: Array, state: T) -> T:
-        return lax.fori_loop(0, count, lambda _, state: body(state), state)
+        return flow.fori_loop(0, count, lambda _, state: body(state), state)
 
     @loop.defjvp
     @numerics()
@@ -67,10 +68,10 @@ def bounded_loop(count: Array, body: Callable[[T], T], state: T, bound: int) -> 
         count = primals[0]
 
         def step(state: T, i: Array) -> tuple[T, None]:
-            return lax.cond(i < count, body, lambda state: state, state), None
+            return flow.cond(i < count, body, lambda state: state, state), None
 
         def scanned(state: T) -> T:
-            state, _ = lax.scan(jax.checkpoint(step), state, jnp.arange(bound))
+            state, _ = flow.scan(jax.checkpoint(step), state, jnp.arange(bound))
             spoil = jnp.where(count > bound, jnp.nan, 1)
             return jax.tree.map(lambda x: x * spoil.astype(x.dtype), state)
 

@@ -7,8 +7,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.sharding import PartitionSpec
 from jaxtyping import Array, Bool
 
+from . import flow
+from .devices import in_parts, split_of
 from .tracing import is_concrete, numerics
 
 T = TypeVar("T")
@@ -56,7 +59,7 @@ def update_where(needed: Bool[Array, " k"], fn: Callable[[Any], T], xs: Any, ys:
 
         return put(pending, jnp.zeros_like(wanted)), jax.tree.map(put, ys, new)
 
-    return lax.while_loop(lambda state: state[0].any(), step, (needed.astype(jnp.float32), ys))[1]
+    return flow.while_loop(lambda state: state[0].any(), step, (needed.astype(jnp.float32), ys))[1]
 
 
 def when(needed: Bool[Array, ""], fn: Callable[[Any, T], T], operands: Any, value: T) -> T:
@@ -71,7 +74,7 @@ def when(needed: Bool[Array, ""], fn: Callable[[Any, T], T], operands: Any, valu
 
     @jax.custom_batching.custom_vmap
     def guarded(needed: Array, operands: Any, value: T) -> T:
-        return lax.cond(needed, fn, lambda _, value: value, operands, value)
+        return flow.cond(needed, fn, lambda _, value: value, operands, value)
 
     @guarded.def_vmap
     def _(size: int, batched: Any, needed: Array, operands: Any, value: T) -> tuple[T, Any]:
@@ -81,14 +84,23 @@ def when(needed: Bool[Array, ""], fn: Callable[[Any, T], T], operands: Any, valu
         needed = spread(needed, batched[0])
         value = jax.tree.map(spread, value, batched[2])
 
-        def visit(state: tuple[Array, T]) -> tuple[Array, T]:
-            pending, value = state
-            i = lax.argmax(pending, 0, jnp.int32)
-            member = jax.tree.map(lambda x, mapped: x[i] if mapped else x, operands, batched[1])
-            new = fn(member, jax.tree.map(lambda x: x[i], value))
-            return pending.at[i].set(False), jax.tree.map(lambda x, y: x.at[i].set(y), value, new)
+        def visit_all(needed: Array, operands: Any, value: T) -> T:
+            def visit(state: tuple[Array, T]) -> tuple[Array, T]:
+                pending, value = state
+                i = lax.argmax(pending, 0, jnp.int32)
+                member = jax.tree.map(lambda x, mapped: x[i] if mapped else x, operands, batched[1])
+                new = fn(member, jax.tree.map(lambda x: x[i], value))
+                value = jax.tree.map(lambda x, y: x.at[i].set(y), value, new)
+                return pending.at[i].set(False), value
 
-        _, value = lax.while_loop(lambda state: state[0].any(), visit, (needed, value))
+            return flow.while_loop(lambda state: state[0].any(), visit, (needed, value))[1]
+
+        run = visit_all
+        if split := split_of(needed):
+            mesh, spec = split
+            specs = jax.tree.map(lambda mapped: spec if mapped else PartitionSpec(), batched[1])
+            run = in_parts(visit_all, mesh, (spec, specs, spec), spec)
+        value = run(needed, operands, value)
         return value, jax.tree.map(lambda _: True, value)
 
     return guarded(needed, operands, value)

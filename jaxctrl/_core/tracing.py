@@ -12,6 +12,8 @@ import equinox as eqx
 import jax
 from jax import lax
 
+from .flow import varying
+
 P = ParamSpec("P")
 T = TypeVar("T")
 _tracing_for = contextvars.ContextVar("tracing_for", default="any")
@@ -45,6 +47,13 @@ def _target() -> str:
     return "cpu" if at_top() and jax.default_backend() == "cpu" else _tracing_for.get()
 
 
+def varying_arrays(args: tuple) -> tuple:
+    """Inside `shard_map`, a kernel's arrays all vary over the devices, as its loops' carries do."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return args
+    return jax.tree.map(lambda x: varying(x) if eqx.is_array(x) else x, args)
+
+
 def _compiler(build: Callable[..., Any], fn: Callable[..., T], **options: Any) -> Callable[..., T]:
     """Wrap `fn` by `build`, a kind of jit, once for each target. `options` apply to eager CPU calls."""
     # jaxlib 0.9 still has its older code generator, which compiles in about half the time.
@@ -58,7 +67,7 @@ def _compiler(build: Callable[..., Any], fn: Callable[..., T], **options: Any) -
             token = _tracing_for.set(target)
             try:
                 with numerics():
-                    return fn(*args, **kwargs)
+                    return fn(*varying_arrays(args), **kwargs)
             finally:
                 _tracing_for.reset(token)
 
@@ -90,7 +99,10 @@ def by_platform(*args: Any, default: Callable[..., T], **native: Callable[..., T
         return default(*args)
     if _tracing_for.get() in native:
         return native[_tracing_for.get()](*args)
-    return cast(T, lax.platform_dependent(*args, default=default, **native))
+    branches = {
+        name: lambda *x, f=f: varying(f(*x)) for name, f in {"default": default, **native}.items()
+    }
+    return cast(T, lax.platform_dependent(*args, **branches))
 
 
 def prefers_lapack() -> bool:

@@ -4,7 +4,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
 from .._core.derivatives import bounded_loop
@@ -100,7 +99,7 @@ def _schedule(
         def back(X: Array) -> Array:
             return H + adjoint(A) @ X @ jnp.linalg.solve(jnp.eye(n, dtype=A.dtype) + G @ X, A)
 
-    _, X = lax.scan(lambda X, _: (hermitian(back(X)),) * 2, end, length=steps, reverse=True)
+    _, X = flow.scan(lambda X, _: (hermitian(back(X)),) * 2, end, length=steps, reverse=True)
     X = jnp.concatenate([X, end[None]])
     K = jax.vmap(lambda X: problem.gain(X, discrete))(X[1:] if discrete else X)
     X, K = rows[:, None] * X * rows, inputs[:, None] * K * columns

@@ -6,10 +6,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Inexact, Int
 
+from .._core import flow
 from .._core.derivatives import with_expansion
 from .._core.inputs import MatrixLike, as_2d, as_inexact, check_shape, densify, epsilon
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
@@ -22,7 +22,7 @@ from .._transfer.methods import Auto, Hessenberg
 from .._transfer.model import Model
 from .square_root import Data, Track, covariance_form, information_form, observer_hessenberg
 
-_CONDENSED_FROM = 64  # States, where outputs and noises together are at most a quarter as many.
+_CONDENSED_FROM = 128  # States, where outputs and noises together are at most a quarter as many.
 
 
 class Covariance(eqx.Module):
@@ -71,7 +71,7 @@ def kalman_filter(
     marks a missing measurement, entry by entry.
 
     Method: `Covariance` updates a factor by QR, so the covariance is always positive semidefinite.
-    `Hessenberg` does so in the observer-Hessenberg form, which `Auto` picks for 64 or more states with
+    `Hessenberg` does so in the observer-Hessenberg form, which `Auto` picks for 128 or more states with
     few outputs and noises; only its factors are not lower triangular. Cost: O(n³) a step. Everything
     has derivatives of every order, from the covariance recursion; a factor's needs it nonsingular.
 
@@ -146,7 +146,7 @@ def _expansion(context: tuple[Data, Track], change: Data) -> Track:
         return (A @ mean + push, hermitian(A @ posterior @ adjoint(A) + noise)), track
 
     series = y, pushes, data.seen, track.predicted_factors, track.factors
-    return lax.scan(jax.checkpoint(step), (x0, hermitian(P0)), series)[1]
+    return flow.scan(jax.checkpoint(step), (x0, hermitian(P0)), series)[1]
 
 
 @kernel

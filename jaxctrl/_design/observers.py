@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
+from .._core import flow
 from .._core.derivatives import without_derivative
 from .._core.inputs import MatrixLike, as_dense, check_shape, epsilon
 from .._core.operands import operands
@@ -89,7 +90,7 @@ def _by_arnoldi(A: Any, B: Array, poles: Array) -> tuple[Array, Array, Array]:
         return (V.at[given[0]].set(v / length), v / length), length / before
 
     start = jnp.zeros_like(poles, shape=(len(poles), len(B))), (B @ mix).astype(poles.dtype)
-    (V, _), novelty = lax.scan(step, start, (jnp.arange(len(poles)), poles))
+    (V, _), novelty = flow.scan(step, start, (jnp.arange(len(poles)), poles))
     V = V.T if jnp.iscomplexobj(B) else real_span(V.T)[0]
     solved, _ = coefficients(jnp.column_stack([V, B @ mix]), times(A, V))
     return V, jnp.outer(mix, solved[-1]), ~(novelty.min() < epsilon(B) ** 0.7)

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
+from .._core import flow
 from .._core.inputs import as_inexact, complex_dtype, epsilon
 from .._core.sizes import known
 from .._core.status import Status, all_finite, first_failure, raise_if_failed
@@ -54,7 +54,7 @@ def matching(values: Array, targets: Array) -> Array:
         return (jnp.where(taken, jnp.inf, gaps), jnp.where(index == i, j, partner)), None
 
     gaps = jnp.nan_to_num(jnp.abs(values[:, None] - targets), nan=top, posinf=top)
-    return lax.scan(step, (gaps, index), length=n)[0][1]
+    return flow.scan(step, (gaps, index), length=n)[0][1]
 
 
 class Prepared(NamedTuple):

@@ -8,6 +8,7 @@ from jax import lax
 from jax.scipy.linalg import block_diag, solve_triangular
 from jaxtyping import Array
 
+from .._core import flow
 from .._core.inputs import epsilon
 from .._linalg.basics import adjoint, hermitian, size_of
 from .._linalg.hessenberg import reflector
@@ -74,7 +75,7 @@ def _banded_lower(M: Array, band: int) -> Array:
         ]
         return lax.dynamic_update_slice_in_dim(work, adjoint(Q) @ strip, k * _PANEL, 0)
 
-    return _positive(jnp.triu(lax.fori_loop(0, size // _PANEL, panel, work)[:n, :n]).T)
+    return _positive(jnp.triu(flow.fori_loop(0, size // _PANEL, panel, work)[:n, :n]).T)
 
 
 def observer_hessenberg(A: Array, C: Array) -> Array:
@@ -88,7 +89,7 @@ def observer_hessenberg(A: Array, C: Array) -> Array:
         M = M.at[-n:].add(-jnp.outer(v, v.conj() @ M[-n:]))
         return M, U - jnp.outer(U @ v, v.conj())
 
-    return lax.fori_loop(0, n - 1, step, (jnp.vstack([C, A]), jnp.eye(n, dtype=A.dtype)))[1]
+    return flow.fori_loop(0, n - 1, step, (jnp.vstack([C, A]), jnp.eye(n, dtype=A.dtype)))[1]
 
 
 def _log_determinant(L: Array) -> Array:
@@ -121,7 +122,7 @@ def covariance_form(data: Data, condensed: bool) -> Track:
         track = Track(x, L, mean, after, (white * white.conj()).real.sum(), _log_determinant(S))
         return (A @ mean + push, following), track
 
-    return lax.scan(step, (x0, lower(root(P0))), series)[1]
+    return flow.scan(step, (x0, lower(root(P0))), series)[1]
 
 
 def information_form(data: Data) -> Track:
@@ -151,4 +152,4 @@ def information_form(data: Data) -> Track:
         return (W, M[q:, -1] + W @ push), track
 
     W = jnp.linalg.qr(jnp.linalg.inv(root(P0)), mode="r")
-    return lax.scan(step, (W, W @ x0), series)[1]
+    return flow.scan(step, (W, W @ x0), series)[1]

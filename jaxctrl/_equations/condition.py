@@ -5,9 +5,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
+from .._core import flow
 from .._core.derivatives import without_derivative
 from .._core.inputs import MatrixLike, as_dense, check_square
 from .._core.status import Status, all_finite, first_failure, raise_if_failed
@@ -29,7 +29,7 @@ def _operator_norm(forward: Callable, transposed: Callable, like: Array) -> Arra
         return y / jnp.where(gain == 0, 1, gain), gain
 
     start = scattered(like.shape, like.dtype)
-    return lax.fori_loop(0, _STEPS, step, (start, safe_norm(start)))[1]
+    return flow.fori_loop(0, _STEPS, step, (start, safe_norm(start)))[1]
 
 
 def sep(A: MatrixLike, B: MatrixLike = None, *, discrete: bool = False) -> Float[Array, ""]:

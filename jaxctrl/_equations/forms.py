@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
+from .._core import flow
 from .._core.inputs import complex_dtype, epsilon
 from .._linalg.basics import adjoint, largest, norm1, reciprocal, size_of
 from .._linalg.hessenberg import reduce_to_hessenberg
@@ -116,7 +116,7 @@ class Triangular(NamedTuple):
             known = self.T @ known if self.discrete else known
             return Y.at[j].set(self._solve_column(self.S[j, j], rhs[j] - known))
 
-        X = self.Q @ lax.fori_loop(0, len(self.S), column, jnp.zeros_like(rhs)).T @ self.U.T
+        X = self.Q @ flow.fori_loop(0, len(self.S), column, jnp.zeros_like(rhs)).T @ self.U.T
         return X if jnp.iscomplexobj(C) else X.real
 
 
@@ -169,7 +169,7 @@ class Contraction(NamedTuple):
             return X, A @ A, None if B is None else B @ B, left, count + 1
 
         start = C, self.A, self.B, remainder(self.A, self.B) + 1, jnp.zeros((), jnp.int32)
-        X, _, _, left, _ = lax.while_loop(
+        X, _, _, left, _ = flow.while_loop(
             lambda x: (x[3] > tolerance) & (x[4] < limit), double, start
         )
         return jnp.where(left <= tolerance, X, jnp.nan)

@@ -9,6 +9,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Inexact
 
+from .._core import flow
 from .._core.inputs import MatrixLike, as_dense, check_shape, check_square
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
 from .._core.tracing import frozen, kernel, numerics
@@ -65,12 +66,12 @@ def _triangular_factor(T: Array, B: Array, discrete: bool) -> Array:
             (lax.dynamic_slice_in_dim(B, start, width), 0 * known, directions),
             start + width,
         )
-        rows = lax.fori_loop(0, n - end, lambda i, x: column(n - 1 - i, x, False), rows)
-        rows = lax.fori_loop(0, width, lambda i, x: column(end - 1 - i, x, True), rows)
+        rows = flow.fori_loop(0, n - end, lambda i, x: column(n - 1 - i, x, False), rows)
+        rows = flow.fori_loop(0, width, lambda i, x: column(end - 1 - i, x, True), rows)
         return (lax.dynamic_update_slice_in_dim(U, rows[1].T, start, 0), rows[2]), None
 
     start = jnp.zeros_like(T), jnp.zeros_like(B)
-    return lax.scan(panel, start, width * jnp.arange(panels), reverse=True)[0][0][pad:, pad:]
+    return flow.scan(panel, start, width * jnp.arange(panels), reverse=True)[0][0][pad:, pad:]
 
 
 def _square_factor(L: Array, real: bool) -> Array:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._core import flow
 from .._core.inputs import epsilon
 from .._core.loops import when
 from .._core.status import all_finite
@@ -70,7 +71,7 @@ def _refine(
 
     infinite = jnp.full_like(C, jnp.inf, C.real.dtype, ())
     start = jnp.zeros_like(C), C, infinite, infinite, jnp.zeros((), jnp.int32)
-    X, _, error, _, _ = lax.while_loop(goes_on, step, start)
+    X, _, error, _, _ = flow.while_loop(goes_on, step, start)
     return X, error
 
 

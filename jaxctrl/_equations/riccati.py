@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int
 
+from .._core import flow
 from .._core.inputs import MatrixLike, as_dense, check_shape, check_square, epsilon
 from .._core.loops import when
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
@@ -79,7 +80,7 @@ def _careful(problem: Problem, candidate: Candidate, *, retry: bool, discrete: b
     def goes_on(state: tuple[Candidate, Array]) -> Array:
         return (state[1] == 0) | (~_is_sound(state[0]) & (state[1] <= retry))
 
-    return jax.lax.while_loop(goes_on, attempt, (candidate, jnp.zeros((), jnp.int32)))[0]
+    return flow.while_loop(goes_on, attempt, (candidate, jnp.zeros((), jnp.int32)))[0]
 
 
 @kernel

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array
 
+from .._core import flow
 from .._core.inputs import epsilon
 from .._linalg.basics import adjoint, hermitian, largest, size_of
 from .forms import contract
@@ -87,4 +87,4 @@ def newton(problem: Problem, X: Array, discrete: bool) -> Candidate:
 
     infinite = jnp.full_like(X, jnp.inf, X.real.dtype, ())
     start = X, Candidate(X, infinite, infinite), infinite < 0, jnp.zeros((), jnp.int32)
-    return lax.while_loop(lambda state: ~state[2] & (state[3] < _STEPS), step, start)[1]
+    return flow.while_loop(lambda state: ~state[2] & (state[3] < _STEPS), step, start)[1]

@@ -2,10 +2,10 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
+from .._core import flow
 from .._core.inputs import epsilon
 from .._linalg.basics import adjoint, hermitian, largest, norm1
 from .._linalg.reorder import reorder
@@ -55,7 +55,7 @@ def by_doubling(problem: Problem, discrete: bool) -> Array:
     def goes_on(state: tuple[Triple, Array]) -> Array:
         return (norm1(state[0][0]) > epsilon(A) ** 0.35) & (state[1] < most_doublings(A) + 6)
 
-    return lax.while_loop(goes_on, step, ((A, G, H), jnp.zeros((), jnp.int32)))[0][2]
+    return flow.while_loop(goes_on, step, ((A, G, H), jnp.zeros((), jnp.int32)))[0][2]
 
 
 def _symplectic_pencil(problem: Problem, discrete: bool) -> tuple[Array, Array]:
@@ -102,7 +102,7 @@ def by_pencil(problem: Problem, discrete: bool) -> Array:
 
     unknown = jnp.ones_like(rows[:2, 0])
     start = M / rows, N / rows, jnp.zeros_like(M.real), unknown, jnp.zeros((), jnp.int32)
-    M = lax.while_loop(goes_on, step, start)[0]
+    M = flow.while_loop(goes_on, step, start)[0]
     # In the limit M annihilates the stable subspace, which [I; X] spans.
     basis, triangle = jnp.linalg.qr(M[:, n:])
     return hermitian(-solve_triangular(triangle, adjoint(basis) @ M[:, :n]))

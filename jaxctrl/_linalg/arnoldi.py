@@ -6,9 +6,9 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import lineax
-from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
+from .._core import flow
 from .._core.inputs import (
     MatrixLike,
     as_2d,
@@ -102,5 +102,5 @@ def krylov_basis(
         return (V.at[j].set(v), image, size + (~broken & (size == j))), image
 
     start = jnp.zeros_like(b, shape=(steps, n)), b, jnp.zeros_like(b, jnp.int32, ())
-    (V, _, size), AV = lax.scan(step, start, jnp.arange(steps))
+    (V, _, size), AV = flow.scan(step, start, jnp.arange(steps))
     return V, AV, size

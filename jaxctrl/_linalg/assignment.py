@@ -6,9 +6,9 @@ For real matrices the poles come in conjugate pairs first, the upper one leading
 from typing import Any
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array
 
+from .._core import flow
 from .basics import adjoint, largest, norm1, power_of_two
 from .reorder import reorder
 from .schur import block_starts, partners, reduce_to_schur
@@ -38,17 +38,17 @@ def by_rq(H: Array, beta: Array, poles: Array) -> Array:
             row, a, b = step
             return b.conj() * row - a.conj() * later, a * row + b * later
 
-        first, (rest, a, b) = lax.scan(
+        first, (rest, a, b) = flow.scan(
             turn_columns, columns[-1], (index[:-1], columns[:-1]), reverse=True
         )
         R, U = jnp.split(jnp.vstack([first, rest]).T, 2)
         R = jnp.triu(R)
-        first, rest = lax.scan(turn_rows, R[-1], (R[:-1], a, b), reverse=True)
+        first, rest = flow.scan(turn_rows, R[-1], (R[:-1], a, b), reverse=True)
         H = jnp.vstack([first, rest]) + pole * identity
         return (H, U, beta * jnp.append(a, 1)[i]), R[i, i] / beta
 
     start = H.astype(poles.dtype), identity, beta.astype(poles.dtype)
-    (_, U, _), gains = lax.scan(deflate, start, (index, poles))
+    (_, U, _), gains = flow.scan(deflate, start, (index, poles))
     k = gains @ adjoint(U)
     return k if jnp.iscomplexobj(H) else k.real
 
@@ -110,7 +110,9 @@ def by_deflation(A: Array, B: Array, poles: Array, states: Any) -> tuple[Array, 
         return K + f @ adjoint(Q @ x), Q @ jnp.roll(U, (j, j), (0, 1)), j + 1 + paired
 
     start = jnp.zeros_like(B.T), jnp.eye(n, dtype=A.dtype), jnp.zeros((), jnp.int32)
-    return lax.while_loop(lambda state: state[2] < jnp.minimum(states, len(poles)), step, start)[:2]
+    return flow.while_loop(lambda state: state[2] < jnp.minimum(states, len(poles)), step, start)[
+        :2
+    ]
 
 
 def by_schur(A: Array, B: Array, poles: Array) -> Array:
@@ -135,4 +137,4 @@ def by_schur(A: Array, B: Array, poles: Array) -> Array:
 
     state = T, Q, jnp.zeros_like(B.T), jnp.zeros((), jnp.int32)
     state = move(state, poles[-1:])[0] if n % 2 else state
-    return state[2] if n == 1 else lax.scan(move, state, poles[: n - n % 2].reshape(-1, 2))[0][2]
+    return state[2] if n == 1 else flow.scan(move, state, poles[: n - n % 2].reshape(-1, 2))[0][2]

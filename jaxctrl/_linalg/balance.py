@@ -3,9 +3,9 @@
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Inexact
 
+from .._core import flow
 from .._core.inputs import MatrixLike, as_square, epsilon, tiny
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
 from .._core.tracing import frozen, kernel
@@ -113,7 +113,7 @@ def state_scaling(A: Array, B: Array | None = None, C: Array | None = None) -> F
         return x, jnp.abs(imbalance).max(initial=0) > 0.4, count + 1
 
     start = jnp.ones_like(diagonal), jnp.any(diagonal >= 0), jnp.zeros((), jnp.int32)
-    x, _, _ = lax.while_loop(lambda state: state[1] & (state[2] < _MAX_SWEEPS), sweep, start)
+    x, _, _ = flow.while_loop(lambda state: state[1] & (state[2] < _MAX_SWEEPS), sweep, start)
     return power_of_two(x * 2**0.5)
 
 
@@ -132,5 +132,5 @@ def pencil_scaling(A: Array, E: Array) -> tuple[Float[Array, " n"], Float[Array,
         return rows, inverse(weight_a * (rows @ A) + weight_e * (rows @ E))
 
     ones = jnp.ones_like(A[0])
-    rows, columns = lax.fori_loop(0, 30, sweep, (ones, ones))
+    rows, columns = flow.fori_loop(0, 30, sweep, (ones, ones))
     return power_of_two(rows / (rows @ E @ columns + rows @ A @ columns)), power_of_two(columns)

@@ -13,6 +13,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Inexact, Int
 
+from .._core import flow
 from .._core.inputs import MatrixLike, as_square, epsilon, tiny
 from .._core.sizes import trimmed
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
@@ -75,7 +76,7 @@ def _sweep(U: Array, labels: Array, partner: Array, bound: Any, grouped: bool) -
         other = (labels != labels[i]) & (index > i)
         gaps = values - values[i]
         gaps = jnp.where(size_of(gaps) < floor, floor, gaps)
-        x = lax.cond(merged, in_blocks, in_pairs, jnp.where(other, r, 0), gaps, D)
+        x = flow.cond(merged, in_blocks, in_pairs, jnp.where(other, r, 0), gaps, D)
         y = -_row_times(x, Y)
         size = jnp.where(other, jnp.nan_to_num(size_of(x), nan=jnp.inf), 0)
         blocked = ~(jnp.maximum(size.max(), largest(y)) <= bound) & other.any()
@@ -96,7 +97,7 @@ def _sweep(U: Array, labels: Array, partner: Array, bound: Any, grouped: bool) -
 
     empty = jnp.zeros_like(U.real, shape=(n, 2 * n))
     start = empty, empty, jnp.zeros_like(U), labels, jnp.asarray(grouped), index[-1]
-    X, Y, D, labels, _, _ = lax.while_loop(lambda state: state[5] >= 0, row, start)
+    X, Y, D, labels, _, _ = flow.while_loop(lambda state: state[5] >= 0, row, start)
     X, Y = (lax.complex(M[:, :n], M[:, n:]) for M in (X, Y))
     return X, Y, D + jnp.diag(values), labels
 
@@ -135,7 +136,7 @@ def clusters(values: Array, distance: Array) -> Array:
         return jnp.where(near, state[0], state[0][:, None]).min(1, initial=n), state[0]
 
     index = jnp.arange(n, dtype=jnp.int32)
-    return lax.while_loop(lambda x: (x[0] != x[1]).any(), spread, (index, index + 1))[0]
+    return flow.while_loop(lambda x: (x[0] != x[1]).any(), spread, (index, index + 1))[0]
 
 
 def following(A: Array, form: Blocks) -> Blocks:
@@ -166,7 +167,7 @@ def _following_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
             M = jnp.where(identity, jnp.where(same[j], 1, jnp.diagonal(U) - U[j, j]), U)
             return X.at[j].set(solve_triangular(M, rhs[:, j] + U[:, j] @ X))
 
-        X = G @ lax.fori_loop(0, len(D), column, jnp.zeros_like(rhs)).T @ adjoint(G)
+        X = G @ flow.fori_loop(0, len(D), column, jnp.zeros_like(rhs)).T @ adjoint(G)
         return X if jnp.iscomplexobj(C) else X.real
 
     Omega = lax.custom_linear_solve(

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
+from .._core import flow
 from .._core.inputs import (
     MatrixLike,
     check_count,
@@ -46,7 +47,7 @@ def band_arnoldi(
         return (lax.dynamic_update_index_in_dim(V, v, size, 0), size + new), None
 
     start = jnp.zeros_like(B, shape=(steps + 1, n)), jnp.zeros((), jnp.int32)
-    (V, size), _ = lax.scan(step, start, jnp.arange(m if matvec is None else m + steps - 1))
+    (V, size), _ = flow.scan(step, start, jnp.arange(m if matvec is None else m + steps - 1))
     return V[:steps], size
 
 
@@ -178,7 +179,7 @@ def _block_lanczos(A: Any, B: Array, Ct: Array, *, steps: int) -> tuple[BlockLan
         return (*close(L, R, cluster & sound), jnp.where(sound, j + 1, size)), size
 
     start = identity, identity, jnp.zeros((), jnp.int32)
-    (L, R, size), first = lax.scan(step, start, index.astype(jnp.int32))
+    (L, R, size), first = flow.scan(step, start, index.astype(jnp.int32))
     # Once both spaces are complete, what is left is paired in any order, to the rank of M.
     ended = (jnp.maximum(left, right) < steps) | (steps >= len(B))
     rank = (jnp.linalg.svd(frozen(M), compute_uv=False) > eps**0.7).sum(dtype=jnp.int32)

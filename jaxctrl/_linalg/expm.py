@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
+from .._core import flow
 from .._core.derivatives import bounded_loop
 from .._core.inputs import MatrixLike, as_square, epsilon
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
@@ -108,7 +109,7 @@ def propagate(
         rest, start = t - steps * tick, X
         # The remainder has ‖A rest‖ < 1/8, where ten terms of the series reach rounding.
         orders = jnp.arange(10, 0, -1, dtype=t.dtype)
-        X, _ = lax.scan(lambda X, k: (start + times(A, X) * (rest / k), None), X, orders)
+        X, _ = flow.scan(lambda X, k: (start + times(A, X) * (rest / k), None), X, orders)
 
     def digit(state: tuple[Offset, Array, Array]) -> tuple[Offset, Array, Array]:
         (F, d), X, steps = state
@@ -165,12 +166,12 @@ def _logarithm(A: Array) -> Array:
     def halve(state: tuple[Array, Array]) -> tuple[Array, Array]:
         A, roots = state
         tolerance = epsilon(A) ** 0.6
-        root, _, distance, _ = lax.while_loop(
+        root, _, distance, _ = flow.while_loop(
             lambda x: (x[2] > tolerance) & (x[3] < 100), newton, (A, A, norm1(frozen(A)) + 1, zero)
         )
         return nan_unless(distance <= tolerance, root), roots + 1
 
-    root, roots = lax.while_loop(
+    root, roots = flow.while_loop(
         lambda x: (norm1(x[0] - identity) > 0.25) & (x[1] < 100), halve, (A, zero)
     )
     nodes, weights = (np.asarray(x, A.real.dtype) for x in np.polynomial.legendre.leggauss(7))

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact
 
+from .._core import flow
 from .._core.inputs import MatrixLike, as_square, epsilon
 from .._core.loops import as_tangent
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
@@ -77,7 +78,7 @@ def _normalised_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tupl
         return Omega + jnp.outer(lower + centre, here) - jnp.outer(here, lower.conj()), None
 
     def rotation(F: Array) -> Array:
-        return lax.scan(column, jnp.zeros_like(F), (index[:-1], F.T[:-1], H.T[:-1], inverse))[0]
+        return flow.scan(column, jnp.zeros_like(F), (index[:-1], F.T[:-1], H.T[:-1], inverse))[0]
 
     Omega = as_tangent(rotation, F)
     return (H, Q), (jnp.triu(F + H @ Omega - Omega @ H, -1), Q @ Omega)
@@ -125,10 +126,10 @@ def _by_panels(A: Array) -> tuple[Array, Array]:
             return V.at[i].set(v), W.at[i].set(w), Y.at[i].set(A @ w)
 
         empty = jnp.zeros_like(A[:width])
-        V, W, Y = lax.fori_loop(0, width, column, (empty, empty, empty))
+        V, W, Y = flow.fori_loop(0, width, column, (empty, empty, empty))
         A = A - Y.T @ V.conj()
         return A - V.T @ (W.conj() @ A), Q - (Q @ W.T) @ V.conj()
 
     identity = jnp.zeros_like(A) + jnp.eye(n, dtype=A.dtype)
-    H, Q = lax.fori_loop(0, -(-(n - 2) // width), panel, (A, identity))
+    H, Q = flow.fori_loop(0, -(-(n - 2) // width), panel, (A, identity))
     return jnp.triu(H, -1), Q

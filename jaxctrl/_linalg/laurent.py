@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
+from .._core import flow
 from .._core.inputs import epsilon
 from .basics import adjoint, largest, power_of_two, size_of
 
@@ -52,7 +53,7 @@ def laurent_limit(
     # rhs[j] multiplies t to the power 1 - j.
     rhs = jnp.zeros((n + 3, n, m), M.dtype).at[jnp.where(delay, 0, 1)].set(B)
     start = M, N, rhs, jnp.zeros_like(M), jnp.zeros((), jnp.int32), jnp.asarray(False)
-    _, N, rhs, inverse, order, done = lax.while_loop(
+    _, N, rhs, inverse, order, done = flow.while_loop(
         lambda state: ~state[5] & (state[4] <= n), shuffle, start
     )
     output = C @ inverse
@@ -77,7 +78,7 @@ def laurent_limit(
     # A row of rhs that later deflations pass over still holds their rounding errors.
     floor = largest(rhs, (0, 1))
     state = jnp.zeros_like(rhs[0]), floor, zero, zero
-    _, _, leading, constant = lax.fori_loop(0, order + 1, coefficient, state)
+    _, _, leading, constant = flow.fori_loop(0, order + 1, coefficient, state)
     return jnp.where(done, jnp.where(leading == 0, constant, _infinite(leading)), jnp.nan), order
 
 

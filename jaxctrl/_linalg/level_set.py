@@ -1,9 +1,9 @@
 """The frequencies at which a singular value of a transfer matrix may cross a level."""
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Complex
 
+from .._core import flow
 from .balance import similar, state_scaling
 from .basics import adjoint, largest
 from .schur import eigenvalues
@@ -37,6 +37,6 @@ def level_eigenvalues(
 
     # At a level close to the gain of D, H is huge, and would drown its small eigenvalues.
     close = ~(largest(inverse) < 100)
-    H = lax.cond(close, resolvent, lambda: F + U @ inverse @ V)
+    H = flow.cond(close, resolvent, lambda: F + U @ inverse @ V)
     values = eigenvalues(similar(H, state_scaling(H)))
     return jnp.where(close, centre - 1 / jnp.where(values == 0, 1, values), values)

@@ -3,9 +3,9 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array
 
+from .._core import flow
 from .._core.inputs import epsilon
 from .._core.tracing import frozen
 from .arnoldi import krylov_basis
@@ -58,17 +58,17 @@ def left_modes(A: Any, E: Any, guesses: Array) -> Array:
             top = jnp.argmax(jnp.abs(values))
             return (shift - 1 / values[top], vectors[:, top] @ V), None
 
-        (value, v), _ = lax.scan(search, (guess, scattered((n,), guess.dtype, j)), length=2)
+        (value, v), _ = flow.scan(search, (guess, scattered((n,), guess.dtype, j)), length=2)
         matvec, _ = operator(A, E, W, value)
 
         def polish(v: Array, _: None) -> tuple[Array, None]:
             v = matvec(v)
             return v / safe_norm(v), None
 
-        return W.at[j].set(lax.scan(polish, v, length=3)[0]), None
+        return W.at[j].set(flow.scan(polish, v, length=3)[0]), None
 
     empty = jnp.zeros_like(guesses, shape=(len(guesses), n))
-    return lax.scan(mode, empty, (jnp.arange(len(guesses)), frozen(guesses)))[0].T
+    return flow.scan(mode, empty, (jnp.arange(len(guesses)), frozen(guesses)))[0].T
 
 
 def coefficients(basis: Array, images: Array) -> tuple[Array, Array]:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex
 
+from .._core import flow
 from .._core.inputs import complex_dtype, epsilon
 from .._core.status import nan_unless
 from .basics import adjoint, largest, power_of_two, safe_norm, size_of
@@ -70,14 +71,14 @@ def _gather(work: Array, x: Array, top: Array) -> Array:
         P = small_reflection(pair)
         return _step(work, k, P), P[0] @ pair
 
-    return lax.fori_loop(0 * top, n - 1 - top, rotate, (work, x[n - 1]))[0]
+    return flow.fori_loop(0 * top, n - 1 - top, rotate, (work, x[n - 1]))[0]
 
 
 def _to_hessenberg(A: Array, E: Array) -> Array:
     def column(j: Array, work: Array) -> Array:
         return _gather(work, work[1, :, j], j + 1)
 
-    work = lax.fori_loop(jnp.int32(0), jnp.int32(len(A) - 2), column, _start(A, E))
+    work = flow.fori_loop(jnp.int32(0), jnp.int32(len(A) - 2), column, _start(A, E))
     return work.at[1].set(jnp.triu(work[1], -1))
 
 
@@ -104,7 +105,7 @@ def pencil_staircase(A: Array, E: Array, B: Array, limit: Any) -> tuple[Array, A
 
     zero = jnp.zeros((), jnp.int32)
     start = _start(A, E), jnp.full(n, n + m, jnp.int32), zero, zero, zero + m, zero
-    work, level, rank, *_ = lax.while_loop(lambda x: (x[2] < n) & (x[3] < x[4]), step, start)
+    work, level, rank, *_ = flow.while_loop(lambda x: (x[2] < n) & (x[3] < x[4]), step, start)
     return *_finish(work)[2:], rank, level
 
 
@@ -144,19 +145,19 @@ def generalised_schur(A: Array, E: Array) -> Form:
             gone = (three > 0) & (infinite | (k > low))
             return work.at[1, k + three, column].multiply(~gone)
 
-        work, low, new = split(lax.fori_loop(low, jnp.where(infinite, low + 1, high), chase, work))
+        work, low, new = split(flow.fori_loop(low, jnp.where(infinite, low + 1, high), chase, work))
         return work, low, new, jnp.where(new == high, stalled + 1, 0), count + 1
 
     work, zero = _to_hessenberg(A / a, E / e), jnp.zeros((), jnp.int32)
     high = zero
     if n > 1:
-        work, _, high, _, _ = lax.while_loop(
+        work, _, high, _, _ = flow.while_loop(
             lambda state: (state[2] > 0) & (state[4] < SWEEPS_PER_EIGENVALUE * max(n, 10)),
             sweep,
             (*split(work), zero, zero),
         )
         if not jnp.iscomplexobj(A):
-            work = split(lax.fori_loop(zero, zero + n - 1, _split_real_pair, work))[0]
+            work = split(flow.fori_loop(zero, zero + n - 1, _split_real_pair, work))[0]
     S, T, Q, Z = _finish(work)
     return nan_unless(high == 0, (S * a, T * e, Q, Z))
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._core import flow
 from .._core.inputs import epsilon, tiny
 from .._core.status import nan_unless
 from .._core.tracing import kernel
@@ -45,11 +46,11 @@ def qr_iteration(A: Array) -> tuple[Array, Array]:
             strip = lax.dynamic_slice_in_dim(work, k, 3, axis=1)
             return lax.dynamic_update_slice_in_dim(work, (strip[:, :, None] * P).sum(1), k, 1)
 
-        work, low, new_high = deflate(lax.fori_loop(low, high, chase, work), n)
+        work, low, new_high = deflate(flow.fori_loop(low, high, chase, work), n)
         return work, low, new_high, jnp.where(new_high == high, stalled + 1, 0), count + 1
 
     zero = jnp.zeros((), jnp.int32)
-    work, _, high, _, _ = lax.while_loop(
+    work, _, high, _, _ = flow.while_loop(
         lambda state: (state[2] > 0) & (state[4] < SWEEPS_PER_EIGENVALUE * max(n, 10)),
         sweep,
         (*deflate(work, n), zero, zero),

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Inexact, Int
 
+from .._core import flow
 from .._core.derivatives import without_derivative
 from .._core.inputs import MatrixLike, as_square, check_shape, epsilon, tiny
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
@@ -135,7 +136,7 @@ def reorder(T: Array, Q: Array, chosen: Bool[Array, " n"]) -> tuple[Array, Array
 
     # Q lies under T, so one update serves the columns of both.
     work = jnp.concatenate([jnp.pad(T, ((0, 2), (0, 2))), jnp.pad(Q, ((0, 0), (0, 2)))])
-    work, _, stable, _ = lax.while_loop(
+    work, _, stable, _ = flow.while_loop(
         lambda state: misplaced(state[1]).any() & state[2] & (state[3] < n * n),
         swap,
         (work, jnp.pad(chosen, (0, 2)), all_finite(T), jnp.zeros((), jnp.int32)),

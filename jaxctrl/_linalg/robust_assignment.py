@@ -2,9 +2,9 @@
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array
 
+from .._core import flow
 from .._core.inputs import epsilon
 from .assignment import eigenvector_space
 from .basics import adjoint, scattered
@@ -81,14 +81,14 @@ def by_eigenvectors(A: Array, B: Array, poles: Array, scale: Array, sweeps: int)
         Y = invert(X)
         condition = _norm(X) * _norm(Y)
         kept, least = jnp.where(condition < least, w, kept), jnp.fmin(condition, least)
-        (w, Y), _ = lax.scan(column, (w, Y), index)
+        (w, Y), _ = flow.scan(column, (w, Y), index)
         return w, kept, least, _size(Y), _size(Y) < (1 - _PROGRESS) * previous, count + 1
 
     start = scattered((n, n), poles.dtype)
     w = jnp.einsum("jnm,jn->jm", S.conj(), jnp.where(paired[:, None], start, start.real))
     w, infinite = w / jnp.linalg.norm(w, axis=1, keepdims=True), jnp.full_like(scale[0], jnp.inf)
     state = w, w, infinite, infinite, infinite > 0, jnp.zeros((), jnp.int32)
-    w = lax.while_loop(lambda x: x[4] & (x[5] < sweeps), sweep, state)[1]
+    w = flow.while_loop(lambda x: x[4] & (x[5] < sweeps), sweep, state)[1]
     K = jnp.linalg.solve(vectors(S, w).T / scale, vectors(F, w).T).T
     return K.real if real else K
 

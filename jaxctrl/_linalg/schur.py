@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex
 
+from .._core import flow
 from .._core.inputs import complex_dtype, epsilon, tiny
 from .._core.status import all_finite, nan_unless
 from .._core.tracing import by_platform
@@ -25,7 +26,7 @@ def _reachable(A: Array) -> Bool[Array, "n n"]:
 
     direct = (A != 0) | jnp.eye(len(A), dtype=bool)
     start = direct, ~direct.all(), jnp.zeros((), jnp.int32)
-    return lax.while_loop(lambda x: x[1] & (x[2] < len(A).bit_length()), square, start)[0]
+    return flow.while_loop(lambda x: x[1] & (x[2] < len(A).bit_length()), square, start)[0]
 
 
 def reduce_to_schur(A: Array) -> tuple[Array, Array]:
@@ -153,7 +154,7 @@ def _portable_eigenvectors(A: Array) -> tuple[Array, Array]:
         gap = jnp.where(size_of(gap) < closest, closest, gap)
         return X.at[i].set(jnp.where(index > i, (T[i] @ X) / gap, index == i))
 
-    V = Q @ lax.fori_loop(0, n, row, jnp.zeros_like(T))
+    V = Q @ flow.fori_loop(0, n, row, jnp.zeros_like(T))
     V = V / largest(V, 0)
     V = V / jnp.linalg.norm(V, axis=0)
     if jnp.iscomplexobj(A):

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Inexact
 
+from .._core import flow
 from .basics import apply, reciprocal, size_of
 
 _PANEL = 24
@@ -67,12 +68,12 @@ def solve_shifted(
         rows = _join(parts) if not jnp.iscomplexobj(H) else parts[:, 0] + 1j * parts[:, 1]
         rows += lax.dynamic_slice_in_dim(rhs, start, width)
         first = rows, fresh, unit, jnp.zeros_like(columns[0])
-        last, steps = lax.scan(eliminate, first, (jnp.arange(width), columns), reverse=True)
-        weight, slots = lax.scan(compose, unit, steps)
+        last, steps = flow.scan(eliminate, first, (jnp.arange(width), columns), reverse=True)
+        weight, slots = flow.scan(compose, unit, steps)
         K = K * keep + K[:, :1, :1] * _split(weight) + K[:, 1:, :1] * _split(1j * weight)
         return (lax.dynamic_update_slice_in_dim(K, _split(slots), start, 0), last[1]), None
 
     # Real and imaginary parts lie apart in K, so that a real H needs only real products.
     K = jnp.pad(_split(unit)[None], ((n + pad, 0), (0, 0), (0, 0), (0, 0)))
-    (K, _), _ = lax.scan(panel, (K, unit), width * jnp.arange(panels), reverse=True)
+    (K, _), _ = flow.scan(panel, (K, unit), width * jnp.arange(panels), reverse=True)
     return -_join(K[pad + 1 :, :, 1:])

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._core import flow
 from .basics import size_of
 
 _TINY = 12
@@ -27,7 +28,7 @@ def invert(A: Array) -> Array:
         M = jnp.where(here[:, None], row, jnp.where(index == k, 0, M) - column[:, None] * row)
         return (M, unused & ~here), here
 
-    (M, _), P = lax.scan(eliminate, (A, jnp.ones_like(A[0], bool)), index)
+    (M, _), P = flow.scan(eliminate, (A, jnp.ones_like(A[0], bool)), index)
     return P.astype(A.dtype) @ M @ P.astype(A.dtype)
 
 

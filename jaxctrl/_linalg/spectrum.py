@@ -1,10 +1,10 @@
 """Eigenvalues with first and second derivatives, and the test of stability."""
 
 import jax.numpy as jnp
-from jax import lax
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Bool, Complex, Float
 
+from .._core import flow
 from .._core.derivatives import with_expansion
 from .._core.inputs import MatrixLike, as_square, epsilon, tiny
 from .._core.status import Status, all_finite, first_failure, raise_if_failed
@@ -89,7 +89,7 @@ def _expand_one(context: tuple[Array, Array], change: Array) -> Array:
             x = lu_solve(factors, x, trans=trans)
             return x / largest(x)
 
-        return lax.fori_loop(0, 2, step, x)
+        return flow.fori_loop(0, 2, step, x)
 
     v = iterate(scattered((len(A),), value.dtype), 0)
     w = iterate(v.conj(), 1)

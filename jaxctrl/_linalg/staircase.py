@@ -11,6 +11,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Inexact, Int
 
+from .._core import flow
 from .._core.derivatives import with_expansion
 from .._core.inputs import epsilon
 from .._core.loops import when
@@ -52,7 +53,7 @@ def _connected(A: Array, B: Array) -> Array:
         return state[0] | (links @ state[0].astype(links.dtype) > 0), state[0]
 
     start = (B != 0).any(1)
-    return lax.while_loop(lambda x: (x[0] != x[1]).any(), spread, (start, start & False))[0]
+    return flow.while_loop(lambda x: (x[0] != x[1]).any(), spread, (start, start & False))[0]
 
 
 def _reduced(V: Array, w: Array) -> Array:
@@ -82,7 +83,7 @@ def _climb(A: Array, B: Array, limits: Array) -> Staircase:
             W = jnp.where(open_ & (slots == i)[:, None], 0, W - (W * v.conj()).sum(1)[:, None] * v)
             return (W, open_), (v, i, lengths.max(), open_)
 
-        (W, _), (X, owner, length, used) = lax.scan(pick, (project(W), level >= 0), slots)
+        (W, _), (X, owner, length, used) = flow.scan(pick, (project(W), level >= 0), slots)
         # After the second pass X is close to orthonormal, and a Cholesky factor finishes it.
         X = project(X)
         X = solve_triangular(jnp.linalg.cholesky(X @ adjoint(X) + jnp.diag(~used)), X, lower=True)
@@ -107,7 +108,7 @@ def _climb(A: Array, B: Array, limits: Array) -> Staircase:
     limits = jnp.pad(limits, (0, m))
     empty = Staircase(V, zero, unused, unused, unused, ones, 0 * ones[0])
     start = empty, V.T, B.T, (slots, slots), zero, zero == 0
-    form = lax.while_loop(lambda state: state[5] & (state[0].rank < n), stair, start)[0]
+    form = flow.while_loop(lambda state: state[5] & (state[0].rank < n), stair, start)[0]
     return Staircase(*(x[:n] if x.ndim else x for x in form))
 
 
@@ -124,7 +125,7 @@ def _replay(A: Array, B: Array, source: Array, rest: Array) -> tuple[Array, Arra
         return (V.at[j].set(v), pool.at[m + j].set(A @ v)), length
 
     start = jnp.zeros_like(A), jnp.pad(B.T, ((0, n), (0, 0)))
-    (V, _), lengths = lax.scan(step, start, jnp.arange(n))
+    (V, _), lengths = flow.scan(step, start, jnp.arange(n))
     return V, lengths
 
 
@@ -145,10 +146,10 @@ def _without_noise(operands: tuple, form: Staircase) -> Staircase:
         j = jnp.argmax(moved)
         found = moved[j] & (form.length[j] < eps**0.5) & (lengths[j] > 8 * form.length[j])
         limits = limits.at[j].max(jnp.where(found, 2 * form.length[j], 0))
-        return lax.cond(found, _climb, lambda *_: form, A, B, limits), limits, found, count + 1
+        return flow.cond(found, _climb, lambda *_: form, A, B, limits), limits, found, count + 1
 
     start = form, limits, jnp.asarray(True), jnp.zeros((), jnp.int32)
-    return lax.while_loop(lambda x: x[2] & (x[3] < B.shape[1]), review, start)[0]
+    return flow.while_loop(lambda x: x[2] & (x[3] < B.shape[1]), review, start)[0]
 
 
 def normalised(A: Array, B: Array) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
+from .._core import flow
 from .._core.derivatives import with_expansion
 from .._core.inputs import MatrixLike, as_pair, epsilon
 from .._core.loops import chunk_size, map_chunks
@@ -95,7 +96,7 @@ def _descend(A: Array, B: Array, s: Array) -> tuple[Array, Array]:
         return (state[3] == 0) | ((jnp.abs(state[2]) > epsilon(A)) & (state[3] < _NEWTON_STEPS))
 
     start = s, jnp.full_like(s.real, jnp.inf), 0 * s, jnp.zeros((), jnp.int32)
-    return lax.while_loop(goes_on, step, start)[:2]
+    return flow.while_loop(goes_on, step, start)[:2]
 
 
 class _Cells(NamedTuple):
@@ -144,7 +145,7 @@ def _branch_and_bound(A: Array, B: Array, s: Array, value: Array) -> tuple[Array
         unsure = state[0].bound.min() < (0.999 * state[2]) ** 2
         return unsure & (state[2] > epsilon(A)) & (state[3] < _ROUNDS)
 
-    cells, s, _, _ = lax.while_loop(goes_on, split, (cells, s, value, jnp.zeros((), jnp.int32)))
+    cells, s, _, _ = flow.while_loop(goes_on, split, (cells, s, value, jnp.zeros((), jnp.int32)))
     return s, jnp.sqrt(jnp.maximum(cells.bound.min(), 0))
 
 

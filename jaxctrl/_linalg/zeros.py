@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Int
 
+from .._core import flow
 from .._core.derivatives import with_expansion
 from .._core.inputs import epsilon
 from .._core.loops import when
@@ -80,7 +81,7 @@ def _peel(system: tuple, V: Array, count: Array, rank: Array, limits: tuple) -> 
         return C, D, V, count + new, rank, new > 0
 
     V = jnp.pad(V, ((0, 0), (0, k), (0, 0)))
-    C, D, V, count, rank, _ = lax.while_loop(
+    C, D, V, count, rank, _ = flow.while_loop(
         lambda state: state[5], stage, (C, D, V, count, rank, jnp.asarray(True))
     )
     return tuple(map(adjoint, (A, C, B, D))), V[:, :n], count, rank

@@ -9,8 +9,7 @@ from jaxtyping import Array
 from .._analysis.bode import Bode, bode
 from .._analysis.frequency import freqresp
 from .._analysis.grid import frequency_range
-from .._analysis.large import boundary_points, large_model
-from .._analysis.stability import poles
+from .._analysis.large import boundary_points, large_model, rough_poles
 from .._core.inputs import check_count
 from .._core.status import JaxctrlError, Status
 from .._core.tracing import kernel
@@ -41,10 +40,8 @@ class Reduced(NamedTuple):
 
 def _resonances(system: StateSpace, omega: np.ndarray) -> np.ndarray:
     """The frequencies within `omega` of the sharp resonances of a small system, and their flanks."""
-    values = np.asarray(poles(system))
-    with np.errstate(all="ignore"):
-        values = values if system.dt is None else np.log(values) / float(system.dt)
-        values = values[values.imag > 10 * abs(values.real)]
+    values = rough_poles(system._model(), omega, system.dt)
+    values = values[values.imag > 10 * abs(values.real)]
     peaks = (values.imag + np.array([[-1], [0], [1]]) * values.real).ravel()
     return peaks[(peaks > omega[0]) & (peaks < omega[-1])]
 

@@ -3,11 +3,11 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
 from .._analysis.gramians import expand_hsv, reachability
+from .._core import flow
 from .._core.derivatives import with_expansion
 from .._core.inputs import epsilon
 from .._core.sizes import known
@@ -59,7 +59,7 @@ def _blockwise(L: Array, same: Array) -> Array:
         column = jnp.where(same[j] & (jnp.arange(len(L)) >= j), L @ q.conj(), 0)
         return L - jnp.outer(column, q), column
 
-    return lax.scan(step, L, jnp.arange(len(L)))[1].T
+    return flow.scan(step, L, jnp.arange(len(L)))[1].T
 
 
 @kernel
@@ -159,7 +159,7 @@ def _followed(h: Hankel, used: Array, discrete: bool) -> tuple[Array, Array]:
             f, g = f - V @ (adjoint(W0) @ f), g - W @ (adjoint(V0) @ g)
             return (V0 + correction(a, b, f, g), W0 + correction(b, a, g, f)), None
 
-        return lax.scan(improve, (V0, W0), length=2)[0]
+        return flow.scan(improve, (V0, W0), length=2)[0]
 
     return with_expansion(start(h, used), h.model, expansion, (h, used))
 

@@ -7,6 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._core import flow
 from .._core.inputs import check_tolerance, epsilon
 from .._core.sizes import known
 from .._core.status import Status, all_finite, first_failure, raise_if_failed
@@ -142,7 +143,7 @@ def expanded(roots: Array, gain: Array) -> Array:
         return c - root * jnp.roll(c, 1), None
 
     def product(roots: Array) -> Array:
-        return lax.scan(times, jnp.eye(1, len(roots) + 1, dtype=roots.dtype)[0], roots)[0]
+        return flow.scan(times, jnp.eye(1, len(roots) + 1, dtype=roots.dtype)[0], roots)[0]
 
     c = product(roots)
     noise = jnp.abs(frozen(c)) <= 4 * len(c) * epsilon(c) * product(-jnp.abs(frozen(roots)))

@@ -6,6 +6,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._core import flow
 from .._core.inputs import epsilon
 from .._core.loops import when
 from .._core.tracing import is_concrete, kernel, numerics
@@ -36,7 +37,7 @@ def _integrals(D: Array, periods: Array) -> tuple[Array, Array]:
         return identity + _product(X, total) / k, None
 
     orders = jnp.arange(_TERMS, 1, -1, dtype=periods.dtype)
-    mean, _ = lax.scan(term, jnp.zeros_like(X) + identity, orders)
+    mean, _ = flow.scan(term, jnp.zeros_like(X) + identity, orders)
 
     def double(state: tuple[Array, ...]) -> tuple[Array, ...]:
         F, integral, left = state
@@ -45,7 +46,7 @@ def _integrals(D: Array, periods: Array) -> tuple[Array, Array]:
 
     # F is exp(Dt) - I, so that slow modes keep their digits.
     start = _product(X, mean), mean * step, unit
-    F, integral, _ = lax.while_loop(lambda state: (state[2] > 1).any(), double, start)
+    F, integral, _ = flow.while_loop(lambda state: (state[2] > 1).any(), double, start)
     return F, integral
 
 

@@ -14,7 +14,7 @@ from jax.experimental.sparse import BCOO
 from jaxtyping import Array
 
 from .._core.loops import as_tangent, chunk_size, map_chunks
-from .._core.tracing import frozen, is_concrete, kernel, numerics
+from .._core.tracing import frozen, is_concrete, kernel, numerics, varying_arrays
 from .._linalg.basics import apply
 from .ladder import Ladder, Points, Rung
 from .model import Model
@@ -27,7 +27,7 @@ def exact_response(model: Model, s: Array, solver: Solver) -> Points:
     """G at the points `s`, with derivatives of every order with respect to the model and s."""
     if is_concrete(model, s, solver):
         return solver.evaluate(model, s)
-    return _response(model, s, solver)
+    return _response(*varying_arrays((model, s, solver)))
 
 
 @jax.custom_jvp

@@ -2,10 +2,10 @@
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array
 
+from .._core import flow
 from .._core.inputs import epsilon
 from .._core.loops import chunk_size
 from .._linalg import extended
@@ -42,7 +42,7 @@ def direct_solve(model: Model, s: Array, rhs: Array) -> Array:
     def refine(_: Array, X: Array) -> Array:
         return X + _substitute(factors, rhs - model.times_pencil(s, X))
 
-    return lax.fori_loop(0, 2, refine, jnp.zeros_like(s, shape=(*rhs.shape[:2], s.shape[0])))
+    return flow.fori_loop(0, 2, refine, jnp.zeros_like(s, shape=(*rhs.shape[:2], s.shape[0])))
 
 
 def direct_response(model: Model, s: Array) -> tuple[Array, Array, Array]:
@@ -68,7 +68,7 @@ def direct_response(model: Model, s: Array) -> tuple[Array, Array, Array]:
         return X, step[:, :m], largest(step[:, m], 0)
 
     zero = jnp.zeros_like(s, shape=(n, m, s.shape[0]))
-    X, step, moved = lax.fori_loop(0, _PASSES, refine, (zero, zero, jnp.zeros_like(s.real)))
+    X, step, moved = flow.fori_loop(0, _PASSES, refine, (zero, zero, jnp.zeros_like(s.real)))
     head, tail = extended.product(model.C, X)
     G = jnp.moveaxis(head + model.D[:, :, None] + (tail + jnp.tensordot(model.C, step, 1)), -1, 0)
     Y = _substitute(factors, model.probes().T[:, :, None], transpose=True)

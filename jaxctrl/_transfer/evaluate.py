@@ -5,8 +5,10 @@ from typing import Any, NamedTuple, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import PartitionSpec
 from jaxtyping import Array, Complex
 
+from .._core.devices import in_parts, is_batched, mesh_of, split_of
 from .._core.inputs import MatrixLike, as_inexact, complex_dtype, real_dtype
 from .._core.matrix_free import MatrixFree
 from .._core.status import Status, all_finite, first_failure, raise_if_failed
@@ -123,6 +125,28 @@ def evaluate(
 ) -> tuple[Array, Array]:
     """G and its relative error; an eager failure raises in the name of `where`."""
     check_method(method)
+    split = None if mesh_of(target) and is_batched(target) else split_of(s)
+    if split:
+        G, error, status = _by_device(target, s, method, estimate=estimate, split=split)
+    else:
+        G, error, status = _checked(target, s, method, estimate)
+    raise_for_reduction(status, where)
+    return G, error
+
+
+@kernel
+def _by_device(target: Any, s: Array, method: Method, *, estimate: bool, split: tuple) -> tuple:
+    """Each device reduces the model, and evaluates its own points."""
+    (mesh, spec), whole = split, PartitionSpec()
+
+    def part(target: Any, s: Array, method: Method) -> tuple[Array, Array, Array]:
+        G, error, status = _checked(target, s, method, estimate)
+        return G, error, jax.lax.pmax(status, mesh.axis_names)
+
+    return in_parts(part, mesh, (whole, spec, whole), (spec, spec, whole))(target, s, method)
+
+
+def _checked(target: Any, s: Array, method: Method, estimate: bool) -> tuple[Array, Array, Array]:
     if isinstance(target, Model):
         dtype = np.promote_types(target.B.dtype, real_dtype(s.dtype))
         if dtype != target.B.dtype:
@@ -136,9 +160,7 @@ def evaluate(
         G, error = form.evaluate(points, default_rtol(points.dtype), estimate)
     else:
         G, error, _ = exact_response(model, points, form)
-    G, error, status = _finish(points, G, error, status, shape=s.shape)
-    raise_for_reduction(status, where)
-    return G, error
+    return _finish(points, G, error, status, shape=s.shape)
 
 
 def raise_for_reduction(status: Array, where: str) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._core import flow
 from .._core.inputs import epsilon, tiny
 from .._core.loops import chunk_size, map_chunks
 from .._linalg.basics import power_of_two, reciprocal, size_of
@@ -64,7 +65,7 @@ def _products(poles: Array, unit: Array, fresh: Array, z: Array) -> Array:
         phi = jnp.where(fresh, 1, phi * unit) * reciprocal(z - pole)
         return phi, phi
 
-    return lax.scan(step, jnp.ones_like(z), (poles, unit, fresh))[1]
+    return flow.scan(step, jnp.ones_like(z), (poles, unit, fresh))[1]
 
 
 def fraction_form(model: Model) -> FractionForm:
@@ -112,7 +113,7 @@ def fraction_form(model: Model) -> FractionForm:
     zero, square = jnp.zeros_like(b_error), jnp.zeros_like(F)
     empty = jnp.zeros_like(b, shape=(n, *model.D.shape))
     start = jnp.zeros((), jnp.int32), b, c, 4 * eps * size_of(b).sum(1), empty, square, square, zero
-    *_, residues, right, left, linear = lax.while_loop(lambda x: x[0] <= place.max(), term, start)
+    *_, residues, right, left, linear = flow.while_loop(lambda x: x[0] <= place.max(), term, start)
 
     # To first order the error is below Σᵢⱼ |φᵢ| Hᵢⱼ |φⱼ|, which is bounded as for the modal form.
     H = left @ F @ right.T

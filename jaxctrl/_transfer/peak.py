@@ -13,6 +13,7 @@ from jax import lax
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array
 
+from .._core import flow
 from .._core.inputs import epsilon, tiny
 from .._core.loops import map_chunks, when
 from .._core.tracing import frozen, numerics
@@ -119,7 +120,7 @@ def _climb(
 
     zero = jnp.zeros_like(start)
     state = start, low, high, start, zero - 1, zero, skip, jnp.zeros((), jnp.int32)
-    state = lax.while_loop(lambda x: ~x[6] & (x[7] < _CLIMB_STEPS), step, state)
+    state = flow.while_loop(lambda x: ~x[6] & (x[7] < _CLIMB_STEPS), step, state)
     return state[3], state[4]
 
 
@@ -188,7 +189,9 @@ def find_peak(model: Model, discrete: bool, only_if_stable: bool) -> Peak:
         rose = (top > gain * (1 + _tolerance(eps) / 2)) | (count == 0)
         omega, gain = jnp.where(top > gain, where, omega), jnp.maximum(top, gain)
         level = jnp.where(gain > 0, gain * (1 + _tolerance(eps)), tiny(A) ** 0.25)
-        candidates, sound = lax.cond(rose, beyond, lambda _: (candidates, jnp.asarray(True)), level)
+        candidates, sound = flow.cond(
+            rose, beyond, lambda _: (candidates, jnp.asarray(True)), level
+        )
         return candidates, omega, gain, rose & sound, sound, count + 1
 
     limit = jnp.nan_to_num(largest_singular_value(continuous[3]), posinf=0)
@@ -207,7 +210,7 @@ def find_peak(model: Model, discrete: bool, only_if_stable: bool) -> Peak:
         sound,
         jnp.zeros((), jnp.int32),
     )
-    _, omega, gain, rising, sound, _ = lax.while_loop(
+    _, omega, gain, rising, sound, _ = flow.while_loop(
         lambda x: x[3] & (x[5] < _LEVELS), search, state
     )
     gain = jnp.where(sound & ~rising, jnp.where(infinite, jnp.inf, gain), jnp.nan)
@@ -231,7 +234,7 @@ def _visible_pole(operands: tuple, _: tuple[Array, Array]) -> tuple[Array, Array
         return ~(near <= 2 * far)
 
     visible = lax.map(
-        lambda x: lax.cond(x[1], grows, lambda _: jnp.asarray(False), x[0]), (poles, on_boundary)
+        lambda x: flow.cond(x[1], grows, lambda _: jnp.asarray(False), x[0]), (poles, on_boundary)
     )
     return visible.any(), resonances[jnp.argmax(visible)]
 

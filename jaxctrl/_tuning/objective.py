@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._core import flow
 from .._core.inputs import epsilon
 from .._core.tracing import frozen
 from .._linalg.basics import largest
@@ -54,7 +55,7 @@ def _over_plants(groups: tuple[Plants, ...], fn: Any, idle: Any) -> Any:
     """`fn` of each active plant, and `idle` for the others, stacked."""
 
     def one(member: Plants) -> Any:
-        return lax.cond(member.active, fn, lambda _: idle, member.batch)
+        return flow.cond(member.active, fn, lambda _: idle, member.batch)
 
     def group(plants: Plants) -> Any:
         if len(plants.active) == 1:

@@ -3,11 +3,11 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._core.devices import fetched, shared_out
 from .._core.tracing import filter_kernel
 from .._systems.algebra import common_period, system_of
 from .._systems.base import check_system
@@ -26,24 +26,26 @@ def unbatched(plant: Any) -> list[StateSpace]:
         return [member for item in plant for member in unbatched(item)]
     check_system(plant, "plant")
     if isinstance(plant, StateSpace) and plant.B.ndim == 3:
+        plant = fetched(plant)
         return unbatched([jax.tree.map(lambda x, i=i: x[i], plant) for i in range(len(plant.B))])
     return [system_of(dense_model(to_ss(plant)), plant.dt)]
 
 
 @filter_kernel
-def _assess_all(task: Task, batch: StateSpace, x: Array) -> Assessment:
-    return lax.map(lambda plant: assess(task, plant, x), batch)
+def _assess_all(task: Task, batch: StateSpace, x: Array, mesh: Any) -> Assessment:
+    return shared_out(lambda part: lax.map(lambda plant: assess(task, plant, x), part), batch, mesh)
 
 
 class PlantSet:
     """Plants grouped by shape, with a working set that grows by the worst cases."""
 
-    def __init__(self, plants: list[StateSpace]):
+    def __init__(self, plants: list[StateSpace], mesh: Any):
         if len({plant.D.shape for plant in plants}) > 1:
             raise ValueError(
                 f"the plants must have the same (outputs, inputs), not {sorted({p.D.shape for p in plants})}"
             )
         common_period(*plants)
+        self.mesh = mesh
         shapes: dict[Any, list[StateSpace]] = {}
         for plant in plants:
             shapes.setdefault((plant.n_states, plant.E is None), []).append(plant)
@@ -56,7 +58,7 @@ class PlantSet:
         """The exact figures of every plant. NaN counts as infinitely bad."""
         results = []
         for batch in self.batches:
-            stacked = jax.device_get(_assess_all(task, batch, jnp.asarray(x)))
+            stacked = jax.device_get(_assess_all(task, batch, x, self.mesh))
             values, unstable = (np.where(np.isnan(v), np.inf, v) for v in stacked[:2])
             results += map(Assessment, values, unstable, stacked.poles, stacked.peaks)
         return results

@@ -1,5 +1,6 @@
 """Running a batch of searches, with the effort moving to those that lead."""
 
+import functools
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -10,6 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._core import flow
+from .._core.devices import shared_out
 from .._core.tracing import filter_kernel
 from .descent import Search, advance, start_search
 
@@ -24,22 +27,21 @@ def _burst(
         return ~state[0].done & (state[1] < steps) & ~(state[0].value < enough)
 
     start = search, jnp.zeros((), jnp.int32)
-    return lax.while_loop(goes_on, lambda x: (advance(x[0], objective, optimizer), x[1] + 1), start)
+    return flow.while_loop(
+        goes_on, lambda x: (advance(x[0], objective, optimizer), x[1] + 1), start
+    )
 
 
 @filter_kernel
 def _advance_batch(
-    objective: Any, searches: Search, steps: Array, enough: Array, optimizer: Any
+    objective: Any, searches: Search, steps: Array, enough: Array, optimizer: Any, mesh: Any
 ) -> tuple:
     def one(given: tuple[Search, Array]) -> tuple[Search, Array]:
         return _burst(objective, *given, enough, optimizer)
 
-    # On a CPU a batch runs member by member anyway, and vmap would make each wait for the slowest.
-    return (
-        lax.map(one, (searches, steps))
-        if jax.default_backend() == "cpu"
-        else jax.vmap(one)((searches, steps))
-    )
+    # On a CPU vmap would only make each member wait for the slowest.
+    batched = functools.partial(lax.map, one) if jax.default_backend() == "cpu" else jax.vmap(one)
+    return shared_out(batched, (searches, steps), mesh)
 
 
 @filter_kernel
@@ -57,6 +59,7 @@ def race(
     optimizer: Any = None,
     enough: float = -np.inf,
     entered: np.ndarray | None = None,
+    mesh: Any = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The best point and value of each search.
 
@@ -65,7 +68,10 @@ def race(
     """
     count = len(starts)
     # Two halves on two threads use both cores of a CPU; the halves must have one shape.
-    threads = _THREADS if jax.default_backend() == "cpu" and count % _THREADS == 0 else 1
+    halved = mesh is None and jax.default_backend() == "cpu" and count % _THREADS == 0
+    threads, devices = _THREADS if halved else 1, 1 if mesh is None else mesh.size
+    # Neighbours in rank go to different devices, so that the leaders do not queue on one.
+    dealt = np.argsort(np.arange(count // threads) % devices, kind="stable")
     parts = [
         _start_batch(starts[k::threads], scales[k::threads], optimizer) for k in range(threads)
     ]
@@ -76,8 +82,10 @@ def race(
     goal, x64 = np.asarray(enough, starts.dtype), bool(jax.config.read("jax_enable_x64"))
 
     def run(part: Search, steps: np.ndarray) -> Search:
+        part = jax.tree.map(lambda x: np.asarray(x)[dealt], part)
         with jax.enable_x64(x64):
-            return jax.device_get(_advance_batch(objective, part, steps, goal, optimizer)[0])
+            part = _advance_batch(objective, part, steps[dealt], goal, optimizer, mesh)[0]
+        return jax.tree.map(lambda x: np.asarray(x)[np.argsort(dealt)], part)
 
     def merged(parts: list[Search]) -> Search:
         return jax.tree.map(lambda *x: np.stack(x, 1).reshape(count, *x[0].shape[1:]), *parts)

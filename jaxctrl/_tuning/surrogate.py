@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._analysis.frequency import freqresp, on_boundary
+from .._core import flow
 from .._core.tracing import filter_kernel, frozen
 from .._linalg.basics import size_of
 from .._linalg.singular import largest_singular_value
@@ -50,7 +51,7 @@ def _solve(M: Array, rhs: Array) -> tuple[Array, Array]:
 
     phase = jnp.ones(M.shape[-1], M.dtype)
     if n:
-        (work, phase), _ = lax.scan(eliminate, (work, phase), jnp.arange(n))
+        (work, phase), _ = flow.scan(eliminate, (work, phase), jnp.arange(n))
     return work[:, n:], phase
 
 

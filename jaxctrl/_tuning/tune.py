@@ -11,6 +11,7 @@ from jaxtyping import Array
 from tqdm.auto import tqdm
 
 from .._analysis.stability import poles
+from .._core.devices import mesh_of
 from .._core.inputs import check_count, real_dtype
 from .._core.progress import one_blas_thread
 from .._core.status import JaxctrlError, Status
@@ -45,6 +46,7 @@ def tune(
     restarts: int = 15,
     key: Array | None = None,
     steps: int | None = None,
+    mesh: jax.sharding.Mesh | None = None,
     progress: bool = True,
 ) -> TuningResult:
     """Minimise the worst soft goal, subject to stability and to every hard goal being at most 1.
@@ -58,6 +60,9 @@ def tune(
     search, which copes with kinks; an optax `optimizer` replaces it. The best searches take up to
     `steps` evaluations a round. The answer is a local optimum, and its figures are exact.
 
+    With a `mesh`, or a batch of plants that is sharded over one, the searches and the verification of
+    the plants are shared among its devices.
+
     It does not raise for goals that cannot be met: read `status`. It cannot itself be transformed.
     """
     if not is_concrete(plant, controller):
@@ -69,7 +74,9 @@ def tune(
         raise ValueError(
             f"optimizer must be an optax optimiser, such as optax.adam(1e-2), not {optimizer!r}"
         )
-    plants = PlantSet(unbatched(plant))
+    if not isinstance(mesh, jax.sharding.Mesh | None):
+        raise ValueError(f"mesh must be a jax.sharding.Mesh, not {mesh!r}")
+    plants = PlantSet(unbatched(plant), mesh or mesh_of(plant))
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(plants.batches)):
         raise JaxctrlError("tune: the plant contains NaN or infinity", Status.NOT_FINITE)
     coordinates, x = coordinates_of(controller, real_dtype(plants.plants[0].D.dtype))
@@ -200,7 +207,14 @@ class _Run:
         ):
             stages = [(len(starts), 25 if large else 100), (4, 100 if large else 400)]
             x, values = race(
-                objective, starts, scales, stages, self._tick, enough=0.0, entered=entered & ~stable
+                objective,
+                starts,
+                scales,
+                stages,
+                self._tick,
+                enough=0.0,
+                entered=entered & ~stable,
+                mesh=self.plants.mesh,
             )
             least = min(least, (values.min(), x[values.argmin()]), key=lambda pair: pair[0])
             stable |= values < 0
@@ -261,6 +275,7 @@ class _Run:
                 self._record,
                 optimizer=optimizer,
                 entered=entered,
+                mesh=self.plants.mesh,
             )
             leaders = np.argsort(merits, kind="stable")[: min(2, entered.sum())]
             checked = [self._verify(x) for x in ends[leaders]]
