@@ -47,7 +47,8 @@ def main():
     print("eigenvector condition over SciPy's:", *(f"{k[:10]} {v:.2f};" for k, v in ratios.items()))
     values = np.array(list(ratios.values()))
     print(
-        f"of {len(values)}: {(values < 1).sum()} lower, worst {values.max():.2f}, median {np.median(values):.2f}"
+        f"of {len(values)}: {(values < 1).sum()} lower, worst {values.max():.2f}, "
+        f"median {np.median(values):.2f}"
     )
 
 

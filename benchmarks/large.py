@@ -76,7 +76,8 @@ def accuracy():
         result, seconds = jc.rational_krylov(sys, omega), time.perf_counter() - start
         error = pointwise_error(jc.freqresp(result.system, omega), direct(sys, omega)).max()
         print(
-            f"{name}: order {result.system.n_states}, error {error:.1e}, estimate {result.error:.1e}, first call {seconds:.0f} s",
+            f"{name}: order {result.system.n_states}, error {error:.1e}, estimate "
+            f"{result.error:.1e}, first call {seconds:.0f} s",
             flush=True,
         )
 
@@ -88,7 +89,8 @@ def heat(side):
     first, seconds = measure(lambda: jc.balanced_truncation(model, 10))
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     print(
-        f"heat, {side**2} states: {seconds:.2f} s, or {seconds / lu:.0f} of SciPy's LU; first call {first:.1f} s; {memory:.2f} GiB"
+        f"heat, {side**2} states: {seconds:.2f} s, or {seconds / lu:.0f} of SciPy's "
+        f"LU; first call {first:.1f} s; {memory:.2f} GiB"
     )
 
 

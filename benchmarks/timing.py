@@ -37,5 +37,6 @@ def compare(label, ours, theirs):
 def describe_machine():
     device = jax.devices()[0]
     print(
-        f"JAX {jax.__version__} on {device.device_kind}; {os.cpu_count()} {platform.machine()} cores; float64"
+        f"JAX {jax.__version__} on {device.device_kind}; {os.cpu_count()} "
+        f"{platform.machine()} cores; float64"
     )

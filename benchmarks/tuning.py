@@ -34,9 +34,11 @@ def static_gain(name, row):
     problem = plant, jc.StaticGain(np.zeros(shape))
     (result, cold), (_, warm) = (timed(*problem, soft=[jc.goals.Hinf()]) for _ in range(2))
     norm = checked_norm(jc.lft(plant, result.controller))
-    line = f"{name:7} {norm:12.6g} (own {result.values[0]:.6g})  cold {cold:4.1f} s  warm {warm:4.1f} s"
+    line = f"{name:7} {norm:12.6g} (own {result.values[0]:.6g})"
+    line += f"  cold {cold:4.1f} s  warm {warm:4.1f} s"
     if row:
-        line += f"  {norm / float(row['target']):.4f} of the target; BFGS baseline {row['bfgs_seconds']} s"
+        line += f"  {norm / float(row['target']):.4f} of the target;"
+        line += f" BFGS baseline {row['bfgs_seconds']} s"
     print(line, flush=True)
     return norm / float(row["target"]) if row else None
 
@@ -67,7 +69,8 @@ def iss():
     result, seconds = timed(plant, jc.FixedOrder.of_size(2, 3, 3), soft=[jc.goals.Hinf()])
     before, after = checked_norm(result.before), checked_norm(jc.lft(plant, result.controller))
     print(
-        f"iss, order 2: {seconds:.0f} s, norm from {before:.6g} to {after:.6g} (own {result.values[0]:.6g})",
+        f"iss, order 2: {seconds:.0f} s, norm from {before:.6g} to {after:.6g} (own "
+        f"{result.values[0]:.6g})",
         flush=True,
     )
 
@@ -84,7 +87,8 @@ def main(names):
             ratios.append(ratio)
     ratios = np.array(ratios)
     print(
-        f"of {len(ratios)}: {np.isfinite(ratios).sum()} stable, {(ratios <= 1.01).sum()} within 1%, {(ratios < 0.99).sum()} lower by over 1%"
+        f"of {len(ratios)}: {np.isfinite(ratios).sum()} stable, "
+        f"{(ratios <= 1.01).sum()} within 1%, {(ratios < 0.99).sum()} lower by over 1%"
     )
 
 

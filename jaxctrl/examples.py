@@ -18,7 +18,7 @@ __all__ = ["heat_2d", "mass_spring_chain", "rlc_ladder"]
 
 
 def _parameters(count: int, may_vanish: tuple[str, ...], **named: ArrayLike) -> list[Array]:
-    values = as_inexact(**named)
+    values = as_inexact(unify=True, **named)
     for name, value in zip(named, values, strict=True):
         if value.shape not in ((), (count,)):
             raise ValueError(f"{name} must have shape () or ({count},), not {value.shape}")

@@ -1,8 +1,9 @@
 """Design goals for `tune`.
 
-A goal with a bound is met when its value is 1 or less. Each is also a plain differentiable function,
-`goal(plant, controller)`, which is infinite for an unstable loop. The plant's last outputs and inputs
-are y and u; the others are z and w. Sensitivities are those of the loop through y and u.
+A goal with a bound is met when its value is 1 or less. Each is also a plain differentiable
+function, `goal(plant, controller)`, which is infinite for an unstable loop. The plant's last
+outputs and inputs are y and u; the others are z and w. Sensitivities are those of the loop through
+y and u.
 """
 
 import math
@@ -92,10 +93,10 @@ class _Channel(eqx.Module):
 
 
 class Hinf(_Channel, GainGoal):
-    """‖weight T input_weight‖∞ / bound, where T is the closed loop from `inputs` of w to `outputs` of z.
+    """‖weight T input_weight‖∞ / bound, for the loop T from `inputs` of w to `outputs` of z.
 
-    Channels are an index, a slice or a list, and default to all. A weight is a number, a matrix or a
-    stable system.
+    Channels are an index, a slice or a list, and default to all. A weight is a number, a matrix or
+    a stable system.
 
     >>> P = jc.StateSpace(1, [[1, 1]], [[1], [1]])
     >>> float(jc.goals.Hinf()(P, jc.StaticGain(-3.0)))
@@ -126,9 +127,10 @@ class PeakSensitivity(GainGoal):
 
 
 class Tracking(GainGoal):
-    """Keep the error small up to `bandwidth` in rad/s: ‖S (s/peak + bandwidth)/(s + bandwidth dc_error)‖∞.
+    """Track up to `bandwidth` in rad/s: ‖S (s/peak + bandwidth)/(s + bandwidth dc_error)‖∞.
 
-    When it is met, the error is at most `dc_error` of a constant reference and `peak` times any other.
+    When it is met, the error is at most `dc_error` of a constant reference and `peak` times any
+    other.
     """
 
     bandwidth: float
@@ -165,7 +167,7 @@ class DiskMargin(GainGoal):
 
 
 class PoleRegion(Goal):
-    """Keep every closed-loop pole λ at -Re λ ≥ `min_decay`, ζ ≥ `min_damping` and |λ| ≤ `max_frequency`.
+    """Keep each pole λ at -Re λ ≥ `min_decay`, ζ ≥ `min_damping` and |λ| ≤ `max_frequency`.
 
     The value is the worst ratio. A discrete pole z counts as λ = log(z)/dt.
     """

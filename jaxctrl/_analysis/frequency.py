@@ -104,7 +104,7 @@ def singular_values(G: Array) -> Array:
     if count == 0:
         return jnp.zeros((*G.shape[:-2], 0), G.real.dtype)
     finite = jnp.isfinite(G).all((-2, -1))
-    distinct = (np.eye(*G.shape[-2:]) * np.arange(1, G.shape[-1] + 1)).astype(G.dtype)
+    distinct = (np.eye(G.shape[-2], G.shape[-1]) * np.arange(1, G.shape[-1] + 1)).astype(G.dtype)
     safe = jnp.where(finite[..., None, None], G, distinct)
     if G.shape[-2:] == (1, 1):
         values = jnp.abs(safe[..., 0])

@@ -66,8 +66,8 @@ def h2norm(sys: LinearSystem) -> Float[Array, ""]:
 
     It is infinite for an unstable system, and in continuous time if D is not zero. Method: `lyap`
     or, where the trace cancels (as for the difference of two close systems), Hammarling's factor.
-    Cost: about 50n³. Each derivative costs one more solve with the same factors. A large sparse model
-    goes through `lyap_lowrank`, and is an error if the part that shows in G is not stable.
+    Cost: about 50n³. Each derivative costs one more solve with the same factors. A large sparse
+    model goes through `lyap_lowrank`, and is an error if the part that shows in G is not stable.
 
     >>> float(jc.h2norm(jc.StateSpace(-2, 1, 4)))
     2.0
@@ -147,7 +147,7 @@ def _hsv(model: Model, *, discrete: bool) -> tuple[Array, Array]:
 
 
 def expand_hsv(reach: Array, view: Array, dP: Array, dQ: Array) -> Array:
-    """The change in √eig(PQ) to second order, arranged never to divide by another, smaller value."""
+    """The change in √eig(PQ) to second order, never dividing by another, smaller value."""
     U, sigma, Vh = jnp.linalg.svd(jnp.nan_to_num(adjoint(view) @ reach))
     a, b = reach @ adjoint(Vh), view @ U
     visible = sigma > epsilon(sigma) * sigma[0]

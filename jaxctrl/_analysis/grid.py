@@ -74,7 +74,7 @@ def _trace(sys: LinearSystem, method: Method, cover: Array | None) -> Trace:
     def measure(omega: Array) -> Trace:
         return Trace(omega, *sys._evaluate(on_boundary(omega, sys.dt), method, True, "bode"))
 
-    def step(i: Array, state: tuple[Trace, Array]) -> tuple[Trace, Array]:
+    def step(i: Any, state: tuple[Trace, Array]) -> tuple[Trace, Array]:
         trace, seeds = state
         new = measure(_propose(i, trace, seeds, plan, size=size)[0])
         return _record(i, trace, seeds, new, plan, cover)
@@ -91,7 +91,7 @@ def _trace(sys: LinearSystem, method: Method, cover: Array | None) -> Trace:
     for i in range(-1, rounds):
         if i >= seeding and _propose(np.int32(i), *state, plan, size=size)[1] < _SMOOTH:
             break
-        state = step(np.int32(i), state)  # pyright: ignore[reportArgumentType]
+        state = step(np.int32(i), state)
     return state[0]
 
 

@@ -37,7 +37,7 @@ def large_model(sys: LinearSystem) -> Model | None:
 
 
 def gramian_factors(model: Model, discrete: bool, where: str, both: bool = True) -> list[Array]:
-    """Low-rank factors of the Gramians, which share their factorisations. The second is conjugated."""
+    """Low-rank factors of the Gramians, from shared factorisations. The second is conjugated."""
     check_data(where, model)
     factors = Factorisations(model.A, model.E)
     sides = [Side(factors, model.B, False), Side(factors, model.C.T, True)][: 1 + both]

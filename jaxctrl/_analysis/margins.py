@@ -103,7 +103,7 @@ def _margins(x: Explicit, dt: Array | None, grid: Sampled) -> Margins:
     found = ranks > -jnp.inf
     before = jnp.take_along_axis(jnp.stack([before_phase, before_gain, before_gain]), index, 1)
     low, high = (jnp.where(found, omega[i], 0.7390851).ravel() for i in (before, index))
-    roots = refine(x.model(), low, high, np.arange(3 * _RIVALS) < _RIVALS, discrete)
+    roots = refine(x.model(), low, high, jnp.arange(3 * _RIVALS) < _RIVALS, discrete)
     values = value_at(x.model(), roots, discrete).reshape(3, -1)
     values, roots = jnp.where(found, values, 1j), roots.reshape(3, -1)
     # A jump in phase at a pole or zero on the axis is no crossing.
@@ -142,7 +142,7 @@ def bandwidth(sys: LinearSystem, *, drop_db: ArrayLike = 3.0) -> Float[Array, ""
         (x.status != 0, x.status), (~(jnp.isfinite(level) & (level > 0)), Status.NO_DC_GAIN)
     )
     raise_if_failed(status, "bandwidth")
-    level = (level * 10 ** (-drop_db / 20)).astype(level.dtype)
+    level = (level * 10 ** (drop_db / -20)).astype(level.dtype)
     model = x.model()._replace(C=x.C / level, D=x.D / level)
     return nan_unless(
         status == 0, _first_fall(model, sys.dt, sample(model, sys.dt is not None, "bandwidth"))
@@ -159,7 +159,7 @@ def _first_fall(model: Model, dt: Array | None, grid: Sampled) -> Array:
 
 
 class DiskMargin(eqx.Module):
-    """The size `alpha` of the disk, the gains (lowest, highest) and phase in it, and the frequency."""
+    """The disk's size `alpha`, the gains (lowest, highest) and phase in it, and its frequency."""
 
     alpha: Float[Array, ""]
     gain_margin: Float[Array, "2"]
@@ -173,8 +173,8 @@ def disk_margin(L: LinearSystem, *, skew: ArrayLike = 0.0) -> DiskMargin:
     """The largest disk of joint gain and phase changes that the loop L tolerates.
 
     The loop stays stable under factors (1 + (1 - skew)δ/2)/(1 - (1 + skew)δ/2) with |δ| < alpha,
-    where 1/alpha = ‖S + (skew - 1)/2‖∞. An unstable loop has alpha = 0. With several channels δ is a
-    full matrix, so the margin is guaranteed, if cautious, for independent changes in each loop.
+    where 1/alpha = ‖S + (skew - 1)/2‖∞. An unstable loop has alpha = 0. With several channels δ is
+    a full matrix, so the margin is guaranteed, if cautious, for independent changes in each loop.
 
     >>> round(float(jc.disk_margin(1 / jc.s).phase_margin_deg), 6)
     90.0

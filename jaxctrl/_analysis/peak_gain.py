@@ -62,8 +62,8 @@ def peak_gain(sys: LinearSystem) -> PeakGain:
     model = to_ss(sys)._model()
     small = model.is_sparse and model.E is not None and len(model.B) <= LARGE
     if large_model(sys) or (small and known(is_singular(densify("E", model.E)))):
-        found = large_peak(model, sys.dt)
-        return PeakGain(*(jnp.asarray(x, model.D.real.dtype) for x in found), first_failure())
+        gain, omega = (jnp.asarray(x, model.D.real.dtype) for x in large_peak(model, sys.dt))
+        return PeakGain(gain, omega, first_failure())
     result = peak_of(dense_model(sys), sys.dt, hinf=False)
     raise_if_failed(result.status, "peak_gain")
     return result

@@ -81,8 +81,8 @@ def zeros(
     """The finite s at which [A - sE, B; C, D] loses rank, unsorted, for a system of any shape.
 
     These invariant zeros are the transmission zeros if the system is minimal. `tol` decides ranks
-    as in `controllability`, with a quarter of its default. Under jit or vmap give `size`: the result is padded to it with NaN, and
-    is all NaN if it does not fit.
+    as in `controllability`, with a quarter of its default. Under jit or vmap give `size`: the
+    result is padded to it with NaN, and is all NaN if it does not fit.
 
     Method: the reduction of Emami-Naeini and Van Dooren, which removes the zeros at infinity, then
     an eigenproblem. Cost: about 20n³. Stability: the reduction is backward stable up to `tol`. A

@@ -25,10 +25,10 @@ _SWINGS = 3  # How many rival extremes are refined, since a grid sees each a lit
 
 
 class StepInfo(eqx.Module):
-    """Figures for each output and input. Overshoot and undershoot are in percent of the final value.
+    """Figures for each output and input. Overshoot and undershoot are in % of the final value.
 
-    `peak` is the largest |y|; `peak_time` is infinite if that is only approached. An entry that does
-    not settle is NaN, and so are the figures relative to a final value of zero.
+    `peak` is the largest |y|; `peak_time` is infinite if that is only approached. An entry that
+    does not settle is NaN, and so are the figures relative to a final value of zero.
     """
 
     rise_time: Float[Array, "p m"]
@@ -60,7 +60,8 @@ def step_info(
         raise ValueError("sys must be real")
     if not (0 <= rise[0] < rise[1] <= 1 and 0 < settling < 1):
         raise ValueError(
-            f"rise must increase within [0, 1] and settling lie in (0, 1), not {rise} and {settling}"
+            f"rise must increase within [0, 1] and settling lie in (0, 1), not "
+            f"{rise} and {settling}"
         )
     t = default_times(model, sys.dt, decay=20.0)
     result = _step_info(model, sys.dt, t, dcgain(sys), rise=tuple(rise), band=settling)
@@ -179,11 +180,11 @@ def _step_info(
     settles = finite & (error[-(len(t) // 8 + 1) :].max(0) <= band)
     status = first_failure((x.status != 0, x.status), (~settles.any(), Status.UNSTABLE))
     figures = jax.tree.map(lambda v: jnp.where(settles, v, jnp.nan).reshape(p, m), figures)
-    return nan_unless(status == 0, StepInfo(*figures, status))
+    return nan_unless(status == 0, StepInfo(*[*figures, status]))
 
 
 def _summits(z: Array, shape: Array | None = None) -> Array:
-    """The indices of the highest local maxima of `z`, or of `shape` ranked by `z`, in each column."""
+    """In each column, where the highest local maxima of `z`, or of `shape` by `z`, lie."""
     padded = jnp.pad(z if shape is None else shape, ((1, 1), (0, 0)), constant_values=-jnp.inf)
     local = (padded[1:-1] > padded[:-2]) & (padded[1:-1] >= padded[2:])
     return lax.top_k(jnp.where(local, z, -jnp.inf).T, _SWINGS)[1].T

@@ -75,7 +75,7 @@ def default_times(model: Model, dt: Array | None, decay: float = 7.0) -> Float[A
         return _spread(density, frozen(dt), size=_TRACED)
     horizon, wanted = (float(np.nan_to_num(np.asarray(x)[-1], nan=1.0)) for x in density)
     if dt is not None and (samples := horizon / float(frozen(dt))) < _MOST:
-        return np.arange(int(samples) + 2, dtype=dt.dtype) * frozen(dt)
+        return frozen(dt) * np.arange(int(samples) + 2, dtype=dt.dtype)
     # Few sizes, so that few are compiled.
     size = int(np.clip(4 ** np.ceil(np.log2(wanted / _FEWEST) / 2) * _FEWEST, _FEWEST, _MOST))
     return _spread(density, frozen(dt), size=size)

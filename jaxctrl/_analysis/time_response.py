@@ -3,6 +3,7 @@
 from typing import Any, Literal
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import checkpoint
@@ -73,7 +74,7 @@ def free_response(A: Array, start: Array, C: Array, t: Array, discrete: bool) ->
 @kernel
 def _respond(model: Model, dt: Array | None, t: Array, x0: Array | None, *, kind: str) -> tuple:
     dtype = jnp.result_type(model.A, t, *([] if x0 is None else [x0]))
-    x = explicit(Model(*(None if M is None else M.astype(dtype) for M in model)))
+    x = explicit(jax.tree.map(lambda M: M.astype(dtype), model))
     t, valid = t.astype(x.scale.dtype), (t >= 0).all()
     if dt is not None:
         t, whole = _in_samples(t, dt)

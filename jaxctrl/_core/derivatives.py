@@ -87,5 +87,8 @@ def is_differentiated(x: Array) -> Array:
     def flag(x: Array) -> Array:
         return jnp.asarray(False)
 
-    flag.defjvp(lambda *_: (jnp.asarray(True), np.zeros((), jax.dtypes.float0)))
+    @flag.defjvp
+    def _(primals: tuple, tangents: tuple) -> tuple[Array, Any]:
+        return jnp.asarray(True), np.zeros((), jax.dtypes.float0)
+
     return flag(x)

@@ -14,7 +14,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 
 def mesh_of(tree: Any) -> Any:
-    """The mesh of several devices that some leaf lives on, unless a `shard_map` already rules it."""
+    """The mesh of several devices that some leaf lives on, unless inside a `shard_map`."""
     for leaf in jax.tree.leaves(tree):
         if isinstance(leaf, jax.Array):
             sharding = (jax.typeof(leaf) if isinstance(leaf, jax.core.Tracer) else leaf).sharding
@@ -60,7 +60,7 @@ def in_parts(
 
 
 def shared_out(fn: Callable[[Any], Any], xs: Any, mesh: Any) -> Any:
-    """A batched `fn` of `xs`, which are split over any `mesh`. Every device gets all the results."""
+    """A batched `fn` of `xs`, split over any `mesh`. Every device gets all the results."""
     if mesh is None:
         return fn(xs)
     count, axes = len(jax.tree.leaves(xs)[0]), mesh.axis_names

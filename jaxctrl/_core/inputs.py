@@ -146,7 +146,7 @@ def densify(name: str, x: Matrix) -> Array:
     return x.todense()
 
 
-def same_storage(A: Any, E: Any) -> tuple[Any, Any]:
+def same_storage(A: Any, E: Any) -> tuple:
     """One dense matrix has already paid for n² numbers, so the other joins it."""
     if E is None or isinstance(A, jax.Array) == isinstance(E, jax.Array):
         return A, E

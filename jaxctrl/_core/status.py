@@ -101,7 +101,7 @@ def nan_unless(ok: Bool[Array, ""], tree: T) -> T:
     return jax.tree.map(spoil, tree)
 
 
-def raise_if_failed(status: Int[Array, ""], where: str, **hints: str) -> None:
+def raise_if_failed(status: Any, where: str, **hints: str) -> None:
     """In an eager call, raise for a failed status. `hints` add advice, keyed by status name."""
     if not is_concrete(status):
         return

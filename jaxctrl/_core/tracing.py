@@ -6,7 +6,7 @@ import functools
 import inspect
 import os
 from collections.abc import Callable, Iterator
-from typing import Any, ParamSpec, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -14,7 +14,6 @@ from jax import lax
 
 from .flow import varying
 
-P = ParamSpec("P")
 T = TypeVar("T")
 _tracing_for = contextvars.ContextVar("tracing_for", default="any")
 
@@ -39,11 +38,11 @@ def numerics() -> Iterator[None]:
 
 
 def _target() -> str:
-    """What is being traced for: "portable", "any" platform, or the "cpu" that is about to run it."""
+    """What is being traced for: "portable", "any" platform, or the "cpu" about to run it."""
     if portable():
         return "portable"
     # JAX has no public way to ask this. Without it, only first calls are slower.
-    at_top = getattr(jax._src.core, "trace_state_clean", lambda: False)  # pyright: ignore
+    at_top = getattr(jax._src.core, "trace_state_clean", lambda: False)
     return "cpu" if at_top() and jax.default_backend() == "cpu" else _tracing_for.get()
 
 
@@ -55,7 +54,7 @@ def varying_arrays(args: tuple) -> tuple:
 
 
 def _compiler(build: Callable[..., Any], fn: Callable[..., T], **options: Any) -> Callable[..., T]:
-    """Wrap `fn` by `build`, a kind of jit, once for each target. `options` apply to eager CPU calls."""
+    """Wrap `fn` by `build`, a jit, once for each target. `options` apply to eager CPU calls."""
     # jaxlib 0.9 still has its older code generator, which compiles in about half the time.
     if jax.__version__.startswith("0.9."):
         options["xla_cpu_use_fusion_emitters"] = False
@@ -81,14 +80,14 @@ def _compiler(build: Callable[..., Any], fn: Callable[..., T], **options: Any) -
     return call
 
 
-def kernel(fn: Callable[P, T]) -> Callable[P, T]:
-    """Compile `fn` under `numerics`. Its keyword-only parameters are static."""
+def kernel(fn: Callable[..., T]) -> Callable[..., T]:
+    """Compile `fn` under `numerics`. Keyword-only parameters are static, and NumPy is accepted."""
     parameters = inspect.signature(fn).parameters.values()
     static = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
     return _compiler(functools.partial(jax.jit, static_argnames=static), fn)
 
 
-def filter_kernel(fn: Callable[P, T]) -> Callable[P, T]:
+def filter_kernel(fn: Callable[..., T]) -> Callable[..., T]:
     """Like `kernel`, for large programs whose arguments mix arrays with other objects."""
     return _compiler(eqx.filter_jit, fn, xla_backend_optimization_level=1)
 

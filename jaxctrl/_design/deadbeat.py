@@ -1,5 +1,7 @@
 """Deadbeat control."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -56,7 +58,7 @@ def _pseudoinverse_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return P, left - left @ M @ P + right - P @ M @ right - P @ tangents[0] @ P
 
 
-def _clear(state: tuple[Array, ...]) -> tuple[Array, ...]:
+def _clear(state: Any) -> Any:
     """One step. P projects on the states that are left, whose stairs have the sizes `stairs`."""
     A, B, K, P, stairs = state
     inverse = _pseudoinverse(P @ B, stairs[0])

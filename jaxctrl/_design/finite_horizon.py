@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
+from .._core import flow
 from .._core.derivatives import bounded_loop
 from .._core.inputs import MatrixLike, as_dense, as_inexact, check_count, check_shape
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
@@ -91,9 +92,9 @@ def _schedule(
     else:
         M = hamiltonian(*problem.uncoupled()) * period
         parts = jnp.maximum(power_of_two(4 * norm1(M)), 1)
-        flow = exponential(-M / parts)
-        A = jnp.linalg.inv(flow[:n, :n])
-        short = A, hermitian(A @ flow[:n, n:]), hermitian(flow[n:, :n] @ A)
+        motion = exponential(-M / parts)
+        A = jnp.linalg.inv(motion[:n, :n])
+        short = A, hermitian(A @ motion[:n, n:]), hermitian(motion[n:, :n] @ A)
         A, G, H = bounded_loop(jnp.round(jnp.log2(parts)).astype(jnp.int32), doubled, short, 64)
 
         def back(X: Array) -> Array:

@@ -26,11 +26,11 @@ _CONDENSED_FROM = 128  # States, where outputs and noises together are at most a
 
 
 class Covariance(eqx.Module):
-    """The square-root covariance filter, on the matrices as they are. Q, R and P0 may be singular."""
+    """The square-root covariance filter, in the model's states. Q, R and P0 may be singular."""
 
 
 class Information(eqx.Module):
-    """The square-root information filter, for a vague P0. R and P0 must be positive definite, and no
+    """The square-root information filter, for a vague P0. R and P0 must be definite, and no
     state may become known exactly."""
 
 
@@ -67,13 +67,14 @@ def kalman_filter(
     """Filter y, of shape (times, outputs), for Ex' = Ax + Bu + Gw and y = Cx + Du + v.
 
     `sys` is discrete, and Q, R and G are as in `lqe`. x0 and P0 are the mean and covariance of the
-    first state before y[0]. A number stands for that multiple of the identity, or fills x0. NaN in y
-    marks a missing measurement, entry by entry.
+    first state before y[0]. A number stands for that multiple of the identity, or fills x0. NaN in
+    y marks a missing measurement, entry by entry.
 
     Method: `Covariance` updates a factor by QR, so the covariance is always positive semidefinite.
-    `Hessenberg` does so in the observer-Hessenberg form, which `Auto` picks for 128 or more states with
-    few outputs and noises; only its factors are not lower triangular. Cost: O(n³) a step. Everything
-    has derivatives of every order, from the covariance recursion; a factor's needs it nonsingular.
+    `Hessenberg` does so in the observer-Hessenberg form, which `Auto` picks for 128 or more states
+    with few outputs and noises; only its factors are not lower triangular. Cost: O(n³) a step.
+    Everything has derivatives of every order, from the covariance recursion; a factor's needs it
+    nonsingular.
 
     >>> walk = jc.StateSpace(1, 0, 1, dt=1)
     >>> jc.kalman_filter(walk, 1, 1, [2.0, np.nan], x0=0, P0=1).means.round(6).tolist()
@@ -120,10 +121,10 @@ def _covariance(name: str, M: Any, size: int) -> Array:
     return M * jnp.eye(size, dtype=M.dtype)
 
 
-def _expansion(context: tuple[Data, Track], change: Data) -> Track:
+def _expansion(context: tuple[Data, Track], change: tuple) -> Track:
     """The textbook recursion, held at the covariances that the factors give."""
     data, track = context
-    A, C, G, Q, R, x0, P0, y, pushes = jax.tree.map(jnp.add, data[:-1], change[:-1])
+    A, C, G, Q, R, x0, P0, y, pushes = jax.tree.map(jnp.add, data[:-1], change)
     identity, noise = jnp.eye(len(A), dtype=A.dtype), G @ hermitian(Q) @ adjoint(G)
 
     def moved(L: Array, P: Array) -> Array:
@@ -183,7 +184,7 @@ def _filter(
         information_form(fixed) if kind is Information else covariance_form(fixed, U is not None)
     )
     sound = all_finite(track)
-    track = with_expansion(track, data._replace(seen=None), _expansion, (data, track))
+    track = with_expansion(track, data[:-1], _expansion, (data, track))
     # Complex noise is circular, and has twice as many real dimensions.
     constant, share = (np.log(np.pi), 1) if jnp.iscomplexobj(A) else (np.log(2 * np.pi), 0.5)
     total = (
@@ -195,4 +196,4 @@ def _filter(
     if U is not None:
         fields = [x @ U.T if x.ndim == 2 else U @ x for x in fields]
     status = first_failure(*checks, (~sound, Status.NOT_POSITIVE))
-    return Filtered(*nan_unless(status == 0, (*fields, -share * total)), status)
+    return nan_unless(status == 0, Filtered(*[*fields, -share * total, status]))

@@ -32,9 +32,9 @@ from .._transfer.model import Model
 class Estimator(eqx.Module):
     """The steady-state Kalman filter. `P` is the error covariance, before the measurement.
 
-    With the innovation e = y - Cx̂ - Du, the estimate advances by Ex̂' = Ax̂ + Bu + `predictor_gain` e.
-    In discrete time x̂ + `filter_gain` e also uses the present measurement. In continuous time the
-    two gains are equal.
+    With the innovation e = y - Cx̂ - Du, the estimate advances by Ex̂' = Ax̂ + Bu +
+    `predictor_gain` e. In discrete time x̂ + `filter_gain` e also uses the present measurement. In
+    continuous time the two gains are equal.
     """
 
     P: Inexact[Array, "n n"]
@@ -96,7 +96,8 @@ def _cost_factor(model: Model, Q: MatrixLike, S: MatrixLike) -> Array | None:
     if n <= DENSE_LIMIT:
         return None
     raise ValueError(
-        f"lqr: beyond {DENSE_LIMIT} states S must be None, and Q positive semidefinite of low rank, "
+        f"lqr: beyond {DENSE_LIMIT} states S must be None, and Q positive "
+        f"semidefinite of low rank, "
         f"such as a {p} x {p} weight on the outputs"
     )
 

@@ -59,10 +59,11 @@ def place_modes(
 def stabilize(sys: SecondOrder, *, damping: Any = None) -> MechanicalFeedback:
     """Feedback that makes a second-order system stable, without computing any mode.
 
-    By default it is `lqr` with a cost like the energy, which is dense, and works whenever any feedback
-    does. With a number `damping`, it is u = -damping Bᴴq', at any size. That adds damping·BBᴴ to D,
-    and stabilises if M and K are positive definite, D is semidefinite, and every undamped mode is
-    controllable. Up to 2,000 states the loop is verified; beyond, only the symmetry of M and K.
+    By default it is `lqr` with a cost like the energy, which is dense, and works whenever any
+    feedback does. With a number `damping`, it is u = -damping Bᴴq', at any size. That adds
+    damping·BBᴴ to D, and stabilises if M and K are positive definite, D is semidefinite, and every
+    undamped mode is controllable. Up to 2,000 states the loop is verified; beyond, only the
+    symmetry of M and K.
 
     >>> jc.stabilize(jc.SecondOrder(1, 0, 4, 1, 1), damping=3).K.tolist()
     [[0.0, 3.0]]

@@ -134,11 +134,12 @@ def _measured_first(model: Model) -> tuple[Model, Array, Array]:
 def observer(
     sys: LinearSystem, poles: MatrixLike, *, method: PlacementMethod = Auto()
 ) -> StateSpace:
-    """A Luenberger observer: the system from (u, y) to an estimate of x whose error has these poles.
+    """A Luenberger observer, from (u, y) to an estimate of x whose error has these poles.
 
-    With n poles it is of full order, and its state is the estimate. With n - p it is of reduced order
-    and needs independent outputs: it solves the Sylvester-observer equation for the states that C
-    does not give. E must be regular. The gain is found by `place`, and is as differentiable as that.
+    With n poles it is of full order, and its state is the estimate. With n - p it is of reduced
+    order and needs independent outputs: it solves the Sylvester-observer equation for the states
+    that C does not give. E must be regular. The gain is found by `place`, and is as differentiable
+    as that.
 
     >>> jc.observer(jc.StateSpace([[0, 1], [0, 0]], [0, 1], [1, 0]), [-2]).A.round(6).tolist()
     [[-2.0]]

@@ -125,10 +125,10 @@ def _attempt(A: Array, B: Array, poles: Array, method: Any) -> tuple[Prepared, P
     elif isinstance(method, Schur):
         K = by_schur(*fixed)
     else:
-        K = None if single else by_deflation(*fixed, x.stairs.rank)[0]
+        K = jnp.zeros_like(B.T) if single else by_deflation(*fixed, x.stairs.rank)[0]
     if single:
         unique = by_rq(jnp.triu(x.A, -1), x.B[0, 0], x.poles)[None]
-        K = unique if K is None else K + (unique - frozen(unique))
+        K = unique if isinstance(method, Hessenberg) else K + (unique - frozen(unique))
     result = _judged(A, B, poles, x, K)
     doubtful = (
         ~whole if isinstance(method, Hessenberg) else ~whole | (result.error > epsilon(A) ** 0.5)

@@ -106,7 +106,7 @@ def raise_for_poles(status: Array, culprit: Array, where: str, dual: bool = Fals
     named = f"{value.real:.6g}" if abs(value.imag) <= 1e-9 * abs(value) else f"{value:.6g}"
     cause = "no output sees" if dual else "no input reaches"
     raise_if_failed(
-        known(status),  # pyright: ignore[reportArgumentType]
+        known(status),
         where,
         UNCONTROLLABLE=f"{cause} the eigenvalue {named}, which is not among the poles",
         NOT_CONJUGATE=f"{named} has no conjugate",

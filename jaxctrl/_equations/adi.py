@@ -16,7 +16,7 @@ from jaxtyping import Array
 from .._core.inputs import epsilon
 from .._core.status import Status
 from .._core.tracing import kernel
-from .._linalg.basics import adjoint, hermitian, largest, scattered
+from .._linalg.basics import adjoint, flipped, hermitian, largest, scattered
 from .._linalg.resolvent import Factorisations, times
 from .._linalg.schur import eigenvectors
 
@@ -135,22 +135,18 @@ def _joined(W: Array, L: Array) -> Array:
 _first_norm = kernel(_norm)
 
 
-def _flipped(M: Any) -> Any:
-    return None if M is None else M.T
-
-
 class Side:
     """One equation's iteration, in (A, E) or in their transposes."""
 
     def __init__(self, factors: Factorisations, B: Array, transpose: bool, G: Array | None = None):
         A, E = factors.A, factors.E
         self.factors, self.transpose, self.B = factors, transpose, B
-        self.pencil = (_flipped(A), _flipped(E)) if transpose else (A, E)
+        self.pencil = (flipped(A), flipped(E)) if transpose else (A, E)
         self.G = np.zeros((len(B), 0), B.dtype) if G is None else G
         window = _first_window(self.pencil[0], B, width=max(_WINDOW - B.shape[1], 2 * B.shape[1]))
         self.state = _State(
-            B, np.zeros(self.G.shape, B.dtype), np.eye(self.G.shape[1], dtype=B.dtype), window
-        )  # pyright: ignore
+            B, jnp.zeros_like(self.G), jnp.eye(self.G.shape[1], dtype=B.dtype), window
+        )
         self.columns: list[Array] = []
         self.start = float(_first_norm(B))
         self.ratio = 1.0 if self.start else 0.0
@@ -218,7 +214,8 @@ def iterate(
     is the product of their factors.
     """
     known: list[complex] = []
-    best, stalled, plan = np.inf, 0, []
+    plan: list[complex] = []
+    best, stalled = np.inf, 0
     while True:
         error = (
             sides[0].ratio * sides[1].ratio if coupled else np.max([x.ratio for x in sides]) ** 2
@@ -242,7 +239,7 @@ def iterate(
 def true_residual(
     A: Any, E: Any, B: Array, G: Array, Z: Array, W: Array, *, discrete: bool
 ) -> Array:
-    """The 2-norm of the equation's residual at ZZᴴ, over that of BBᴴ. W is what the iteration has."""
+    """The 2-norm of the residual at ZZᴴ, over that of BBᴴ. W is the iteration's factor of it."""
 
     def back(M: Any, V: Array) -> Array:
         return adjoint(adjoint(times(M, V.conj(), True).conj()) @ Z)

@@ -66,7 +66,7 @@ def _sep(A: Array, B: Array | None, *, discrete: bool) -> tuple[Array, Array]:
 
 
 def equation_condition(solver: Callable[..., Any], *data: MatrixLike) -> Float[Array, ""]:
-    """The relative condition number of `solver(*data)`, for `lyap`, `sylvester`, `care` and the rest.
+    """The relative condition number of `solver(*data)`, for `lyap`, `care` and the rest.
 
     If each matrix changes by a fraction δ of its Frobenius norm, X changes by up to about δ times
     this, relative to its own. Method: power iteration on the solver's derivative, so the estimate

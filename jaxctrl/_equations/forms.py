@@ -1,8 +1,8 @@
 """Factorisations that solve AX + XBᵀ = C or, in discrete time, AXBᵀ - X = C.
 
 B acts transposed so that both matrices take the same kind of form. Each form has `solve(C)`,
-`transposed()` for the equation in Aᵀ and Bᵀ, and if it is fast `regular`: whether the equation is so
-plainly nonsingular that a small residual means a right answer. B = None stands for conj(A).
+`transposed()` for the equation in Aᵀ and Bᵀ, and if it is fast `regular`: whether the equation is
+so plainly nonsingular that a small residual means a right answer. B = None stands for conj(A).
 """
 
 from typing import NamedTuple

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -87,13 +88,13 @@ class _Solver(NamedTuple):
 def _by_schur(
     solver: _Solver, C: Array, discrete: bool, transpose: bool, form: Any = None
 ) -> Array:
-    """The backward stable route. It decides whether the equation is singular, and then gives NaN."""
+    """The backward stable route. It decides if the equation is singular, and then gives NaN."""
     A, B, _ = solver.standard
     form = triangularise(A, B, discrete, False) if form is None else form
     X, error = _attempt(solver._replace(form=form), C, discrete, transpose)
     # Rounding the data, entry by entry, must not be able to change X altogether.
     operator = solver.operator.transposed() if transpose else solver.operator
-    moduli = Operator(*(None if M is None else size_of(M) for M in operator))
+    moduli = jax.tree.map(size_of, operator)
     level = moduli(size_of(X), discrete) + (2 * size_of(X) if discrete else 0)
     nudge = (epsilon(C) * level * scattered(C.shape, C.dtype)).astype(C.dtype)
     moved, _ = _attempt(solver._replace(form=form), nudge, discrete, transpose, refine=False)
@@ -140,11 +141,11 @@ def solve_linear(operator: Operator, C: Array, discrete: bool, route: Route) -> 
         if route in ("schur", "hessenberg"):
             return _by_schur(solver, C, discrete, transpose, form)
         X, error = _attempt(solver, C, discrete, transpose)
-        failed = ~(form.regular & (error <= 4 * epsilon(C))) & all_finite(C, solver.standard)
-        return when(failed, lambda x, _: _by_schur(*x, discrete, transpose), (solver, C), X)
+        failed = ~(solver.form.regular & (error <= 4 * epsilon(C))) & all_finite(C, solver.standard)
+        return when(failed, lambda x, _: _by_schur(x[0], x[1], discrete, transpose), (solver, C), X)
 
     X = lax.custom_linear_solve(
-        numerics()(functools.partial(operator, discrete=discrete)),
+        numerics()(lambda X: operator(X, discrete)),
         C,
         functools.partial(solve, transpose=False),
         functools.partial(solve, transpose=True),

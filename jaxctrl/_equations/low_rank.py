@@ -84,7 +84,7 @@ def run(
         if not sides[0].G.size
         else "(A, B) must be stabilisable, (A, C) detectable and E regular"
     )
-    raise_if_failed(np.int32(status), where, NO_CONVERGENCE=hint)  # pyright: ignore
+    raise_if_failed(status, where, NO_CONVERGENCE=hint)
 
 
 def verdict(error: Any, rtol: float, where: str) -> Array:
@@ -123,8 +123,8 @@ def lyap_lowrank(
 ) -> LowRankSolution:
     """A factor of the X with AXEᴴ + EXAᴴ + BBᴴ = 0 or, if `discrete`, AXAᴴ - EXEᴴ + BBᴴ = 0.
 
-    A and E are sparse or lineax operators, the pencil is stable, and E is regular. `rtol` defaults to
-    1e-10, or 1e-4 in float32; if rounding keeps the true residual above it, there is a warning.
+    A and E are sparse or lineax operators, the pencil is stable, and E is regular. `rtol` defaults
+    to 1e-10, or 1e-4 in float32; if rounding keeps the true residual above it, there is a warning.
     Shifted solves use sparse LU on the host, or the lineax `solver`.
 
     Method: ADI with shifts from projections. Cost: some ten factorisations, each used for several

@@ -22,7 +22,12 @@ from .riccati_problem import Problem
 from .riccati_starts import by_doubling, by_pencil, by_schur
 
 RiccatiMethod = Auto | Schur | Doubling | ExtendedPencil | Newton
-_STARTS = {Auto: by_doubling, Doubling: by_doubling, Schur: by_schur, ExtendedPencil: by_pencil}
+_STARTS: dict[type, Any] = {
+    Auto: by_doubling,
+    Doubling: by_doubling,
+    Schur: by_schur,
+    ExtendedPencil: by_pencil,
+}
 
 
 class RiccatiSolution(eqx.Module):
@@ -90,7 +95,7 @@ def _report(
     rows, inputs, columns = scales
     X, K = candidate.X, problem.gain(candidate.X, discrete)
     terms = [columns[:, None] * term * columns for term in problem.terms(X, K, discrete)]
-    residual = relative_residual(sum(terms), terms)  # pyright: ignore[reportArgumentType]
+    residual = relative_residual(sum(terms[1:], terms[0]), terms)
     failed = ~_is_sound(candidate), Status.NO_STABILISING_SOLUTION
     status = first_failure((status != 0, status), failed)
     X, K = rows[:, None] * X * rows, inputs[:, None] * K * columns

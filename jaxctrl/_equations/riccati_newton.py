@@ -45,7 +45,7 @@ def _measure(
 
 
 def _step(problem: Problem, K: Array, residual: Array, discrete: bool, rough: bool) -> Array:
-    """Newton's correction, by Smith's iteration, which gives NaN unless the closed loop is stable."""
+    """Newton's correction, by Smith's iteration, which gives NaN unless the loop is stable."""
     standard, inverse = problem.standard()
     closed = adjoint(standard.A - standard.B @ K)
     correction = contract(closed, None, discrete).solve(-residual, rough)

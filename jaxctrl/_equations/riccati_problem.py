@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -30,7 +31,7 @@ class Problem(NamedTuple):
         return jnp.linalg.solve(R, (BX if E is None else BX @ E) + adjoint(S))
 
     def terms(self, X: Array, K: Array, discrete: bool) -> list[Array]:
-        """The terms of the residual, in closed-loop form, where an error in K is of second order."""
+        """The residual's terms, in closed-loop form, where an error in K is of second order."""
         A, B, Q, R, S, E = self
         closed, cross = A - B @ K, S @ K
         cost = [Q, adjoint(K) @ R @ K - cross - adjoint(cross)]
@@ -63,7 +64,7 @@ class Problem(NamedTuple):
 
     def rounding(self, X: Array, K: Array, discrete: bool) -> Array:
         """The sum of the moduli of everything that is added to form the residual."""
-        A, B, Q, R, S, E, X, K = (None if M is None else size_of(M) for M in (*self, X, K))
+        A, B, Q, R, S, E, X, K = jax.tree.map(size_of, (*self, X, K))
         k = K.sum(1)
         a, e = A.sum(1) + B @ k, jnp.ones_like(X[0]) if E is None else E.sum(1)
         dynamics = a @ X @ a + e @ X @ e if discrete else 2 * e @ X @ a

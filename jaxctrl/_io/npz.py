@@ -37,7 +37,7 @@ def read(path: Path, wanted: Callable[[str], bool]) -> dict[str, Any]:
 
 
 def write(path: Path, variables: dict[str, Any]) -> None:
-    arrays = {}
+    arrays: dict[str, Any] = {}
     for name, value in variables.items():
         if scipy.sparse.issparse(value):
             value = value.tocoo()

@@ -1,6 +1,7 @@
 """Eigenvalue assignment by unitary steps: each gives a K for A - BK, for a balanced pair.
 
-For real matrices the poles come in conjugate pairs first, the upper one leading, and then the reals.
+For real matrices the poles come in conjugate pairs first, the upper one leading, and then the
+reals.
 """
 
 from typing import Any
@@ -17,8 +18,8 @@ from .schur import block_starts, partners, reduce_to_schur
 def by_rq(H: Array, beta: Array, poles: Array) -> Array:
     """The row k that gives H - βe₁k these poles, for an unreduced Hessenberg H. Differentiable.
 
-    This is the RQ form of Datta's recursion. Each shifted RQ step splits off one pole, so it is also
-    the deflation of Miminis and Paige (Arnold and Datta). Cost: O(n²) a pole.
+    This is the RQ form of Datta's recursion. Each shifted RQ step splits off one pole, so it is
+    also the deflation of Miminis and Paige (Arnold and Datta). Cost: O(n²) a pole.
     """
     n = len(H)
     index, identity = jnp.arange(n), jnp.eye(n, dtype=poles.dtype)
@@ -72,7 +73,7 @@ def eigenvector_space(
 
 
 def _cheapest_plane(X: Array, F: Array, paired: Array) -> tuple[Array, Array]:
-    """Two real columns of X and F that carry a conjugate pair with little gain, or one real pole."""
+    """Two real columns of X and F for a conjugate pair with little gain, or one for a real pole."""
     x, f = X[:, :1], F[:, :1]
     if X.shape[1] > 1:
         # With xᵀx = 0, the real and imaginary parts are at right angles and of one length.
@@ -107,7 +108,7 @@ def by_deflation(A: Array, B: Array, poles: Array, states: Any) -> tuple[Array, 
         else:
             x, f = (M[:, :1] / jnp.linalg.norm(X[:, 0]) for M in (X * kept[:, None], F))
         U = jnp.linalg.qr(jnp.roll(x, -j, 0), mode="complete")[0]
-        return K + f @ adjoint(Q @ x), Q @ jnp.roll(U, (j, j), (0, 1)), j + 1 + paired
+        return K + f @ adjoint(Q @ x), Q @ jnp.roll(jnp.roll(U, j, 0), j, 1), j + 1 + paired
 
     start = jnp.zeros_like(B.T), jnp.eye(n, dtype=A.dtype), jnp.zeros((), jnp.int32)
     return flow.while_loop(lambda state: state[2] < jnp.minimum(states, len(poles)), step, start)[

@@ -20,6 +20,11 @@ def adjoint(A: Array) -> Array:
     return A.mT.conj()
 
 
+def flipped(M: Any) -> Any:
+    """The transpose, where None stays None."""
+    return None if M is None else M.T
+
+
 def apply(A: Matrix, X: Inexact[Array, "n ..."]) -> Inexact[Array, "k ..."]:
     """A times the first axis of X. A real A meets a complex X in two real products."""
     if jnp.iscomplexobj(X) and A.dtype.kind != "c":

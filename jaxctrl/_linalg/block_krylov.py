@@ -136,9 +136,9 @@ class BlockLanczos(eqx.Module):
 def block_lanczos(A: MatrixLike, B: MatrixLike, C: MatrixLike, steps: int) -> BlockLanczos:
     """The two-sided block Lanczos process with look-ahead, on the spaces of (A, B) and (Aᴴ, Cᴴ).
 
-    Where the next pair of vectors is nearly orthogonal, a serious breakdown, vectors are gathered in
-    a cluster until its pairing is sound. `size` ends at the last complete cluster. The model matches
-    ⌊size/m⌋ + ⌊size/p⌋ Markov parameters, and with `steps` = n it is a minimal realisation.
+    Where the next pair of vectors is nearly orthogonal, a serious breakdown, vectors are gathered
+    in a cluster until its pairing is sound. `size` ends at the last complete cluster. The model
+    matches ⌊size/m⌋ + ⌊size/p⌋ Markov parameters, and with `steps` = n it is a minimal realisation.
 
     Method: two-sided Gram-Schmidt on the orthonormal bases of `block_arnoldi`, which gives the
     Lanczos vectors without the recurrence's loss of biorthogonality. Cost: 3 `steps` products,

@@ -17,7 +17,7 @@ def bilinear(A: Array, B: Array, C: Array, D: Array) -> tuple[Array, Array, Arra
 
 
 def level_eigenvalues(
-    A: Array, B: Array, C: Array, D: Array, level: Array, centre: Array
+    A: Array, B: Array, C: Array, D: Array, *, level: Array, centre: Array
 ) -> Complex[Array, " k"]:
     """The Hamiltonian's eigenvalues, among which is jω exactly if G(jω) has that singular value.
 

@@ -101,7 +101,7 @@ def _ordschur(form: SchurDecomposition, chosen: Array) -> SchurDecomposition:
 
 
 def reorder(T: Array, Q: Array, chosen: Bool[Array, " n"]) -> tuple[Array, Array, Array, Array]:
-    """T and Q with the chosen eigenvalues first, their number, and whether all swaps were stable."""
+    """T and Q with the chosen eigenvalues first, their number, and if all swaps were stable."""
     n, four = T.shape[0], jnp.arange(4)
     if n <= 1:
         return T, Q, chosen.sum(dtype=jnp.int32), jnp.asarray(True)

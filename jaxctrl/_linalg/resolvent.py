@@ -2,7 +2,7 @@
 
 import collections
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from .basics import apply, largest, power_of_two, size_of
 from .row_table import row_table
 from .sparse_lu import factorise, host_pencil, refined_solve, solve_pencil
 
-Solver = lineax.AbstractLinearSolver | None
+Solver: TypeAlias = lineax.AbstractLinearSolver | None
 _KEPT_ENTRIES = 60_000_000  # About 1 GB of factors.
 
 

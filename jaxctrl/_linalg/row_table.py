@@ -1,4 +1,4 @@
-"""A sparse matrix as a table of its rows, whose products need no scatter and are ten times faster."""
+"""A sparse matrix as a table of its rows, whose products are fast as they need no scatter."""
 
 from typing import Any
 

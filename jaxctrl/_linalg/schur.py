@@ -119,8 +119,9 @@ def eigenvalues(A: Array) -> Complex[Array, " n"]:
         return jnp.diagonal(A).astype(complex_dtype(A.dtype))
 
     def native(A: Array) -> Array:
-        only = {"compute_left_eigenvectors": False, "compute_right_eigenvectors": False}
-        return lax.linalg.eig(A, **only)[0]
+        return lax.linalg.eig(A, compute_left_eigenvectors=False, compute_right_eigenvectors=False)[
+            0
+        ]
 
     finite = all_finite(A)
     reach = _reachable(A)

@@ -33,8 +33,12 @@ def _widen(x: Any) -> Any:
 
 
 def _pair(a: tuple, e: tuple | None, shape: tuple[int, ...]) -> tuple[Any, Any]:
-    E = scipy.sparse.eye_array(shape[0], format="csc") if e is None else to_scipy_sparse(*e, shape)
-    return _widen(to_scipy_sparse(*a, shape)), _widen(E)
+    E = (
+        scipy.sparse.eye_array(shape[0], format="csc")
+        if e is None
+        else to_scipy_sparse(e[0], e[1], shape)
+    )
+    return _widen(to_scipy_sparse(a[0], a[1], shape)), _widen(E)
 
 
 def _entries(M: BCOO | None) -> Any:

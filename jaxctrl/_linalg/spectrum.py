@@ -15,7 +15,7 @@ from .schur import eigenvalues, eigenvectors
 
 
 def stability_margins(values: Array, A: Array, discrete: bool) -> tuple[Array, Array]:
-    """How far inside the boundary each eigenvalue of the balanced A lies, and what rounding hides."""
+    """How far inside the boundary each eigenvalue of a balanced A is, and what rounding hides."""
     margins = 1 - jnp.abs(values) if discrete else -values.real
     return margins, 4 * epsilon(A) * jnp.maximum(largest(A), largest(values))
 

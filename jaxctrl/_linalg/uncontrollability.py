@@ -1,6 +1,6 @@
 """The distance from a pair (A, B) to the nearest uncontrollable one."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -61,7 +61,7 @@ def _least(A: Array, B: Array, points: Array) -> Array:
     return map_chunks(one, points, chunk_size(A.size, 2**18))
 
 
-def _model(factors: tuple, step: Array, dA: Array, dB: Array) -> Array:
+def _model(factors: Any, step: Array, dA: Array, dB: Array) -> Array:
     """The change in σₙ², to second order, for a change in A and B and a step in s."""
     U, values, Vh = factors
     n, least = len(U), values[-1]
@@ -76,7 +76,7 @@ def _model(factors: tuple, step: Array, dA: Array, dB: Array) -> Array:
     return 2 * least * row[n - 1].real + squares[n - 1 :].sum() - weights @ coupling
 
 
-def _newton_step(factors: tuple, dA: Array, dB: Array) -> Array:
+def _newton_step(factors: Any, dA: Array, dB: Array) -> Array:
     origin = jnp.zeros(2, factors[1].dtype)
     curvature, axes = jnp.linalg.eigh(frozen(jax.hessian(_model, 1)(factors, origin, dA, dB)))
     size = jnp.maximum(jnp.abs(curvature), epsilon(axes) * largest(curvature) + epsilon(axes) ** 3)

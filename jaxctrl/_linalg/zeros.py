@@ -23,10 +23,10 @@ from .staircase import default_tolerance, shake
 
 
 class Roots(NamedTuple):
-    """`count` values and then NaN. `rank` is that of G at most points; negative if G has none."""
+    """`size` values and then NaN. `rank` is that of G at most points; negative if G has none."""
 
     values: Complex[Array, " n"]
-    count: Int[Array, ""]
+    size: Int[Array, ""]
     rank: Int[Array, ""]
 
 
@@ -49,7 +49,7 @@ def separate_mass(E: Array, limit: Any) -> tuple[Array, Array, Array]:
     return weight[:, None] * adjoint(U), adjoint(Vh) * weight, null
 
 
-def _peel(system: tuple, V: Array, count: Array, rank: Array, limits: tuple) -> tuple:
+def _peel(system: tuple, V: Array, count: Array, rank: Array, *, limits: tuple) -> tuple:
     """Remove the states that zero outputs pin down, as rows of V, until D has full row rank."""
     A, B, C, D = system
     p, n = C.shape[1:]
@@ -171,14 +171,15 @@ def finite_zeros(
     removed = idle.sum(dtype=jnp.int32)
     state = tuple(system), V * (jnp.arange(n) < removed)[:, None], removed, zero
     for _ in range(2):
-        state = _peel(*state, (floor * size, (tol is None) * eps**0.35 * size))
+        state = _peel(*state, limits=(floor * size, (tol is None) * eps**0.35 * size))
     system, V, count, rank = state
 
     def solve(given: tuple) -> Array:
-        return _regular_zeros(*given, count, rank, size)
+        return _regular_zeros(given[0], given[1], count, rank, size)
 
     if snap:
-        values = _snapped(*lax.map(solve, (system, V)), size)
+        values, twin = lax.map(solve, (system, V))
+        values = _snapped(values, twin, size)
     else:
         values = solve(jax.tree.map(lambda x: x[0], (system, V)))
     if E is None:

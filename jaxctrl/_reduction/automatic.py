@@ -39,7 +39,7 @@ class Reduced(NamedTuple):
 
 
 def _resonances(system: StateSpace, omega: np.ndarray) -> np.ndarray:
-    """The frequencies within `omega` of the sharp resonances of a small system, and their flanks."""
+    """The frequencies within `omega` of a small system's sharp resonances, and their flanks."""
     values = rough_poles(system._model(), omega, system.dt)
     values = values[values.imag > 10 * abs(values.real)]
     peaks = (values.imag + np.array([[-1], [0], [1]]) * values.real).ravel()
@@ -47,7 +47,7 @@ def _resonances(system: StateSpace, omega: np.ndarray) -> np.ndarray:
 
 
 def quick_bode(sys: LinearSystem) -> Bode:
-    """`bode`, through an interpolant if the model is very large and that keeps `Auto`'s accuracy."""
+    """`bode`, through an interpolant if the model is huge and that keeps `Auto`'s accuracy."""
     model = large_model(sys)
     if model is None or len(model.B) <= _INTERPOLATE_BEYOND:
         return bode(sys)
@@ -104,7 +104,7 @@ def _smaller(
         middle._model(), boundary_points(omega, sys.dt, sys.B), weights**0.5, shift
     )
     count = int((values > (1e-13 if tol is None else tol / 50) * values[0]).sum())
-    padded = Padded(small, np.int32(min(count, order or count)), np.int32(0))  # pyright: ignore
+    padded = Padded(small, jnp.int32(min(count, order or count)), jnp.int32(0))
     return trimmed_system(
         padded, sys.dt, None, "reduce"
     ), "rational Krylov and balancing on the grid"
@@ -114,8 +114,8 @@ def _smaller(
 def _by_quadrature(model: Model, s: Array, weights: Array, shift: Array) -> tuple[Model, Array]:
     """The model with its states in order of their weight on the grid, and those weights.
 
-    The sampled solutions stand for the Gramians' factors, and the pencil at `shift` for E, so that a
-    feedthrough hidden in a singular E counts too. The result need not be stable.
+    The sampled solutions stand for the Gramians' factors, and the pencil at `shift` for E, so that
+    a feedthrough hidden in a singular E counts too. The result need not be stable.
     """
     model = model.balanced()
     A, B, C, D, E = model

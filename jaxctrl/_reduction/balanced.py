@@ -143,4 +143,4 @@ def _projected(
     solved = -resolvent(A, E, jnp.asarray(discrete, sigma.dtype))(jnp.hstack([times(E, V), B]))
     left, below = L @ times(E, solved), C @ solved
     parts = left[:, :size], left[:, size:], below[:, :size], D - below[:, size:]
-    return Model(*from_reciprocal(*parts, jnp.ones(size, bool), discrete), None)
+    return Model(*[*from_reciprocal(*parts, jnp.ones(size, bool), discrete), None])

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
@@ -124,7 +125,7 @@ def analyse(model: Model, discrete: bool, blockwise: bool, shifted: bool) -> tup
 
 
 def _gramian_changes(context: Hankel, change: Model, discrete: bool) -> list[Array]:
-    model = Model(*(M + dM for M, dM in zip(context.model[:4], change[:4], strict=True)), None)
+    model = jax.tree.map(jnp.add, context.model, change)
     A, B, C = _stable_part(model, context.kept, discrete)
     gramians = reachability(A, B, discrete), reachability(adjoint(A), adjoint(C), discrete)
     same = True if context.same is None else context.same
@@ -165,7 +166,7 @@ def _followed(h: Hankel, used: Array, discrete: bool) -> tuple[Array, Array]:
 
 
 def from_reciprocal(A: Array, B: Array, C: Array, D: Array, used: Array, discrete: bool) -> tuple:
-    """The singular perturbation, from the truncated reciprocal system, whose Gramians are the same."""
+    """The singular perturbation, from the truncated reciprocal system, whose Gramians agree."""
     inverse = jnp.linalg.inv(A + jnp.diag(~used)) - jnp.diag(~used)
     return inverse + discrete * jnp.diag(used), inverse @ B, C @ inverse, D + C @ inverse @ B
 

@@ -45,8 +45,8 @@ def minreal(
     block, `tol` is relative to the largest Hankel singular value. By default a transfer function
     keeps its form, in lowest terms, as `to_tf` and `to_zpk` give it.
 
-    Under jit or vmap give `size`: the result is filled up to it with stable, unconnected states, and
-    is NaN if it does not fit. Its derivative holds along changes that keep the order.
+    Under jit or vmap give `size`: the result is filled up to it with stable, unconnected states,
+    and is NaN if it does not fit. Its derivative holds along changes that keep the order.
 
     >>> G = jc.StateSpace(-1, 1, 1)
     >>> jc.minreal(G + G).n_states

@@ -31,11 +31,11 @@ def moment_matching(
 ) -> StateSpace:
     """The model of `order` states whose Taylor series agrees with that of G at each shift.
 
-    At an infinite shift the moments are the Markov parameters, and E must be regular. The states are
-    dealt in turn to the shifts, and each m of them match one more moment there; if `two_sided`, each
-    p match yet another, which is Padé approximation. For a real system a complex shift brings its
-    conjugate, and takes two turns. One-sided projection keeps a model passive if E ≥ 0, A + Aᴴ ≤ 0
-    and C = Bᴴ. Neither kind need keep any other model stable.
+    At an infinite shift the moments are the Markov parameters, and E must be regular. The states
+    are dealt in turn to the shifts, and each m of them match one more moment there; if `two_sided`,
+    each p match yet another, which is Padé approximation. For a real system a complex shift brings
+    its conjugate, and takes two turns. One-sided projection keeps a model passive if E ≥ 0, A + Aᴴ
+    ≤ 0 and C = Bᴴ. Neither kind need keep any other model stable.
 
     Method: projection on orthonormal Krylov bases. That is the Lanczos model in other coordinates,
     without the breakdowns on the way. If a space runs out, the model is exact, and filled up with
@@ -57,8 +57,8 @@ def moment_matching(
     return trimmed_system(padded, sys.dt, order, "moment_matching")
 
 
-def _grouped(shifts: Any, dtype: Any) -> tuple[bool, Array, Array]:
-    """Whether infinity is a shift, the shifts in the model's dtype, and those that stand for pairs."""
+def _grouped(shifts: Any, dtype: Any) -> tuple[bool, Any, Any]:
+    """Whether infinity is a shift, the shifts in the model's dtype, and those that are pairs."""
     real, wide = np.dtype(dtype).kind != "c", complex_dtype(dtype)
     shifts = np.atleast_1d(shifts) if is_concrete(shifts) else jnp.atleast_1d(jnp.asarray(shifts))
     if shifts.ndim != 1 or shifts.size == 0 or shifts.dtype.kind not in "iufc":
@@ -67,7 +67,7 @@ def _grouped(shifts: Any, dtype: Any) -> tuple[bool, Array, Array]:
         paired = real and shifts.dtype.kind == "c"
         none = jnp.zeros(0, dtype if paired else wide)
         return (False, none, shifts.astype(wide)) if paired else (False, shifts.astype(dtype), none)
-    points = shifts[~np.isinf(shifts)].astype(wide)
+    points: Any = shifts[~np.isinf(shifts)].astype(wide)
     points = np.array(
         list(dict.fromkeys(points.real + 1j * abs(points.imag) if real else points)), wide
     )

@@ -30,7 +30,7 @@ from .split import check_order
 
 
 class Interpolant(eqx.Module):
-    """The reduced `system`, the largest estimated relative `error` on the grid, and the `shifts`."""
+    """The reduced `system`, its largest estimated relative `error`, and the `shifts`."""
 
     system: StateSpace
     error: Float[Array, ""]
@@ -66,12 +66,12 @@ def rational_krylov(
     """A small system with ‖error‖ ≤ rtol ‖G‖ at each frequency of `omega`. E may be singular.
 
     The error is exact at the shifts. Elsewhere it is estimated, and the search ends only once the
-    model before the last met `rtol`: against the last, and exactly at the points most in doubt. If it
-    reaches `max_order`, a pole or rounding first, there is a warning and the status `INACCURATE`.
-    Nothing is promised off the grid, nor stability unless E ≥ 0 and A + Aᴴ ≤ 0.
+    model before the last met `rtol`: against the last, and exactly at the points most in doubt. If
+    it reaches `max_order`, a pole or rounding first, there is a warning and the status
+    `INACCURATE`. Nothing is promised off the grid, nor stability unless E ≥ 0 and A + Aᴴ ≤ 0.
 
-    Method: greedy one-sided projection on both the right and the left solutions at each shift. Cost:
-    a factorisation a shift, and O(n order² + order³) a round. Shifted solves are as in
+    Method: greedy one-sided projection on both the right and the left solutions at each shift.
+    Cost: a factorisation a shift, and O(n order² + order³) a round. Shifted solves are as in
     `lyap_lowrank`. It cannot be transformed; `moment_matching` at its shifts can.
 
     >>> result = jc.rational_krylov(jc.examples.heat_2d(20), np.geomspace(1, 1e4, 50))
@@ -157,7 +157,8 @@ def irka(
     status, step, small, poles = Status.NO_CONVERGENCE, 0, model, shifts
     with host_loop("irka"):
         while status is not Status.OK and step < check_count("max_steps", max_steps):
-            used, step, columns = shifts, step + 1, ([], [])
+            columns: tuple[list, list] = [], []
+            used, step = shifts, step + 1
             for k in np.flatnonzero((not real) | (shifts.imag >= 0)):
                 for side in (0, 1):
                     rhs = np.einsum("nm,m->n", ports[side], directions[side][:, k])[:, None]

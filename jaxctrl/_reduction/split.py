@@ -5,7 +5,7 @@ from typing import Any, Literal
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 from .._core.inputs import check_count, epsilon
 from .._core.sizes import known
@@ -110,12 +110,12 @@ def split_stable(sys: LinearSystem, *, size: int | None = None) -> StabilitySpli
     return StabilitySplit(*_halves(sys, None, size, "split_stable"))
 
 
-def split_slow(sys: LinearSystem, omega: ArrayLike, *, size: int | None = None) -> FrequencySplit:
+def split_slow(sys: LinearSystem, omega: Any, *, size: int | None = None) -> FrequencySplit:
     """The modes whose natural frequency is at most `omega` rad/s, and the rest.
 
     It works as `split_stable` does, and `size` is the number of slow poles.
     """
-    if omega is None or np.ndim(omega) or (is_concrete(omega) and not omega >= 0):  # pyright: ignore
+    if omega is None or np.ndim(omega) or (is_concrete(omega) and not omega >= 0):
         raise ValueError(f"omega must be one frequency that is not negative, not {omega}")
     return FrequencySplit(*_halves(sys, omega, size, "split_slow")[::-1])
 

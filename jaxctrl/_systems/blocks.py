@@ -16,7 +16,8 @@ from .._transfer.model import Model
 def static(D: Array) -> Model:
     """A model with no states."""
     p, m = D.shape
-    return Model(*(jnp.zeros(x, D.dtype) for x in ((0, 0), (0, m), (p, 0))), D, None)
+    A, B, C = (jnp.zeros(x, D.dtype) for x in ((0, 0), (0, m), (p, 0)))
+    return Model(A, B, C, D, None)
 
 
 def _mass(models: Sequence[Model]) -> Array | None:

@@ -14,8 +14,8 @@ class Condensed(LinearSystem):
     system: StateSpace
     _reduction: Reduction
 
-    @property
-    def dt(self) -> Float[Array, ""] | None:  # pyright: ignore[reportIncompatibleVariableOverride]
+    @property  # type: ignore[misc]  # An AbstractVar may be a property.
+    def dt(self) -> Float[Array, ""] | None:  # type: ignore[override]
         return self.system.dt
 
     @property
@@ -50,4 +50,4 @@ def condense(sys: LinearSystem, method: Method = Auto()) -> Condensed:
     system = to_ss(sys)
     reduction = reduce_model(system._model(), method, reused=True)
     raise_for_reduction(reduction.status, "condense")
-    return Condensed(system, reduction)
+    return Condensed(system, reduction)  # type: ignore[call-arg]

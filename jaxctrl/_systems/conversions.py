@@ -80,7 +80,7 @@ def _channel(model: Model, i: Array, j: Array) -> Model:
 
 @kernel
 def _cut(entry: _Entry, *, size: tuple[int, int]) -> tuple[Array, Array, Array]:
-    fits = (entry.zeros.count == size[0]) & (entry.poles.count == size[1]) & (entry.status == 0)
+    fits = (entry.zeros.size == size[0]) & (entry.poles.size == size[1]) & (entry.status == 0)
     gain = entry.gain * jnp.where(fits, 1, jnp.nan)
     return entry.zeros.values[: size[0]], entry.poles.values[: size[1]], gain
 
@@ -101,8 +101,8 @@ def _factors(sys: LinearSystem, tol: Any, size: Any, where: str) -> list[list[tu
     def one(i: int, j: int) -> tuple:
         entry = _factor(_channel(model, np.int32(i), np.int32(j)), tol)
         raise_if_failed(entry.status, where)
-        found = known(entry.zeros.count), known(entry.poles.count)
-        found = None if found[0] is None else tuple(map(int, found))  # pyright: ignore
+        counts = [known(roots.size) for roots in (entry.zeros, entry.poles)]
+        found = tuple(int(count) for count in counts if count is not None) or None
         wanted = found if size is None else tuple(size[i, j].tolist())
         if wanted is None:
             raise ValueError(f"{where}: under jit or vmap, `size` must be given as (zeros, poles)")

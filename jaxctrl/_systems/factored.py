@@ -37,7 +37,7 @@ class ZerosPolesGain(Entrywise):
     zeros: Any
     poles: Any
     gain: Inexact[Array, "..."]
-    dt: Float[Array, ""] | None  # pyright: ignore[reportIncompatibleVariableOverride]
+    dt: Float[Array, ""] | None
     _is_real: bool = eqx.field(static=True)
 
     def __init__(self, zeros: MatrixLike, poles: MatrixLike, gain: MatrixLike, *, dt: Any = None):
@@ -103,7 +103,7 @@ def _proper(zeros: Array, poles: Array, real: bool) -> list[Model]:
     if not real:
         return [_section(zeros[k : k + 1], poles[k : k + 1]) for k in range(len(poles))]
     sections = [_section(zeros[k : k + 2], poles[k : k + 2]) for k in range(0, len(poles), 2)]
-    return [Model(*(M.real for M in section[:4]), None) for section in sections]
+    return jax.tree.map(jnp.real, sections)
 
 
 @kernel

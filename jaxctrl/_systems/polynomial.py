@@ -22,7 +22,8 @@ class TransferFunction(Entrywise):
     """num(s)/den(s), or in z if `dt` is given, with coefficients from the highest power down.
 
     For several inputs or outputs, `num[i][j]` and `den[i][j]` give the entry from input j to output
-    i; they are stored padded with leading zeros, and one `den` may serve for all. It may be improper.
+    i; they are stored padded with leading zeros, and one `den` may serve for all. It may be
+    improper.
 
     >>> G = 1 / (jc.s**2 + jc.s + 1)
     >>> G.num.tolist(), G.den.tolist()
@@ -31,7 +32,7 @@ class TransferFunction(Entrywise):
 
     num: Inexact[Array, "... k"]
     den: Inexact[Array, "... l"]
-    dt: Float[Array, ""] | None  # pyright: ignore[reportIncompatibleVariableOverride]
+    dt: Float[Array, ""] | None
     _lengths: Lengths = eqx.field(static=True)
 
     def __init__(self, num: Any, den: Any, *, dt: Any = None):
@@ -118,7 +119,7 @@ def _realise(G: TransferFunction) -> Model:
 
 
 def _companion(num: Array, den: Array) -> Model:
-    """The controller form. An improper ratio gets a descriptor one, whose first row is den(s)ξ = u."""
+    """The controller form. An improper ratio gets a descriptor one, led by den(s)ξ = u."""
     num, den = (x.astype(jnp.result_type(num, den, 1.0)) for x in (num, den))
     improper = len(num) > len(den)
     n = len(num) if improper else len(den) - 1

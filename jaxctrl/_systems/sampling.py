@@ -23,7 +23,7 @@ _TERMS = 14  # Enough for a norm of 1/2.
 
 def _product(X: Array, Y: Array) -> Array:
     """Products of tiny matrices, which lie along the last axes."""
-    return sum(X[:, k, None] * Y[k] for k in range(len(X)))  # pyright: ignore[reportReturnType]
+    return sum((X[:, k, None] * Y[k] for k in range(1, len(X))), X[:, 0, None] * Y[0])
 
 
 def _integrals(D: Array, periods: Array) -> tuple[Array, Array]:

@@ -36,8 +36,8 @@ from .state_space import StateSpace
 class SecondOrder(LinearSystem):
     """Mq'' + Dq' + Kq = Bu and y = Cq + Cv q', in continuous time. M, D and K may be sparse.
 
-    D = None is no damping. With `Auto` or `Direct`, the response is (C + sCv)(s²M + sD + K)⁻¹B, by a
-    refined solve at each point; at a pole, or where that misses its tolerance, it is taken from
+    D = None is no damping. With `Auto` or `Direct`, the response is (C + sCv)(s²M + sD + K)⁻¹B, by
+    a refined solve at each point; at a pole, or where that misses its tolerance, it is taken from
     `to_ss`. Everything else works on `to_ss`, whose state is (q, q') and whose E holds M.
 
     >>> jc.SecondOrder(1, 0, 5, 1, 1)(2j).real.tolist()
@@ -50,7 +50,7 @@ class SecondOrder(LinearSystem):
     B: Inexact[Array, "n m"]
     C: Inexact[Array, "p n"]
     Cv: Inexact[Array, "p n"]
-    dt: None = eqx.field(static=True)  # pyright: ignore[reportIncompatibleVariableOverride]
+    dt: None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -114,7 +114,8 @@ class SecondOrder(LinearSystem):
         if getattr(self.B, "ndim", 0) != 2:
             return super().__repr__()
         (n, m), storage = self.B.shape, ", sparse" * isinstance(self.M, BCOO)
-        return f"SecondOrder(coordinates={n}, inputs={m}, outputs={len(self.C)}{storage}, {self.B.dtype})"
+        sizes = f"coordinates={n}, inputs={m}, outputs={len(self.C)}"
+        return f"SecondOrder({sizes}{storage}, {self.B.dtype})"
 
 
 def _assembled(size: int, *terms: tuple[Any, Any, int, int]) -> Any:
@@ -124,7 +125,8 @@ def _assembled(size: int, *terms: tuple[Any, Any, int, int]) -> Any:
         data = jnp.concatenate([factor * M.data for factor, M, _, _ in terms])
         # Padding entries must stay out of range.
         places = [
-            jnp.where(M.indices < n, M.indices + np.int32([i, j]), size) for _, M, i, j in terms
+            jnp.where(M.indices < n, M.indices + np.array([i, j], np.int32), size)
+            for _, M, i, j in terms
         ]
         return BCOO((data, jnp.concatenate(places)), shape=(size, size))
     return sum(

@@ -18,7 +18,8 @@ class StateSpace(LinearSystem):
     """E x' = Ax + Bu and y = Cx + Du, where x' is dx/dt, or the next state if `dt` is given.
 
     A missing D is zero, and a missing E the identity. E may be singular. A and E may be sparse
-    (SciPy, BCOO or BCSR), and are then stored as BCOO, or be lineax operators. All matrices take one dtype.
+    (SciPy, BCOO or BCSR), and are then stored as BCOO, or be lineax operators. All matrices take
+    one dtype.
 
     A batch of systems has a leading axis on every matrix, and is used through `jax.vmap`.
 
@@ -34,7 +35,7 @@ class StateSpace(LinearSystem):
     C: Inexact[Array, "p n"]
     D: Inexact[Array, "p m"]
     E: Matrix | None
-    dt: Float[Array, ""] | None  # pyright: ignore[reportIncompatibleVariableOverride]
+    dt: Float[Array, ""] | None
 
     def __init__(
         self,

@@ -15,7 +15,7 @@ from jaxtyping import Array
 
 from .._core.loops import as_tangent, chunk_size, map_chunks
 from .._core.tracing import frozen, is_concrete, kernel, numerics, varying_arrays
-from .._linalg.basics import apply
+from .._linalg.basics import apply, flipped
 from .ladder import Ladder, Points, Rung
 from .model import Model
 from .sparse import SparseSolver
@@ -74,8 +74,7 @@ def _states_jvp(transpose: bool, primals: tuple, tangents: tuple) -> tuple[Array
     fixed_model, fixed_s, solver = frozen((model, s, solver))
     if transpose:
         model = model.transposed()
-        dA, dB, dC, dD, dE = (None if x is None else x.T for x in change)
-        change = Model(dA, dC, dB, dD, dE)  # pyright: ignore[reportArgumentType]
+        change = Model(*(flipped(x) for x in (change.A, change.C, change.B, change.D, change.E)))
     forcing = _forcing(model, change, s, _given(tangents[1], s), X)
     if forcing is None:
         return X, zero_from_primal(X, symbolic_zeros=True)
@@ -151,7 +150,7 @@ def _tangent(
 
     dG = as_tangent(sweep, change, ds)
     if rung is not None:
-        leaves = jax.tree.leaves(change._replace(D=None))
+        leaves = jax.tree.leaves((change.A, change.B, change.C, change.E))
         moved = sum(leaf.sum() for leaf in leaves if leaf.dtype.kind in "fc")
         moved = jnp.zeros_like(dG) + moved + (0 if ds is None else ds[:, None, None])
         dG += _undefined_where((rung == int(Rung.LIMIT))[:, None, None], moved)

@@ -136,10 +136,10 @@ def interpolate(
 ) -> tuple[Model, np.ndarray]:
     """Grow the space until the small model is within `rtol` at the ordered points `s`.
 
-    That is relative to the gain there or, if `of_peak`, to the largest known. A round solves exactly
-    where the model's residual is largest and where it last changed most. The search ends when those
-    exact errors, and the change that they bring, are all within `rtol`. The results are the model,
-    padded with zeros, and its estimated error at each point.
+    That is relative to the gain there or, if `of_peak`, to the largest known. A round solves
+    exactly where the model's residual is largest and where it last changed most. The search ends
+    when those exact errors, and the change that they bring, are all within `rtol`. The results are
+    the model, padded with zeros, and its estimated error at each point.
     """
     p, m = space.model.D.shape
     taken = np.array([complex(x) in space.samples for x in s])

@@ -211,7 +211,7 @@ def _repair(operands: tuple[Ladder, Model, Array], points: Points) -> Points:
 
     def seen(points: Points) -> Any:
         """Eager masks are made in NumPy, where they need no compilation."""
-        return jax.device_get(points._replace(G=None)) if eager else points
+        return jax.device_get(points._replace(G=points.error)) if eager else points
 
     if ladder.falls_to_hessenberg(len(s)):
         # Only when eager: under jit every caller would pay to compile it.

@@ -115,7 +115,7 @@ def modal_form(model: Model, native_only: bool, shift: Array | None = None) -> M
     if not jnp.iscomplexobj(A):
         b, c = (b - 1j * b[partner]) / 2, c + 1j * c[:, partner]
     b_size, c_size = jnp.abs(b).sum(1), jnp.abs(c).sum(0)
-    e, a = (None, values) if E is None else (values, shift * values - 1)
+    e, a = (None, values) if shift is None else (values, shift * values - 1)
     e_size, a_size = jnp.ones_like(modulus) if e is None else modulus, jnp.abs(a)
 
     # To first order the error is below Σᵢⱼ |cᵢdᵢ| Fᵢⱼ |bⱼdⱼ| with F = |W residual|. For any t > 0,

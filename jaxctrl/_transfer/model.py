@@ -22,7 +22,7 @@ from .._core.inputs import (
 from .._core.matrix_free import MatrixFree
 from .._core.tracing import frozen
 from .._linalg.balance import canonical_scaling, pencil_scaling, similar, state_scaling
-from .._linalg.basics import apply, largest, scattered, size_of
+from .._linalg.basics import apply, flipped, largest, scattered, size_of
 
 
 class Model(NamedTuple):
@@ -40,7 +40,7 @@ class Model(NamedTuple):
 
     def transposed(self) -> "Model":
         """The model of G(s)ᵀ."""
-        return Model(self.A.T, self.C.T, self.B.T, self.D.T, None if self.E is None else self.E.T)
+        return Model(self.A.T, self.C.T, self.B.T, self.D.T, flipped(self.E))
 
     def dense(self) -> "Model":
         E = None if self.E is None else densify("E", self.E)

@@ -158,7 +158,7 @@ def find_peak(model: Model, discrete: bool, only_if_stable: bool) -> Peak:
     )
 
     def beyond(level: Array) -> tuple[Array, Array]:
-        values = level_eigenvalues(*continuous, level, centre)
+        values = level_eigenvalues(*continuous, level=level, centre=centre)
         cuts = jnp.sort(2 * jnp.arctan(values.imag) if discrete else values.imag)
         edge = jnp.full(1, np.pi, cuts.dtype) if discrete else 2 * jnp.abs(cuts).max()[None]
         cuts = jnp.concatenate([-edge, cuts, edge])[n if is_real else 0 :]

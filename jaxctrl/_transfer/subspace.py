@@ -114,10 +114,11 @@ class Subspace:
         return np.asarray(X), np.asarray(Y)
 
     def choose_units(self, probes: Any) -> None:
-        """Before the first vector, scale a descriptor model whose equations and states differ in units.
+        """Before the first vector, scale a descriptor model whose rows and states differ in units.
 
-        The basis mixes left and right solutions, so both must be on one scale: that of the solutions
-        at the `probes`, less where an entry is huge. Any other model is left alone, and passive.
+        The basis mixes left and right solutions, so both must be on one scale: that of the
+        solutions at the `probes`, less where an entry is huge. Any other model is left alone, and
+        passive.
         """
         if self.count or self.factors.host is None or self.model.E is None:
             return

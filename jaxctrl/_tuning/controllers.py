@@ -100,7 +100,7 @@ def _diagonal(A: list[list[Any]], B: list[Any], C: list[Any], D: Array) -> State
 class StaticGain(Controller):
     """u = Ky. It suits a plant in either time domain.
 
-    >>> K = jc.StaticGain(np.eye(2), fixed={"K": [[False, True], [True, False]]}, bounds={"K": (-5, 5)})
+    >>> K = jc.StaticGain(np.eye(2), fixed={"K": [[0, 1], [1, 0]]}, bounds={"K": (-5, 5)})
     >>> K.n_inputs
     2
     """
@@ -116,8 +116,8 @@ class StaticGain(Controller):
             )
         self._limits = _limits({"K": self.K}, fixed, bounds)
 
-    @property
-    def dt(self) -> None:
+    @property  # type: ignore[misc]  # An AbstractVar may be a property.
+    def dt(self) -> None:  # type: ignore[override]
         return None
 
     def _realise(self) -> StateSpace:
@@ -127,8 +127,8 @@ class StaticGain(Controller):
 class PID(Controller):
     """kp + ki/s + kd s/(tf s + 1). Vectors give one such controller for each of several loops.
 
-    A gain of None leaves its term and its state out, so `PID(1.0, 1.0, None)` is a PI controller. In
-    discrete time s is replaced by Tustin's rule. `tf` stays positive.
+    A gain of None leaves its term and its state out, so `PID(1.0, 1.0, None)` is a PI controller.
+    In discrete time s is replaced by Tustin's rule. `tf` stays positive.
 
     >>> jc.PID(2.0, 1.0, None)(1j).tolist()
     [[(2-1j)]]

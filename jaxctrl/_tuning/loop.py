@@ -127,7 +127,8 @@ class Shaping(NamedTuple):
     def apply(self, loop: Loop) -> Model:
         model = loop.channel(self.rows, self.columns)
         model = model._replace(
-            D=model.D + self.offset * jnp.eye(*model.D.shape, dtype=model.D.dtype)
+            D=model.D
+            + self.offset * jnp.eye(len(self.rows), len(self.columns), dtype=model.D.dtype)
         )
         model = model if self.right is None else blocks.cascade(self.right, model)
         return model if self.left is None else blocks.cascade(model, self.left)

@@ -26,7 +26,7 @@ class Task(eqx.Module):
     goals: tuple[Goal, ...]
     soft: int = eqx.field(static=True)
 
-    def merit(self, values: Array, penalty: Array) -> Array:
+    def merit(self, values: Any, penalty: Array) -> Array:
         """log(worst soft goal), plus `penalty` times the log of any excess in the hard ones."""
         soft, hard = values[: self.soft], values[self.soft :]
         # Like a logarithm, but defined for a goal that reaches zero or goes below it.
@@ -42,7 +42,7 @@ class Plants(NamedTuple):
     """A batch of plants of one shape, of which only the `active` ones count."""
 
     batch: StateSpace
-    active: Array
+    active: Any
 
 
 def instability(poles: Array, discrete: bool) -> Array:

@@ -44,7 +44,7 @@ class _Entry(NamedTuple):
 
 
 def _entries(tree: Any) -> list[_Entry]:
-    """Every floating entry, in the order of the pytree's leaves. A sampling period is never free."""
+    """Every floating entry, in the order of the leaves. A sampling period is never free."""
     entries = []
     limits = {x.name: x for x in tree._limits} if isinstance(tree, Controller) else {}
     is_block = lambda x: x is not tree and isinstance(x, Controller)  # noqa: E731
@@ -55,7 +55,8 @@ def _entries(tree: Any) -> list[_Entry]:
         elif eqx.is_inexact_array(leaf):
             if jnp.iscomplexobj(leaf):
                 raise ValueError(
-                    f"only real parameters can be tuned, and controller{jax.tree_util.keystr(path)} is complex"
+                    f"only real parameters can be tuned, and "
+                    f"controller{jax.tree_util.keystr(path)} is complex"
                 )
             values = np.ravel(leaf).tolist()
             if name in limits:

@@ -42,7 +42,8 @@ class PlantSet:
     def __init__(self, plants: list[StateSpace], mesh: Any):
         if len({plant.D.shape for plant in plants}) > 1:
             raise ValueError(
-                f"the plants must have the same (outputs, inputs), not {sorted({p.D.shape for p in plants})}"
+                f"the plants must have the same (outputs, inputs), not "
+                f"{sorted({p.D.shape for p in plants})}"
             )
         common_period(*plants)
         self.mesh = mesh
@@ -56,7 +57,7 @@ class PlantSet:
 
     def assess(self, task: Task, x: np.ndarray) -> list[Assessment]:
         """The exact figures of every plant. NaN counts as infinitely bad."""
-        results = []
+        results: list[Assessment] = []
         for batch in self.batches:
             stacked = jax.device_get(_assess_all(task, batch, x, self.mesh))
             values, unstable = (np.where(np.isnan(v), np.inf, v) for v in stacked[:2])

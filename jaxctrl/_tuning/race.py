@@ -63,8 +63,9 @@ def race(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The best point and value of each search.
 
-    For each `(leaders, steps)` of `stages`, that many of the best searches take up to that many more
-    evaluations. A search ends once its value is below `enough`. Only those `entered` run at all.
+    For each `(leaders, steps)` of `stages`, that many of the best searches take up to that many
+    more evaluations. A search ends once its value is below `enough`. Only those `entered` run at
+    all.
     """
     count = len(starts)
     # Two halves on two threads use both cores of a CPU; the halves must have one shape.

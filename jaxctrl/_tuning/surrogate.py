@@ -74,7 +74,7 @@ class Gridded(eqx.Module):
     penalty: Array
 
     def _return(self, x: Array, s: Array, P: Array) -> tuple[Array, Array]:
-        """K(I - P₂₂K)⁻¹, and the phase factor of the closed loop's characteristic polynomial over the plant's."""
+        """K(I - P₂₂K)⁻¹, and the phase of the loop's characteristic polynomial over the plant's."""
         K, poles = _small_response(dense_model(as_system(self.task.coordinates.controller(x))), s)
         u, y = self.ports.u, self.ports.y
         Q, phase = _solve(jnp.eye(u, dtype=s.dtype)[:, :, None] - _product(K, P[-y:, -u:]), K)
@@ -89,7 +89,7 @@ class Gridded(eqx.Module):
 
         def shaped(s: Array, P: Array, Q: Array) -> Array:
             T = P[rows][:, columns] + _product(P[rows, -u:], _product(Q, P[-y:, columns]))
-            T += shaping.offset * jnp.eye(*T.shape[:2], dtype=T.dtype)[:, :, None]
+            T += shaping.offset * jnp.eye(T.shape[0], T.shape[1], dtype=T.dtype)[:, :, None]
             T = T if shaping.right is None else _product(T, _small_response(shaping.right, s)[0])
             return T if shaping.left is None else _product(_small_response(shaping.left, s)[0], T)
 

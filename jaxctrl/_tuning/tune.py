@@ -52,16 +52,16 @@ def tune(
     """Minimise the worst soft goal, subject to stability and to every hard goal being at most 1.
 
     The plant's last outputs y and inputs u, counted by the controller's shape, close as u = Ky; see
-    `loop_plant`. A list or batch of plants is tuned for its worst case. `controller` is a system, or
-    an Equinox module with a `system()` method; its floating arrays are tuned.
+    `loop_plant`. A list or batch of plants is tuned for its worst case. `controller` is a system,
+    or an Equinox module with a `system()` method; its floating arrays are tuned.
 
     The search starts from `controller` and from `restarts` random points around it, drawn from
-    `key`. Unstable starts are first stabilised. The default optimiser is BFGS with a weak Wolfe line
-    search, which copes with kinks; an optax `optimizer` replaces it. The best searches take up to
-    `steps` evaluations a round. The answer is a local optimum, and its figures are exact.
+    `key`. Unstable starts are first stabilised. The default optimiser is BFGS with a weak Wolfe
+    line search, which copes with kinks; an optax `optimizer` replaces it. The best searches take up
+    to `steps` evaluations a round. The answer is a local optimum, and its figures are exact.
 
-    With a `mesh`, or a batch of plants that is sharded over one, the searches and the verification of
-    the plants are shared among its devices.
+    With a `mesh`, or a batch of plants that is sharded over one, the searches and the verification
+    of the plants are shared among its devices.
 
     It does not raise for goals that cannot be met: read `status`. It cannot itself be transformed.
     """
@@ -149,6 +149,7 @@ class _Run:
             bar,
         )
         self.history: list[float] = []
+        self.penalty: Any = _PENALTIES[0]
         first = plants.plants[0]
         self.ports = ports_of(*models_of(first, as_system(task.coordinates.template)))
         self.natural = _natural_scales(first, task.coordinates, x)
@@ -167,7 +168,7 @@ class _Run:
         )
 
     def _draw(self, spread: float) -> tuple[np.ndarray, np.ndarray]:
-        """Random starts, and their scales: by the plant's for half of them, and by the controller's own."""
+        """Random starts and their scales: the plant's for half, and else the controller's own."""
         count, x, coordinates = self.searches, self.origin, self.task.coordinates
         own = np.where(x == 0, abs(x).max() or 1, abs(x))
         scales = np.where(self.rng.random((count, 1)) < 0.5, self.natural, own)
@@ -197,7 +198,7 @@ class _Run:
     def _stabilise(
         self, starts: np.ndarray, scales: np.ndarray, entered: np.ndarray
     ) -> tuple[np.ndarray, ...]:
-        """Make the starts stable on the working plants. While few are, the others are drawn again."""
+        """Make the starts stable on the working plants. While few are, draw the others again."""
         objective = Stabilise(self.task.coordinates, self.plants.working())
         states = max(self.plants.plants[0].n_states, 1)
         large = states > _LARGE
@@ -245,8 +246,8 @@ class _Run:
             states = 20 if gridded else max(plant.n_states for plant in self.plants.plants)
             cost = 1 + (states**2 + 1.5 * min(self.ports.w, self.ports.z, states) ** 2) / 14**2
             steps = int(np.clip(2400 / cost, 150, 100 * len(self.origin) + 300))
-        speed = max(np.linalg.norm(result.poles) for result in self.best.results)
-        ceiling = np.asarray(_STIFFNESS * max(speed, 1), self.origin.dtype)
+        speed = max(float(np.linalg.norm(result.poles)) for result in self.best.results)
+        ceiling: Any = np.asarray(_STIFFNESS * max(speed, 1), self.origin.dtype)
         (starts, scales), entered = self._draw(0), np.ones(count, bool)
         starts[0], level = self.origin, 0
         stages = [

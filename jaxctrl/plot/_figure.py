@@ -39,7 +39,7 @@ def common_shape(shapes: Sequence[tuple[int, ...]]) -> tuple[int, ...]:
 
 def panels(
     rows: int, columns: int, size: tuple[float, float], share_x: bool = True
-) -> tuple[Figure, np.ndarray]:
+) -> tuple[Figure, Any]:
     """A figure with a grid of axes, each of `size` inches."""
     try:
         import matplotlib.pyplot as plt

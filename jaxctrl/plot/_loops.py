@@ -120,7 +120,7 @@ def _closed_poles(model: Model, gains: jax.Array) -> jax.Array:
 
 
 def root_locus(sys: LinearSystem, gains: MatrixLike = None, *, title: str | None = None) -> Figure:
-    """The poles of `feedback(k * sys)` as k runs through `gains`, by default from 0 to very large."""
+    """The poles of `feedback(k * sys)` as k runs through `gains`, by default from 0 upwards."""
     model, (values, zeros) = dense_model(_require_scalar(sys)), _roots(sys)
     marks = np.concatenate([values, zeros])
     reach = 2 * max(abs(marks).max(initial=0), 0 if sys.dt is None else 0.75) or 1

@@ -17,7 +17,7 @@ def tuning(result: TuningResult, *, title: str | None = None) -> Figure:
     gain, search = axes[0]
     legend = []
     for label, loop in (("before", result.before), ("after", result.after)):
-        if loop.D.size and np.isfinite(loop.A).all():
+        if loop.D.size and np.isfinite(np.asarray(loop.A)).all():
             omega = grid_of(trace_response(loop, Auto()))
             line = gain.semilogx(omega, decibels(sigma(loop, omega)[:, 0]), linewidth=1.2)[0]
             legend.append((label if is_stable(loop) else f"{label} (unstable)", line))
