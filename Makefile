@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test quick lint bench package
+.PHONY: demo test sweep quick lint bench package notebooks docs
 
 demo: $(VENV)/.has-plot
 	$(BIN)/jaxctrl demo
@@ -22,10 +22,15 @@ lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-bench: $(VENV)/.has-test
-	$(BIN)/python -m benchmarks.frequency
-	$(BIN)/python -m benchmarks.equations
-	$(BIN)/python -m benchmarks.tuning
+bench: $(VENV)/.has-test $(VENV)/.has-bench
+	set -e; for name in frequency equations structure design large tuning accuracy; do \
+		$(BIN)/python -m benchmarks.$$name; done
+
+notebooks: $(VENV)/.has-notebooks
+	PATH="$(abspath $(BIN)):$$PATH" jupyter-execute --timeout=600 $(NBFLAGS) notebooks/*.ipynb
+
+docs: $(VENV)/.has-plot
+	$(BIN)/python docs/build_api.py
 
 package: $(VENV)/.has-lint
 	bash .ci/package $(abspath $(BIN)/python)

@@ -1,5 +1,6 @@
 """Frequency responses beside python-control with SLICOT."""
 
+import os
 import resource
 import subprocess
 import sys
@@ -26,11 +27,11 @@ def energy(G):
     return (jnp.abs(G) ** 2).sum()
 
 
-def one_model(name, points):
+def one_model(name, points, label=""):
     matrices, omega = load(name, points)
     ours, theirs = jc.StateSpace(*matrices), control.ss(*matrices, 0)
     return compare(
-        f"{name}, {points} frequencies",
+        f"{name}, {points} frequencies{label}",
         lambda: jc.freqresp(ours, omega),
         lambda: theirs(1j * omega),
     )
@@ -106,6 +107,9 @@ def main():
         )
     batch()
     gradient()
+    os.environ["JAXCTRL_PORTABLE"] = "1"
+    for name in ("iss", "beam"):
+        one_model(name, 1000, ", portable path")
 
 
 if __name__ == "__main__":

@@ -189,6 +189,8 @@ class PoleRegion(Goal):
             return jnp.maximum(slow, jnp.abs(pole) / self.max_frequency)
 
         A = loop.model.A
+        if len(A) == 0:
+            return A.real.sum()
         poles = eigenvalues(frozen(A))
         value = ratio(one_eigenvalue(A, poles[jnp.argmax(frozen(ratio(poles)))]))
         return jnp.where(all_stable(poles, frozen(A), loop.dt is not None), value, jnp.inf)

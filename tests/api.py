@@ -152,8 +152,8 @@ CASES = {
     "lqe": lambda x: x.out(jc.lqe(x.sys, 1, 1, G=x.B).P),
     "lqg": lambda x: at(jc.lqg(x.sys, x.Q, 1, x.W, 1)),
     "finite_lqr": lambda x: x.into(jc.finite_lqr(x.sys, x.Q, 1, 1.0, steps=4).X[0]),
-    "kalman_filter": lambda x: (
-        jc.kalman_filter(x.sampled, x.W, 1, [[1, 2], [0, np.nan]], x0=0, P0=x.W).log_likelihood
+    "kalman_filter": lambda x: mm(
+        x.C, jc.kalman_filter(x.sampled, x.W, 1, [[1, 2], [0, np.nan]], x0=0, P0=x.W).means[1]
     ),
     "deadbeat": lambda x: mm(jc.deadbeat(x.A, x.B[:, :1]).K, x.B),
     "stabilize": lambda x: mm(jc.stabilize(jc.SecondOrder(1, 0, -_level(x), 1, 1)).K),
@@ -181,7 +181,7 @@ CASES = {
     "margin": lambda x: 1 / jc.margin(x.loop).phase_margin_deg,
     "disk_margin": lambda x: jc.disk_margin(x.siso).alpha,
     "bandwidth": lambda x: jc.bandwidth(x.siso),
-    "step_info": lambda x: jc.step_info(x.siso).rise_time,
+    "step_info": lambda x: jc.step_info(x.sys[0, 0] - 1.5).rise_time,
     "goals.Hinf": lambda x: x.goal(goals.Hinf()),
     "goals.H2": lambda x: x.goal(goals.H2()),
     "goals.PeakSensitivity": lambda x: x.goal(goals.PeakSensitivity()),
@@ -217,7 +217,10 @@ CASES = {
         jc.sylvester_lowrank(x.A, x.A, x.B, x.C), lambda f: x.seen(f.left, f.right)
     ),
     "riccati_lowrank": lambda x: mm(jc.riccati_lowrank(*x[:3]).K, x.B),
-    "rational_krylov": lambda x: at(jc.rational_krylov(x.sys, POINTS, rtol=1e-4).system, 0.5j),
+    "rational_krylov": lambda x: at(
+        jc.rational_krylov(x.sys, POINTS, rtol=float(np.finfo(x.sys.D.dtype).eps) ** 0.5).system,
+        0.5j,
+    ),
     "irka": lambda x: at(jc.irka(x.siso, x.n).system),
     "tune": lambda x: (
         jc.tune(

@@ -107,7 +107,7 @@ def assert_portable(f, *args, platforms=("cuda", "tpu")):
     args = jax.tree.map(lambda x: np.asarray(x, narrow.get(np.asarray(x).dtype.kind)), args)
     with jax.enable_x64(False):
         traced = jax.jit(f).trace(*args)
-        text = traced.lower(lowering_platforms=platforms).as_text()
+        text = "".join(traced.lower(lowering_platforms=(name,)).as_text() for name in platforms)
     assert "lapack_" not in text
     assert "callback" not in text
     assert not re.search(r"[<x]f64>", text)

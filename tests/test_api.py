@@ -17,7 +17,7 @@ from .reference import assert_close, assert_portable, random_like
 
 CLAIMS = claims()
 # Their bases are orthonormal in the caller's units, and their tolerances are in norm.
-UNBALANCED = {"arnoldi", "block_arnoldi", "block_lanczos", "hessenberg"}
+UNBALANCED = {"arnoldi", "block_arnoldi", "block_lanczos", "hessenberg", "lyap_lowrank"}
 MULTIPLIED = {
     name
     for name, case in CASES.items()

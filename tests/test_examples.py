@@ -2,6 +2,7 @@
 
 import doctest
 import re
+import runpy
 from pathlib import Path
 
 import jax
@@ -59,7 +60,15 @@ def test_docstring_examples(thing):
 )
 def test_pages_run_and_their_links_resolve(page, tmp_path, monkeypatch):
     text = page.read_text()
-    for link in re.findall(r"\]\(([^)#]+)", text):
+    for link in re.findall(r"\[[\w .]+\]\(([^)#]+)", text):
         assert (page.parent / link).exists(), link
     monkeypatch.chdir(tmp_path)
     exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
+
+
+def test_the_reference_is_up_to_date_and_the_name_table_is_real():
+    built = runpy.run_path(str(ROOT / "docs" / "build_api.py"))
+    assert built["PAGE"].read_text(encoding="utf-8") == built["page"](), "run `make docs`"
+    rows = [line.split("|") for line in (ROOT / "docs" / "names.md").read_text().splitlines()]
+    names = {name for row in rows if len(row) > 3 for name in re.findall(r"`(\w+)`", row[3])}
+    assert len(names) > 50 and names <= set(jc.__all__)

@@ -105,6 +105,12 @@ def test_norms_and_truncation_of_a_large_model(plate):
     operator = scipy.sparse.linalg.aslinearoperator(P) @ scipy.sparse.linalg.aslinearoperator(Q)
     expected = np.sort(scipy.sparse.linalg.eigs(operator, 5)[0].real)[::-1] ** 0.5
     assert_close(jc.hsv(sys)[:5], expected, 1e-8)
+    t, (i, j) = (
+        2.0 ** np.random.default_rng(0).integers(-20, 21, len(poles)),
+        np.asarray(sys.A.indices).T,
+    )
+    A = scipy.sparse.coo_array((np.asarray(sys.A.data) * t[j] / t[i], (i, j)))
+    assert_close(jc.hsv(jc.StateSpace(A, sys.B / t[:, None], sys.C * t))[:5], expected, 1e-7)
     s = 1j * np.r_[0, np.geomspace(0.1, 1e5, 60)]
     G = (c / (s[:, None, None] - poles)) @ b
     for match_dc in (False, True):

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.sparse import BCOO
 from jaxtyping import Array
 
 from .._core.inputs import DENSE_LIMIT, epsilon
@@ -16,6 +17,8 @@ from .._equations.low_rank import check_data, run, tolerance
 from .._linalg.basics import safe_norm
 from .._linalg.resolvent import Factorisations, times
 from .._linalg.schur import eigenvalues
+from .._linalg.sparse_balance import sparse_state_scaling
+from .._linalg.sparse_lu import host_pencil
 from .._systems.base import LinearSystem
 from .._systems.minimal import inverted
 from .._systems.state_space import to_ss
@@ -39,10 +42,26 @@ def large_model(sys: LinearSystem) -> Model | None:
 def gramian_factors(model: Model, discrete: bool, where: str, both: bool = True) -> list[Array]:
     """Low-rank factors of the Gramians, from shared factorisations. The second is conjugated."""
     check_data(where, model)
+    # The residual is measured in norm, so a state in small units must not hide behind the others.
+    scale = np.ones(len(model.B), model.B.real.dtype)
+    if all(isinstance(M, BCOO | None) for M in (model.A, model.E)):
+        ports = np.asarray(model.B), np.asarray(model.C)
+        scale = sparse_state_scaling(*host_pencil(model.A, model.E), *ports).astype(scale.dtype)
+        model = _rescaled(model, scale)
     factors = Factorisations(model.A, model.E)
     sides = [Side(factors, model.B, False), Side(factors, model.C.T, True)][: 1 + both]
     run(sides, tolerance(None, model.B), discrete, where)
-    return [side.factor() for side in sides]
+    return [side.factor() * scale[:, None] ** k for side, k in zip(sides, (1, -1), strict=False)]
+
+
+@kernel
+def _rescaled(model: Model, scale: Array) -> Model:
+    def similar(M: BCOO) -> BCOO:
+        rows, columns = M.indices.T
+        return BCOO((M.data * scale[columns] / scale[rows], M.indices), shape=M.shape)
+
+    E = None if model.E is None else similar(model.E)
+    return Model(similar(model.A), model.B / scale[:, None], model.C * scale, model.D, E)
 
 
 @kernel

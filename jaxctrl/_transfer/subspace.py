@@ -9,13 +9,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jaxtyping import Array
 
 from .._core.inputs import epsilon
 from .._core.tracing import kernel
 from .._linalg.basics import adjoint, largest, norm1, power_of_two, scattered
 from .._linalg.resolvent import Factorisations, Solver, times
+from .._linalg.sparse_balance import equilibration
 from .model import Model
 
 SKETCH = 4
@@ -69,19 +69,6 @@ def filled(small: Model, count: Array, *, discrete: bool) -> Model:
     return Model(A - (not discrete) * size * idle, B, C, D, None if E is None else E + mass * idle)
 
 
-def _equilibration(A: Any, E: Any) -> list[np.ndarray]:
-    """Ruiz's factors for the rows and the columns of a SciPy pencil."""
-    M = abs(A) + abs(E) * np.nan_to_num(np.median(abs(A.data)) / np.median(abs(E.data)), nan=1)
-    scales = [np.ones(A.shape[0])] * 2
-    for _ in range(4):
-        scaled = scipy.sparse.diags_array(scales[0]) @ M @ scipy.sparse.diags_array(scales[1])
-        tops = (scaled.max(axis=k).toarray().ravel() for k in (1, 0))
-        scales = [
-            x / np.sqrt(np.where(top > 0, top, 1)) for x, top in zip(scales, tops, strict=True)
-        ]
-    return [x / x.max() for x in scales]
-
-
 class Subspace:
     """The state of an eager search. `samples` maps each shift to the exact G there."""
 
@@ -123,7 +110,7 @@ class Subspace:
         if self.count or self.factors.host is None or self.model.E is None:
             return
         with np.errstate(all="ignore"):
-            rows, columns = _equilibration(*self.factors.host)
+            rows, columns = equilibration(*self.factors.host)
             if np.maximum(rows / columns, columns / rows).max() <= 16:
                 return
             pairs = [self._solutions(complex(s))[::-1] for s in probes]

@@ -66,10 +66,13 @@ def _limits(
             ) from None
         if is_concrete(value):
             seen = np.asarray(value)
+            if not np.isfinite(seen).all():
+                raise ValueError(f"{name} must be finite")
             if not np.all((seen >= lower.astype(seen.dtype)) & (seen <= upper.astype(seen.dtype))):
-                raise ValueError(f"{name} = {seen} lies outside its bounds, {lower} and {upper}")
+                span = f"{lower.tolist()} and {upper.tolist()}"
+                raise ValueError(f"{name} = {seen.tolist()} lies outside its bounds, {span}")
             if not np.all(seen > floor):
-                raise ValueError(f"{name} must be positive and finite, not {seen}")
+                raise ValueError(f"{name} must be positive and finite, not {seen.tolist()}")
         parts = (mask == 0) & (lower < upper), np.maximum(lower, floor), upper
         limits.append(Limit(name, *(tuple(x.ravel().tolist()) for x in parts)))
     return tuple(limits)
