@@ -84,7 +84,7 @@ def page():
                 sections[SECTIONS[package]].append(entry(prefix + name, thing))
     parts = [
         "# API reference",
-        "Built from the docstrings by `make docs`. Every name is under `jaxctrl`; `s` is the Laplace variable.",
+        "Built from the docstrings by `make docs`. Every name is under `jaxctrl`.",
     ]
     for title, entries in sections.items():
         parts += [f"## {title}", *entries]

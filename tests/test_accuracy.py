@@ -152,3 +152,30 @@ def test_descriptor_benchmarks(name):
         for _ in range(3):
             X += scipy.linalg.lu_solve(lu, (B - z * (E @ X) + A @ X).astype(complex))
         assert_close(value, data.get("C", B.T) @ X, 1e-8)
+
+
+@pytest.mark.parametrize("shape", [(3, 2), (2, 3)])
+def test_hymans_recurrence_on_the_portable_path(shape, rng, monkeypatch):
+    """Dense, reducible, stiff, and so long a chain that only the fallback is right."""
+    monkeypatch.setenv("JAXCTRL_PORTABLE", "1")
+    A, B, C, D = random_model(rng, 40, *shape)
+    reducible, stiff = np.triu(A) - 9 * np.eye(40), A * np.geomspace(1, 1e5, 40)
+    chain = (
+        np.eye(40, k=-1) - np.eye(40),
+        B * (np.arange(40) == 0)[:, None],
+        C * (np.arange(40) == 39),
+        0 * D,
+    )
+    s = 1j * np.geomspace(0.01, 100, 12)
+    for model in (
+        (A, B, C, D),
+        (reducible, B * (np.arange(40) < 9)[:, None], C, D),
+        (stiff, B, C, D),
+        chain,
+    ):
+        G, error = jc.evalfr(jc.StateSpace(*model), s, return_error=True)
+        actual = pointwise_error(G, exact_response(*model, s))
+        assert actual.max() <= 1e-8 and (actual <= 3 * error).all()
+    R = np.linalg.inv(s[:, None, None] * np.eye(40) - A)
+    slope = jax.grad(lambda A: jc.transfer_matrix(A, B, C, D, s).real.sum())(A)
+    assert_close(slope, ((C @ R).sum(1)[:, :, None] * (R @ B).sum(2)[:, None]).real.sum(0), 1e-9)

@@ -24,6 +24,11 @@ def chunk_size(numbers_per_item: int, budget: int) -> int:
     return max(1, budget // max(1, numbers_per_item))
 
 
+def map_batch(fn: Callable[[Any], T], xs: Any) -> T:
+    """`vmap`, but in turn on a CPU, where a batch of loops would only wait for its slowest."""
+    return lax.map(fn, xs) if jax.default_backend() == "cpu" else jax.vmap(fn)(xs)
+
+
 def map_chunks(fn: Callable[[Any], T], xs: Any, size: int) -> T:
     """Apply a batched `fn` along the leading axis, at most `size` items at a time.
 

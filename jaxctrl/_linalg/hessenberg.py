@@ -88,7 +88,7 @@ def reduce_to_hessenberg(A: Array) -> tuple[Array, Array]:
     """H and Q with A = Q H Qᴴ. Not differentiable."""
     if A.shape[0] <= 2:
         return A, jnp.eye(A.shape[0], dtype=A.dtype)
-    return by_platform(A, cpu=_by_lapack, default=_by_panels)
+    return by_platform(A, cpu=_by_lapack, default=by_panels)
 
 
 def _by_lapack(A: Array) -> tuple[Array, Array]:
@@ -108,8 +108,8 @@ def reflector(x: Array, pivot: Array) -> Array:
     return jnp.where(rest > 0, v / (jnp.sqrt(length) * jnp.sqrt(length + jnp.abs(head))), 0)
 
 
-def _by_panels(A: Array) -> tuple[Array, Array]:
-    """A panel's reflections are gathered as I - WVᴴ, and applied by matrix products."""
+def by_panels(A: Array, rows: Array | None = None) -> tuple[Array, Array]:
+    """H, and Q or only `rows` times Q. A panel's reflections are gathered as I - WVᴴ."""
     n = A.shape[0]
     width = min(_PANEL, n - 2)
 
@@ -127,9 +127,10 @@ def _by_panels(A: Array) -> tuple[Array, Array]:
 
         empty = jnp.zeros_like(A[:width])
         V, W, Y = flow.fori_loop(0, width, column, (empty, empty, empty))
-        A = A - Y.T @ V.conj()
-        return A - V.T @ (W.conj() @ A), Q - (Q @ W.T) @ V.conj()
+        # Both sides at once, as one update of twice the rank.
+        below = W.conj() @ A - (W.conj() @ Y.T) @ V.conj()
+        return A - jnp.vstack([Y, V]).T @ jnp.vstack([V.conj(), below]), Q - (Q @ W.T) @ V.conj()
 
-    identity = jnp.zeros_like(A) + jnp.eye(n, dtype=A.dtype)
-    H, Q = flow.fori_loop(0, -(-(n - 2) // width), panel, (A, identity))
+    rows = jnp.eye(n, dtype=A.dtype) if rows is None else rows
+    H, Q = flow.fori_loop(0, -(-(n - 2) // width), panel, (A, rows))
     return jnp.triu(H, -1), Q

@@ -1,5 +1,6 @@
 """The entry to G(s): choose a method, reduce, evaluate and report failure."""
 
+import functools
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -14,10 +15,13 @@ from .._core.matrix_free import MatrixFree
 from .._core.status import Status, all_finite, first_failure, raise_if_failed
 from .._core.tracing import kernel, portable
 from .derivative import Solver, exact_response
+from .hyman import hyman_form, suits_hyman
 from .krylov import KrylovForm, krylov_form
 from .ladder import FEW_POINTS, Rung, make_ladder
-from .methods import Arnoldi, Auto, BlockDiagonal, Direct, Hessenberg, Method, Modal
+from .methods import Arnoldi, Auto, BlockDiagonal, Direct, Method, Modal
+from .modal import modal_form
 from .model import Model, make_model
+from .partial_fractions import fraction_form
 from .sparse import SparseSolver
 
 SMALL_SPARSE = 512
@@ -49,15 +53,19 @@ def stays_sparse(model: Model) -> bool:
     return model.is_sparse and model.A.shape[0] > SMALL_SPARSE
 
 
-def _first_rung(method: Method, few: bool) -> Rung:
-    named = {Direct: Rung.DIRECT, Hessenberg: Rung.HESSENBERG, Modal: Rung.MODAL}
-    named[BlockDiagonal] = Rung.MODAL
-    if type(method) in named:
-        return named[type(method)]
-    if few:
-        return Rung.DIRECT
+def _first_rung(model: Model, method: Method, few: bool) -> tuple[Rung, Any]:
+    """Where evaluation starts and, if on the fast rung, what makes its form."""
+    if isinstance(method, Direct) or (few and isinstance(method, Auto)):
+        return Rung.DIRECT, None
+    if isinstance(method, BlockDiagonal):
+        return Rung.FAST, fraction_form
     # Without a native eigensolver the QR iteration would cost more than it saves.
-    return Rung.HESSENBERG if portable() or jax.default_backend() == "tpu" else Rung.MODAL
+    native = not portable() and jax.default_backend() != "tpu"
+    if isinstance(method, Modal) or (native and isinstance(method, Auto)):
+        return Rung.FAST, functools.partial(modal_form, native_only=isinstance(method, Auto))
+    if isinstance(method, Auto) and suits_hyman(model):
+        return Rung.FAST, hyman_form
+    return Rung.HESSENBERG, None
 
 
 @kernel
@@ -85,9 +93,8 @@ def reduce_model(
         return Reduction(model, SparseSolver(), status)
     rtol = getattr(method, "rtol", None) or default_rtol(model.B.dtype)
     model = model.balanced()
-    blocks = isinstance(method, BlockDiagonal)
-    ladder = make_ladder(model, _first_rung(method, few), rtol, reused, automatic, blocks)
-    return Reduction(model, ladder, status)
+    first, fast = _first_rung(model, method, few)
+    return Reduction(model, make_ladder(model, first, rtol, reused, fast), status)
 
 
 @kernel

@@ -16,7 +16,8 @@ from .._core.loops import map_chunks, update_where, when
 from .._core.tracing import frozen, is_concrete, kernel
 from .direct import direct_chunk, direct_response, direct_solve, limit_response
 from .hessenberg import HessenbergForm, hessenberg_chunk, hessenberg_form
-from .modal import ModalForm, modal_form
+from .hyman import HymanForm
+from .modal import ModalForm
 from .model import Model
 from .partial_fractions import FractionForm, fraction_form
 
@@ -31,7 +32,7 @@ _MANY_POINTS = 1000
 class Rung(enum.IntEnum):
     """The methods in order of safety. `LIMIT` marks a point where sE - A is singular."""
 
-    MODAL = 0
+    FAST = 0
     HESSENBERG = 1
     DIRECT = 2
     LIMIT = 3
@@ -52,7 +53,7 @@ class Ladder(eqx.Module):
     kernels, and an eager call compiles only those that some point reaches.
     """
 
-    modal: ModalForm | FractionForm | None
+    fast: ModalForm | FractionForm | HymanForm | None
     hessenberg: HessenbergForm | None
     first: Rung = eqx.field(static=True)
     rtol: float = eqx.field(static=True)
@@ -68,7 +69,7 @@ class Ladder(eqx.Module):
         return (points.error > self.rtol) & (points.rung < int(Rung.DIRECT))
 
     def falls_to_hessenberg(self, points: int) -> bool:
-        return self.first is Rung.MODAL and points > FEW_POINTS and self.rtol < math.inf
+        return self.first is Rung.FAST and points > FEW_POINTS and self.rtol < math.inf
 
     def is_enough(self, rung: Array) -> bool:
         """Whether the first rung is known to serve every point."""
@@ -82,13 +83,13 @@ class Ladder(eqx.Module):
         blank = jax.tree.map(lambda x: jnp.zeros_like(model.A, x.dtype, x.shape), shapes)
         needed = (rung == int(Rung.HESSENBERG)).any()
         form = when(needed, lambda model, _: hessenberg_form(model), model, blank)
-        return Ladder(self.modal, form, self.first, self.rtol)
+        return Ladder(self.fast, form, self.first, self.rtol)
 
     def solve(
         self, model: Model, s: Array, rung: Array | None, rhs: Array, transpose: bool
     ) -> Array:
         """(sE - A)⁻¹ rhs, or its transpose, by the rung of each point; zero at singular points."""
-        form = self.modal or self.hessenberg
+        form = self.fast or self.hessenberg
         if form is None:
             X = direct_solve(model.transposed() if transpose else model, s, rhs)
         else:
@@ -102,25 +103,26 @@ class Ladder(eqx.Module):
 
 
 def make_ladder(
-    model: Model,
-    first: Rung,
-    rtol: float,
-    complete: bool = False,
-    native_only: bool = False,
-    blocks: bool = False,
+    model: Model, first: Rung, rtol: float, complete: bool = False, fast: Any = None
 ) -> Ladder:
-    """Reduce a balanced model. Unless `complete`, the fallback form waits until it is needed."""
-    model, modal = frozen(model), None
-    if first is Rung.MODAL:
-        modal = fraction_form(model) if blocks else modal_form(model, native_only)
-    wanted = first is Rung.HESSENBERG or (complete and first is Rung.MODAL)
-    return Ladder(modal, hessenberg_form(model) if wanted else None, first, rtol)
+    """Reduce a balanced model, by `fast` for the first rung.
+
+    Unless `complete`, the fallback form waits until it is needed.
+    """
+    model = frozen(model)
+    wanted = first is Rung.HESSENBERG or (complete and first is Rung.FAST)
+    return Ladder(
+        fast(model) if first is Rung.FAST else None,
+        hessenberg_form(model) if wanted else None,
+        first,
+        rtol,
+    )
 
 
 def _solve_again(transpose: bool, operands: tuple, X: Array) -> Array:
     ladder, model, s, rung, rhs = operands
     by_lu = (rung > int(ladder.first)) & (rung < int(Rung.LIMIT))
-    if ladder.modal is not None and ladder.hessenberg is not None:
+    if ladder.fast is not None and ladder.hessenberg is not None:
         wanted = rung == int(Rung.HESSENBERG)
         X = jnp.where(wanted, ladder.hessenberg.solve(s, rhs, transpose), X)
         by_lu &= ~wanted
@@ -148,8 +150,8 @@ def _by_lu(model: Model, s: Array) -> Points:
 def _first_pass(ladder: Ladder, model: Model, s: Array) -> tuple[Points, Array]:
     finite = jnp.isfinite(s)
     near = jnp.where(finite, s, 1j)
-    if ladder.modal is not None:
-        G, error, solvable = ladder.modal.response(model, near, ladder.rtol)
+    if ladder.fast is not None:
+        G, error, solvable = ladder.fast.response(model, near, ladder.rtol)
         rung = (~solvable).astype(jnp.int32)
     elif ladder.hessenberg is not None:
         sweep = functools.partial(_by_hessenberg, ladder.hessenberg, model)
@@ -217,7 +219,7 @@ def _repair(operands: tuple[Ladder, Model, Array], points: Points) -> Points:
         # Only when eager: under jit every caller would pay to compile it.
         if (
             eager
-            and isinstance(ladder.modal, ModalForm)
+            and isinstance(ladder.fast, ModalForm)
             and ladder.failed(seen(points)).sum() > _MANY_POINTS
         ):
             points = _redo_by_blocks(ladder, model, s, points)

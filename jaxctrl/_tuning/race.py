@@ -8,11 +8,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
 from .._core import flow
 from .._core.devices import shared_out
+from .._core.loops import map_batch
 from .._core.tracing import filter_kernel
 from .descent import Search, advance, start_search
 
@@ -39,9 +39,7 @@ def _advance_batch(
     def one(given: tuple[Search, Array]) -> tuple[Search, Array]:
         return _burst(objective, *given, enough, optimizer)
 
-    # On a CPU vmap would only make each member wait for the slowest.
-    batched = functools.partial(lax.map, one) if jax.default_backend() == "cpu" else jax.vmap(one)
-    return shared_out(batched, (searches, steps), mesh)
+    return shared_out(functools.partial(map_batch, one), (searches, steps), mesh)
 
 
 @filter_kernel
