@@ -113,7 +113,7 @@ class HymanForm(eqx.Module):
         G = (G.mT if flip else G) + model.D
         # Against the 2-norm of the largest entry, where `relative` takes only its larger part.
         slack = largest(G, (1, 2)) / (jnp.abs(G).max((1, 2)) + tiny(s))
-        error = relative(jnp.maximum(bound, 10 * disagreement) * slack + tiny(s), G)
+        error = relative(jnp.maximum(bound, 4 * disagreement) * slack + tiny(s), G)
         return G, error, jnp.zeros_like(error, bool)
 
 
