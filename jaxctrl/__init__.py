@@ -45,6 +45,7 @@ from ._linalg.reorder import ordschur, schur
 from ._linalg.spectrum import spectral_abscissa, spectral_radius
 from ._linalg.uncontrollability import distance_to_uncontrollability
 from ._reduction.balanced import balanced_truncation
+from ._reduction.fractions import partial_fractions
 from ._reduction.minreal import Balancing, Staircase, minreal
 from ._reduction.moments import moment_matching
 from ._reduction.rational import irka, rational_krylov
@@ -173,6 +174,7 @@ __all__ = [
     "ordschur",
     "pade",
     "parallel",
+    "partial_fractions",
     "peak_gain",
     "place",
     "place_modes",

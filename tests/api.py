@@ -167,6 +167,9 @@ CASES = {
     "hessenberg_form": lambda x: at(jc.hessenberg_form(x.sys).system),
     "controller_form": lambda x: at(jc.controller_form(x.sys).system),
     "observer_form": lambda x: at(jc.observer_form(x.sys).system),
+    "partial_fractions": lambda x: _then(
+        jc.partial_fractions(x.sys), lambda f: (f.residues / (1j - f.poles)[:, None, None]).sum(0)
+    ),
     "modal_truncation": lambda x: at(jc.modal_truncation(x.sys, min(x.n, 2), keep="slow")),
     "moment_matching": lambda x: at(jc.moment_matching(x.siso, min(x.n, 2), shifts=1.0)),
     "poles": lambda x: moments(jc.poles(x.sys)),

@@ -135,6 +135,14 @@ def test_bad_files_get_one_line(tmp_path, rng):
         assert "\n" not in str(caught.value)
 
 
+def test_a_sparse_header_cannot_claim_a_huge_model(tmp_path):
+    for name, shape in (("A", "90000000 90000000"), ("B", "90000000 50"), ("C", "1 90000000")):
+        header = "%%MatrixMarket matrix coordinate real general"
+        (tmp_path / f"{name}.mtx").write_text(f"{header}\n{shape} 1\n1 1 1.0\n")
+    with pytest.raises(ValueError, match="claims 90000000 states"):
+        jc.load(tmp_path)
+
+
 def test_converters(rng):
     A, B, C, D = random_model(rng)
     system = jc.StateSpace(A, B, C, D, dt=0.1)

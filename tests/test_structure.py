@@ -171,6 +171,19 @@ def test_partial_fractions_of_defective_systems(descriptor, rng):
         assert (actual <= error).all() and error.max() < 1e-8
 
 
+def test_partial_fractions(rng):
+    core = scipy.linalg.block_diag(np.eye(3, k=1) - np.eye(3), [[-0.1, 2], [-2, -0.1]], 4)
+    for _ in range(10):
+        sys = jc.StateSpace(*rotated(rng, core, *random_model(rng)[1:], spread=20))
+        terms = jax.device_get(jc.partial_fractions(sys))
+        assert sorted(terms.powers) == [1, 1, 1, 1, 2, 3]
+        weights = (S[:, None] - terms.poles) ** -terms.powers
+        assert_close(np.tensordot(weights, terms.residues, 1) + terms.D, response(sys, S))
+    crowded = np.eye(6, k=1) - np.diag(1 + 0.01 * np.arange(6))
+    with pytest.raises(jc.JaxctrlError, match="too close"):
+        jc.partial_fractions(jc.StateSpace(crowded, *random_model(rng)[1:]))
+
+
 def test_auto_turns_to_blocks_for_many_points():
     chain = np.eye(6, k=-1) - np.eye(6)
     omega = np.geomspace(0.01, 100, 3000)

@@ -16,6 +16,7 @@ from .._systems.second_order import SecondOrder
 from .._systems.state_space import StateSpace, to_ss
 from . import matlab, matrix_market, npz
 from .atomic import replacing
+from .limits import check_model
 
 FORMAT_VERSION = 1
 VERSION_KEY = "jaxctrl_format"
@@ -96,6 +97,13 @@ def _assemble(variables: dict[str, Any], dt: float | None, path: Path) -> Any:
     if C is None:
         warnings.warn(f"{path} has no C, so C is taken to be the transpose of B", stacklevel=3)
         C = B.T
+    if scipy.sparse.issparse(A) or scipy.sparse.issparse(B) or scipy.sparse.issparse(C):
+        stored = sum(X.size for X in (A, B, C, E, K) if X is not None)
+        check_model(
+            max((*A.shape, *B.shape[:1], *C.shape[1:], 0)),
+            stored,
+            max((*B.shape[1:], *C.shape[:-1], 1)),
+        )
     if dt is None:
         dt = _number(variables, "dt")
         dt = _number(variables, "Ts") if dt is None else dt

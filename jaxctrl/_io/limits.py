@@ -12,3 +12,9 @@ def check_size(name: str, shape: Sequence[int], stored: int | None, file_bytes: 
     entries = math.prod(map(int, shape)) if stored is None else int(stored)
     if entries > _DEFLATE_RATIO * file_bytes or max(shape, default=0) > _LONGEST_AXIS:
         raise ValueError(f"{name} claims the shape {tuple(shape)}, which this file cannot hold")
+
+
+def check_model(states: int, stored: int, ports: int) -> None:
+    """Refuse sparse shapes that hold next to nothing, yet would make huge dense B and C."""
+    if states > 10**6 + 10 * stored or (states + ports) * ports > 10**9:
+        raise ValueError(f"claims {states} states and {ports} channels, with only {stored} entries")

@@ -1,0 +1,79 @@
+"""The transfer matrix as a sum of partial fractions."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Inexact, Int
+
+from .._core import flow
+from .._core.inputs import complex_dtype, epsilon
+from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
+from .._core.tracing import frozen, kernel
+from .._linalg.basics import power_of_two, size_of
+from .._linalg.block_diagonal import decouple
+from .._linalg.schur import reduce_to_schur, to_complex_schur
+from .._systems.base import LinearSystem
+from .._systems.explicit import dense_model, explicit
+from .._transfer.model import Model
+from .split import in_blocks
+
+
+class PartialFractions(eqx.Module):
+    """G(s) = D + Σⱼ residues[j] / (s - poles[j])^powers[j]."""
+
+    poles: Complex[Array, " n"]
+    powers: Int[Array, " n"]
+    residues: Complex[Array, "n p m"]
+    D: Inexact[Array, "p m"]
+    status: Int[Array, ""]
+
+
+def partial_fractions(sys: LinearSystem) -> PartialFractions:
+    """One term for each state. A chain of k equal poles gives the powers 1 to k. E must be regular.
+
+    Poles that are distinct, yet so close that their residues would cancel to few digits, are an
+    error; `evalfr` with `BlockDiagonal` has no such limit.
+
+    Method: the block-diagonal form (Varga). Cost: about 40n³. Stability: up to ε^0.6 of the terms'
+    size. It is differentiable along changes that keep the multiple poles whole.
+
+    >>> terms = jc.partial_fractions((jc.s + 3) / (jc.s + 1) ** 2)
+    >>> terms.powers.tolist(), terms.residues.real.ravel().round(6).tolist()
+    ([1, 2], [1.0, 2.0])
+    """
+    result = _expand(dense_model(sys))
+    raise_if_failed(result.status, "partial_fractions")
+    return result
+
+
+@kernel
+def _expand(model: Model) -> PartialFractions:
+    x = explicit(model)
+    n, eps, wide = len(x.A), epsilon(x.A), complex_dtype(x.A.dtype)
+    if n == 0:
+        none = jnp.zeros((0, *x.D.shape), wide)
+        return PartialFractions(none.sum((1, 2)), jnp.zeros(0, jnp.int32), none, x.D, x.status)
+    form = decouple(*to_complex_schur(*reduce_to_schur(frozen(x.A))), eps**-0.4)
+    A, B, C, _, _ = in_blocks(x._replace(A=x.A.astype(wide)), form)
+    same, index = form.same, jnp.arange(n, dtype=jnp.int32)
+    first, sizes = jnp.searchsorted(form.labels, form.labels), same.sum(1, dtype=jnp.int32)
+    poles = jnp.where(same, jnp.diagonal(A), 0).sum(1) / sizes
+    N, powers = A - jnp.diag(poles), index - first + 1
+
+    def term(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
+        X, residues = state
+        sums = jnp.zeros_like(residues).at[first].add(C.T[:, :, None] * X[:, None])
+        residues = jnp.where((powers == k)[:, None, None], sums[first], residues)
+        return (jnp.where((k < sizes)[:, None], N @ X, 0), residues), None
+
+    empty = jnp.zeros_like(B, shape=(n, *x.D.shape))
+    (_, residues), _ = flow.scan(term, (B, empty), index + 1)
+    # The series ends only if a block's poles are one pole, scattered by rounding.
+    unit = power_of_two(jnp.where(same, size_of(form.D).sum(1), 0).max(1))
+    offsets = (jnp.diagonal(form.D) - frozen(poles)) / unit
+    moments = jnp.where(same, offsets ** powers[:, None], 0).sum(1)
+    status = first_failure(
+        (x.status != 0, x.status),
+        (~all_finite(residues), Status.OVERFLOW),
+        (jnp.abs(moments).max() > eps**0.6, Status.INSEPARABLE),
+    )
+    return nan_unless(status == 0, PartialFractions(poles, powers, residues, x.D, status))

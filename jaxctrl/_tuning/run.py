@@ -1,0 +1,281 @@
+"""One run of tuning: stabilise, descend, verify exactly, and repeat on what was missed."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from tqdm import tqdm
+
+from .._analysis.stability import poles
+from .._core.status import Status
+from .._core.tracing import filter_kernel
+from .._systems import blocks
+from .._systems.algebra import common_period, models_of, system_of
+from .._systems.state_space import StateSpace
+from .controllers import as_system
+from .loop import GainGoal, ports_of
+from .objective import Assessment, Perform, Stabilise, Task
+from .parameters import Coordinates
+from .plants import PlantSet
+from .race import race
+from .result import TuningResult
+from .surrogate import GridBuilder
+
+_LARGE = 60
+_ROUNDS = 25
+_STABILISING_TRIES = 24
+_STIFFNESS = 1e4
+_PENALTIES = (10.0, 100.0, 1000.0)
+
+
+@filter_kernel
+def _closed_loop(plant: StateSpace, controller: Any) -> StateSpace:
+    K = as_system(controller)
+    return system_of(blocks.closed(*models_of(plant, K))[0], common_period(plant, K))
+
+
+_controller_at = filter_kernel(Coordinates.controller)
+
+
+class _Verified(NamedTuple):
+    """A point with its exact worst case. Tuples of `rank` compare as the points should."""
+
+    rank: tuple[float, float, float]
+    x: np.ndarray
+    results: list[Assessment]
+
+    @property
+    def values(self) -> np.ndarray:
+        return np.max([result.values for result in self.results], 0)
+
+    @property
+    def stable(self) -> bool:
+        return self.rank[0] < 0
+
+
+class Run:
+    """The state of one call of `tune`."""
+
+    def __init__(
+        self,
+        task: Task,
+        plants: PlantSet,
+        x: np.ndarray,
+        searches: int,
+        rng: np.random.Generator,
+        bar: tqdm,
+    ):
+        self.task, self.plants, self.origin, self.searches, self.rng, self.bar = (
+            task,
+            plants,
+            x,
+            searches,
+            rng,
+            bar,
+        )
+        self.history: list[float] = []
+        self.penalty: Any = _PENALTIES[0]
+        first = plants.plants[0]
+        self.ports = ports_of(*models_of(first, as_system(task.coordinates.template)))
+        self.natural = _natural_scales(first, task.coordinates, x)
+        self.best = self._verify(x)
+        plants.admit(self.best.results)
+
+    def _verify(self, x: np.ndarray) -> _Verified:
+        results, soft = self.plants.assess(self.task, x), self.task.soft
+        values = np.max([result.values for result in results], 0)
+        unstable = max(float(result.instability) for result in results)
+        excess = values[soft:].max(initial=1 if soft else -np.inf)
+        return _Verified(
+            (unstable if unstable >= 0 else -1, excess, values[:soft].max(initial=-np.inf)),
+            x,
+            results,
+        )
+
+    def _draw(self, spread: float) -> tuple[np.ndarray, np.ndarray]:
+        """Random starts and their scales: the plant's for half, and else the controller's own."""
+        count, x, coordinates = self.searches, self.origin, self.task.coordinates
+        own = np.where(x == 0, abs(x).max() or 1, abs(x))
+        scales = np.where(self.rng.random((count, 1)) < 0.5, self.natural, own)
+        scales = scales * 10 ** self.rng.uniform(-1.5 - spread, 0.5 + spread, (count, 1))
+        scales = np.where(
+            np.isfinite(coordinates.lower) | np.isfinite(coordinates.upper), 1, scales
+        )
+        return (x + scales * self.rng.normal(size=scales.shape)).astype(x.dtype), scales.astype(
+            x.dtype
+        )
+
+    def _tick(self, _: float) -> None:
+        self.bar.update()
+
+    def _record(self, merit: float) -> None:
+        if np.isfinite(merit):
+            self.history.append(
+                float(
+                    np.sinh(min(merit, 700)) / 1e15
+                    if self.task.soft
+                    else np.exp(merit / self.penalty)
+                )
+            )
+            self.bar.set_postfix_str(f"best {self.history[-1]:.5g}", refresh=False)
+        self.bar.update()
+
+    def _stabilise(
+        self, starts: np.ndarray, scales: np.ndarray, entered: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        """Make the starts stable on the working plants. While few are, draw the others again."""
+        objective = Stabilise(self.task.coordinates, self.plants.working())
+        states = max(self.plants.plants[0].n_states, 1)
+        large = states > _LARGE
+        stable, least = np.zeros(len(starts), bool), (np.inf, starts[0])
+        for attempt in range(
+            int(np.clip(_STABILISING_TRIES * (16 / states) ** 2, 6, _STABILISING_TRIES))
+        ):
+            stages = [(len(starts), 25 if large else 100), (4, 100 if large else 400)]
+            x, values = race(
+                objective,
+                starts,
+                scales,
+                stages,
+                self._tick,
+                enough=0.0,
+                entered=entered & ~stable,
+                mesh=self.plants.mesh,
+            )
+            least = min(least, (values.min(), x[values.argmin()]), key=lambda pair: pair[0])
+            stable |= values < 0
+            starts = x
+            content = large or attempt >= 5 or not entered.all()
+            if stable.sum() >= (1 if content else len(starts) / 2):
+                break
+            entered = np.ones_like(entered)
+            starts, scales = (
+                np.where(stable[:, None], old, new)
+                for old, new in zip((x, scales), self._draw(attempt % 6 / 2), strict=True)
+            )
+        if not stable.any():
+            self.best = min(self.best, self._verify(least[1]), key=lambda point: point.rank)
+        return starts, scales, stable
+
+    def optimise(self, optimizer: Any, steps: int | None) -> None:
+        first, count = self.plants.plants[0], self.searches
+        gridded = (
+            len(self.plants.plants) == 1
+            and first.n_states > _LARGE
+            and not jnp.iscomplexobj(first.D)
+        )
+        gridded = gridded and any(isinstance(goal, GainGoal) for goal in self.task.goals)
+        builder = GridBuilder(self.task, first, self.ports, poles(first)) if gridded else None
+        if steps is None:
+            # A budget that does not depend on the clock, so that a key gives the same answer twice.
+            states = 20 if gridded else max(plant.n_states for plant in self.plants.plants)
+            cost = 1 + (states**2 + 1.5 * min(self.ports.w, self.ports.z, states) ** 2) / 14**2
+            steps = int(np.clip(2400 / cost, 150, 100 * len(self.origin) + 300))
+        speed = max(float(np.linalg.norm(result.poles)) for result in self.best.results)
+        ceiling: Any = np.asarray(_STIFFNESS * max(speed, 1), self.origin.dtype)
+        (starts, scales), entered = self._draw(0), np.ones(count, bool)
+        starts[0], level = self.origin, 0
+        stages = [
+            (count, steps // 10 + 1),
+            (max(count // 2, 1), steps // 6),
+            (4, steps // 3),
+            (2, steps * 2 // 5),
+        ]
+        for _ in range(_ROUNDS):
+            self.penalty, before = np.asarray(_PENALTIES[level], starts.dtype), self.best.rank
+            starts, scales, entered = self._stabilise(starts, scales, entered)
+            if not entered.any():
+                return
+            objective: Any = Perform(self.task, self.plants.working(), self.penalty, ceiling)
+            if builder is not None:
+                if not self.best.stable:
+                    self.best = self._verify(starts[entered.argmax()])
+                objective = builder.build(
+                    jnp.asarray(self.best.x), self.best.results[0], self.penalty
+                )
+            ends, merits = race(
+                objective,
+                starts,
+                scales,
+                stages,
+                self._record,
+                optimizer=optimizer,
+                entered=entered,
+                mesh=self.plants.mesh,
+            )
+            leaders = np.argsort(merits, kind="stable")[: min(2, entered.sum())]
+            checked = [self._verify(x) for x in ends[leaders]]
+            self.best = min(self.best, *checked, key=lambda point: point.rank)
+            if builder is None:
+                missed = self.plants.admit(checked[0].results)
+            else:
+                for point in checked:
+                    builder.remember(point.results[0])
+                exact = self.task.merit(checked[0].values, self.penalty)
+                improving = self.best.rank < before and not np.allclose(
+                    self.best.rank, before, rtol=1e-3, atol=0
+                )
+                missed = improving or not (checked[0].stable and exact <= merits[leaders[0]] + 1e-3)
+                missed = missed or (
+                    checked[0].rank[1] > 1
+                    and self.best.rank[1] < 1.001
+                    and self.best.rank != before
+                )
+            if not missed:
+                if checked[0].rank[1] <= 1 or not self.task.soft or level + 1 == len(_PENALTIES):
+                    return
+                level += 1
+            # Later rounds go on from the leader and from the best point that has been verified.
+            starts[0], starts[-1] = (
+                self.best.x,
+                ends[leaders[0]] if checked[0].stable or builder is None else self.best.x,
+            )
+            scales[0] = scales[-1] = np.minimum(
+                scales[leaders[0]], np.maximum(abs(starts[-1]), 1e-3 * scales[leaders[0]])
+            )
+            scales[-1] /= 10
+            entered, stages = np.isin(np.arange(count), [0, count - 1]), [(2, steps // 3 + 1)]
+
+    def result(self) -> TuningResult:
+        task, best = self.task, self.best
+        controller = _controller_at(task.coordinates, best.x)
+        hard = tuple(k >= task.soft for k in range(len(task.goals)))
+        bounded = tuple(h or goal._is_bounded for h, goal in zip(hard, task.goals, strict=True))
+        values = best.values if best.stable else np.full_like(best.values, np.inf)
+        met = np.isfinite(values) & ((values <= 1) | ~np.array(bounded))
+        status = (
+            Status.UNSTABLE if not best.stable else Status.OK if met.all() else Status.GOALS_NOT_MET
+        )
+        worst = self.plants.plants[int(np.argmax([result.values.max() for result in best.results]))]
+        return TuningResult(
+            controller,
+            best.stable,
+            jnp.asarray(values),
+            jnp.asarray(np.array(self.history, values.dtype)),
+            jnp.int32(status),
+            _closed_loop(worst, task.coordinates.template),
+            _closed_loop(worst, controller),
+            tuple(goal._label for goal in task.goals),
+            hard,
+            bounded,
+        )
+
+
+@filter_kernel
+def _movement(plant: StateSpace, coordinates: Coordinates, x: Array) -> tuple[Array, Array]:
+    """The size of the closed loop's dynamics, and how fast each coordinate changes it."""
+    x_, pushes = jax.linearize(lambda x: _closed_loop(plant, coordinates.controller(x)).A, x)
+    A = x_ if plant.dt is None else x_ - jnp.eye(len(x_), dtype=x_.dtype)
+    return jnp.linalg.norm(A), jax.lax.map(
+        lambda v: jnp.linalg.norm(pushes(v)), jnp.eye(len(x), dtype=x.dtype)
+    )
+
+
+def _natural_scales(plant: StateSpace, coordinates: Coordinates, x: np.ndarray) -> np.ndarray:
+    """For each coordinate, a change that would move the closed loop's poles by their own size."""
+    size, rates = jax.device_get(_movement(plant, coordinates, jnp.asarray(x)))
+    with np.errstate(all="ignore"):
+        scales = size / rates / max(plant.n_states, 1) ** 0.5
+    return np.where(np.isfinite(scales) & (scales > 0), scales, 1)
