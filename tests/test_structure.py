@@ -181,7 +181,7 @@ def test_partial_fractions(rng):
         assert_close(np.tensordot(weights, terms.residues, 1) + terms.D, response(sys, S))
     crowded = np.eye(6, k=1) - np.diag(1 + 0.01 * np.arange(6))
     with pytest.raises(jc.JaxctrlError, match="too close"):
-        jc.partial_fractions(jc.StateSpace(crowded, *random_model(rng)[1:]))
+        jc.partial_fractions(jc.StateSpace(crowded, np.eye(6, 3, -5), np.eye(2, 6)))
 
 
 def test_auto_turns_to_blocks_for_many_points():

@@ -117,5 +117,5 @@ def as_tangent(linear: Callable[..., T], *tangents: Any) -> T:
     JAX can transpose a scan only if `jax.jvp` has marked which of its inputs are linear.
     """
     moving, fixed = eqx.partition(tangents, eqx.is_inexact_array)
-    origin = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), moving)
+    origin = flow.varying(jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), moving))
     return jax.jvp(lambda moving: linear(*eqx.combine(moving, fixed)), (origin,), (moving,))[1]

@@ -29,15 +29,19 @@ def _reachable(A: Array) -> Bool[Array, "n n"]:
     return flow.while_loop(lambda x: x[1] & (x[2] < len(A).bit_length()), square, start)[0]
 
 
+def block_order(A: Array) -> Array:
+    """The order that makes A block triangular: by the number of drivers, then block by block."""
+    reach = _reachable(A)
+    return jnp.lexsort((jnp.argmax(reach & reach.T, 1), -reach.sum(1)))
+
+
 def reduce_to_schur(A: Array) -> tuple[Array, Array]:
     """T and Q in the dtype of A; NaN on failure. Not differentiable."""
     if A.shape[0] <= 1:
         return A, jnp.eye(A.shape[0], dtype=A.dtype)
     finite = all_finite(A)
     A = jnp.where(finite, A, 0)
-    reach = _reachable(A)
-    # Block triangular order: by the number of drivers, and by the first state of each block.
-    order = jnp.lexsort((jnp.argmax(reach & reach.T, 1), -reach.sum(1)))
+    order = block_order(A)
     A = A[order][:, order]
     T, Q = by_platform(A, cpu=lambda A: tuple(lax.linalg.schur(A)), default=qr_iteration)
     return nan_unless(finite, (T, jnp.zeros_like(Q).at[order].set(Q)))

@@ -7,6 +7,7 @@ from jaxtyping import Array
 from .._core.loops import chunk_size
 from .._linalg.basics import adjoint, apply
 from .._linalg.hessenberg import reduce_to_hessenberg
+from .._linalg.schur import block_order
 from .._linalg.shifted import solve_shifted
 from .model import Model, relative, residual_error
 
@@ -45,7 +46,11 @@ class HessenbergForm(eqx.Module):
 def hessenberg_form(model: Model, shift: Array | None = None) -> HessenbergForm:
     """Reduce a dense model."""
     if model.E is None:
-        H, Q = reduce_to_hessenberg(model.A)
+        # In this order no reflection mixes blocks that are apart, so weak entries keep their
+        # digits.
+        order = block_order(model.A)
+        H, Q = reduce_to_hessenberg(model.A[order][:, order])
+        Q = Q[jnp.argsort(order)]
         return HessenbergForm(H, Q, adjoint(Q), None)
     shift = model.typical_shift() if shift is None else shift
     inverse = jnp.linalg.inv(shift * model.E - model.A)

@@ -109,12 +109,16 @@ class HymanForm(eqx.Module):
         values, lengths = map_batch(one, (self.stacked, self.below))
         G = jnp.moveaxis(values[:m], 0, -1)
         disagreement = size_of(_mixture(p, s.real.dtype) @ G - values[m, :, :m]).sum(1)
-        bound = epsilon(s) * (self.size + size_of(s)) * lengths[:m].sum(0) * lengths[m]
-        G = (G.mT if flip else G) + model.D
+        bounds = epsilon(s) * (self.size + size_of(s)) * lengths[:m] * lengths[m]
+        # These forms mix modes that `Hessenberg` keeps apart, which shows first in a weak entry.
+        sizes = jnp.abs(G + (model.D.T if flip else model.D))
+        visible = sizes > rtol * sizes.max((1, 2), keepdims=True)
+        weak = jnp.where(visible, bounds.T[:, None] / sizes, 0).max((1, 2))
+        G, bound = (G.mT if flip else G) + model.D, bounds.sum(0)
         # Against the 2-norm of the largest entry, where `relative` takes only its larger part.
         slack = largest(G, (1, 2)) / (jnp.abs(G).max((1, 2)) + tiny(s))
         error = relative(jnp.maximum(bound, 4 * disagreement) * slack + tiny(s), G)
-        return G, error, jnp.zeros_like(error, bool)
+        return G, jnp.maximum(error, weak / 20), jnp.zeros_like(error, bool)
 
 
 def _is_wide(model: Model) -> bool:
