@@ -72,7 +72,10 @@ def left_modes(A: Any, E: Any, guesses: Array) -> Array:
 
 
 def coefficients(basis: Array, images: Array) -> tuple[Array, Array]:
-    """The H that makes `basis` H closest to `images`, and what is left over. Differentiable."""
-    Q, R = jnp.linalg.qr(basis)
-    H = jnp.linalg.solve(R, adjoint(Q) @ images)
+    """The H that makes `basis` H closest to `images`, and what is left over.
+
+    It is differentiable while nothing is left over.
+    """
+    Qh = adjoint(jnp.linalg.qr(frozen(basis))[0])
+    H = jnp.linalg.solve(Qh @ basis, Qh @ images)
     return H, frozen(images - basis @ H)

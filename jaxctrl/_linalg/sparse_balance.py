@@ -10,7 +10,8 @@ _SWEEPS = 100
 
 def _magnitudes(A: Any, E: Any) -> Any:
     """|A| + |E|, with E on the scale of A."""
-    return abs(A) + abs(E) * np.nan_to_num(np.median(abs(A.data)) / np.median(abs(E.data)), nan=1)
+    a, e = (np.median(abs(M.data[M.data != 0])) if M.data.any() else 1 for M in (A, E))
+    return abs(A) + abs(E) * (a / e)
 
 
 def equilibration(A: Any, E: Any) -> list[np.ndarray]:
@@ -28,7 +29,7 @@ def equilibration(A: Any, E: Any) -> list[np.ndarray]:
 def sparse_state_scaling(A: Any, E: Any, B: np.ndarray, C: np.ndarray) -> np.ndarray:
     """Powers of two for the states, by the iteration of `state_scaling`."""
     M = _magnitudes(A, E)
-    floor = np.where(M.diagonal() > 0, M.diagonal(), np.median(M.data))
+    floor = np.where(M.diagonal() > 0, M.diagonal(), np.median(M.data) or 1)
     W, x = M - scipy.sparse.diags_array(M.diagonal()), np.ones(len(B))
     driven, seen = abs(B).sum(1), abs(C).sum(0)
     for _ in range(_SWEEPS):

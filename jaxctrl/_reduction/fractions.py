@@ -8,7 +8,7 @@ from .._core import flow
 from .._core.inputs import complex_dtype, epsilon
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
 from .._core.tracing import frozen, kernel
-from .._linalg.basics import power_of_two, size_of
+from .._linalg.basics import largest, power_of_two
 from .._linalg.block_diagonal import decouple
 from .._linalg.schur import reduce_to_schur, to_complex_schur
 from .._systems.base import LinearSystem
@@ -68,12 +68,14 @@ def _expand(model: Model) -> PartialFractions:
     empty = jnp.zeros_like(B, shape=(n, *x.D.shape))
     (_, residues), _ = flow.scan(term, (B, empty), index + 1)
     # The series ends only if a block's poles are one pole, scattered by rounding.
-    unit = power_of_two(jnp.where(same, size_of(form.D).sum(1), 0).max(1))
-    offsets = (jnp.diagonal(form.D) - frozen(poles)) / unit
-    moments = jnp.where(same, offsets ** powers[:, None], 0).sum(1)
+    offsets, size = jnp.diagonal(form.D) - frozen(poles), jnp.abs(frozen(poles))
+    at_origin = size <= 4 * jnp.where(same, jnp.abs(offsets), 0).max(1)
+    offsets /= jnp.where(at_origin, power_of_two(largest(frozen(x.A))), size)
+    raised = jnp.cumprod(jnp.broadcast_to(offsets, (n, n)), 0)[powers - 1]
+    moments = jnp.where(same, raised, 0).sum(1)
     status = first_failure(
         (x.status != 0, x.status),
         (~all_finite(residues), Status.OVERFLOW),
-        (jnp.abs(moments).max() > eps**0.6, Status.INSEPARABLE),
+        (~(jnp.abs(moments).max() <= eps**0.6), Status.INSEPARABLE),
     )
     return nan_unless(status == 0, PartialFractions(poles, powers, residues, x.D, status))

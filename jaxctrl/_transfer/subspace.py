@@ -9,13 +9,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jaxtyping import Array
 
 from .._core.inputs import epsilon
 from .._core.tracing import kernel
 from .._linalg.basics import adjoint, largest, norm1, power_of_two, scattered
 from .._linalg.resolvent import Factorisations, Solver, times
-from .._linalg.sparse_balance import equilibration
+from .._linalg.sparse_balance import equilibration, sparse_state_scaling
 from .model import Model
 
 SKETCH = 4
@@ -101,21 +102,26 @@ class Subspace:
         return np.asarray(X), np.asarray(Y)
 
     def choose_units(self, probes: Any) -> None:
-        """Before the first vector, scale a descriptor model whose rows and states differ in units.
+        """Before the first vector, scale a model whose rows and states differ widely in units.
 
-        The basis mixes left and right solutions, so both must be on one scale: that of the
-        solutions at the `probes`, less where an entry is huge. Any other model is left alone, and
-        passive.
+        The basis mixes left and right solutions, so both must be on one scale. Without E that is
+        the balancing. With it, it is that of the solutions at the `probes`, less where an entry is
+        huge. Any other model is left alone, and so stays passive.
         """
-        if self.count or self.factors.host is None or self.model.E is None:
+        (A, _, _, _, E), host, real = self.model, self.factors.host, np.finfo(self.V.dtype).dtype
+        if self.count or (host is None and (E is not None or not isinstance(A, jax.Array))):
+            return
+        host = host or (scipy.sparse.csr_array(np.asarray(A)), scipy.sparse.eye_array(A.shape[0]))
+        if E is None:
+            x = sparse_state_scaling(host[0], host[1], self._ports[0], self._ports[1]).astype(real)
+            self.scales = [1 / x, x] if x.max() > 2**20 * x.min() else None
             return
         with np.errstate(all="ignore"):
-            rows, columns = equilibration(*self.factors.host)
+            rows, columns = equilibration(*host)
             if np.maximum(rows / columns, columns / rows).max() <= 16:
                 return
             pairs = [self._solutions(complex(s))[::-1] for s in probes]
             sizes = np.nansum([[abs(X).max(1) / abs(X).max() for X in pair] for pair in pairs], 0)
-        real = np.finfo(self.V.dtype).dtype
         self.scales = list(np.minimum(sizes / len(pairs) + 1e-6, [rows, columns]).astype(real))
 
     def interpolate(self, s: complex) -> np.ndarray:
