@@ -1,17 +1,19 @@
 """Discretisation for many sampling periods at once, on the block-diagonal form (Varga)."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Inexact
 
 from .._core import flow
 from .._core.inputs import epsilon
 from .._core.loops import when
 from .._core.tracing import is_concrete, kernel, numerics
 from .._linalg.balance import similar
-from .._linalg.basics import power_of_two, segment_sizes
+from .._linalg.basics import largest, power_of_two, safe_norm, segment_sizes
 from .._linalg.block_diagonal import Blocks, decouple
 from .._linalg.expm import hold_integrals
 from .._linalg.schur import reduce_to_schur
@@ -57,24 +59,82 @@ def _survey(x: Explicit) -> tuple[Blocks, Array, Array]:
     return form, segment_sizes(form.labels, len(x.A)).max(), sound
 
 
+class _Maps(NamedTuple):
+    """For each period, B, and the blocks F of A = I + Σₖ (leftₖ Fₖ) right."""
+
+    F: Inexact[Array, "periods width n"]
+    left: Inexact[Array, "width n n"]
+    right: Inexact[Array, "n n"]
+    B: Inexact[Array, "periods n m"]
+
+    def expand(self, F: Array) -> Array:
+        return sum(left * part for left, part in zip(self.left, F, strict=True)) @ self.right
+
+
 @kernel
-def _by_blocks(form: Blocks, x: Explicit, periods: Array, *, width: int, slots: int) -> tuple:
+def _by_blocks(form: Blocks, x: Explicit, periods: Array, *, width: int, slots: int) -> _Maps:
     D, V, W, labels = form
-    n, offsets = len(D), np.arange(width)
+    n = len(D)
     first = jnp.searchsorted(labels, jnp.arange(slots + 1))
-    members = first[:-1] + offsets[:, None]
+    members = first[:-1] + np.arange(width)[:, None]
     members = jnp.where(members < first[1:], members, n)
     blocks = jnp.pad(D, (0, 1))[members[:, None], members]
     # The entries of each column of the block-diagonal results: (columns, width, periods).
     F, integral = (
         M[:, jnp.arange(n) - first[labels], :, labels] for M in _integrals(blocks, periods)
     )
-    rows = members[:, labels]
-    F = jnp.transpose(F) + (rows == jnp.arange(n))
-    left = jnp.pad(x.scale[:, None] * V, ((0, 0), (0, 1))).T[rows].mT
-    right = W / x.scale
-    A = lax.map(lambda F: sum(left[k] * F[k] for k in offsets) @ right, F)
-    return A, jnp.einsum("kij,jktm->tim", left, integral[..., None] * (W @ x.B)[:, None, None])
+    left = jnp.pad(x.scale[:, None] * V, ((0, 0), (0, 1))).T[members[:, labels]].mT
+    B = jnp.einsum("kij,jktm->tim", left, integral[..., None] * (W @ x.B)[:, None, None])
+    return _Maps(jnp.transpose(F), left, W / x.scale, B)
+
+
+@kernel
+def _each(maps: _Maps) -> Array:
+    identity = jnp.eye(len(maps.right), dtype=maps.F.dtype)
+    return lax.map(lambda F: maps.expand(F) + identity, maps.F)
+
+
+@kernel
+def _span(F: Array) -> tuple[Array, Array, Array]:
+    """Weights and a basis whose product is F to rounding, and their rank, up to half the periods.
+
+    exp(λt) is smooth in t, so a few periods usually span them all. By pivoted Gram-Schmidt.
+    """
+    count, rows = len(F) // 2 + 1, F.reshape(len(F), -1)
+    # Slow modes and short periods keep their own digits, and growth buys no slack.
+    columns = jnp.minimum(power_of_two(largest(rows, 0)), 1)
+    units = jnp.minimum(power_of_two(largest(rows / columns, 1, True)), 1)
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        rest, weights, basis, k = state
+        v = rest[jnp.argmax(largest(rest, 1))]
+        v = v / safe_norm(v)
+        w = rest @ v.conj()
+        return rest - w[:, None] * v, weights.at[k].set(w), basis.at[k].set(v), k + 1
+
+    def goes_on(state: tuple[Array, ...]) -> Array:
+        return ~(largest(state[0]) <= 128 * epsilon(F)) & (state[3] < count)
+
+    empty = jnp.zeros_like(F, shape=(count, len(F))), jnp.zeros_like(rows[:count])
+    start = rows / columns / units, *empty, jnp.zeros((), jnp.int32)
+    _, weights, basis, rank = flow.while_loop(goes_on, step, start)
+    return weights.T * units, (basis * columns).reshape(count, *F.shape[1:]), rank
+
+
+@kernel
+def _mixed(maps: _Maps, weights: Array, basis: Array, *, rank: int) -> Array:
+    n = len(maps.right)
+    terms = lax.map(maps.expand, basis[:rank]).reshape(rank, n * n)
+    A = (weights[:, :rank] @ terms).reshape(-1, n, n)
+    return A.at[:, np.arange(n), np.arange(n)].add(1)
+
+
+def _transitions(maps: _Maps) -> Array:
+    """Each A, from one product of order n for each basis vector, or else for each period."""
+    weights, basis, rank = _span(maps.F)
+    if int(rank) == len(basis):
+        return _each(maps)
+    return _mixed(maps, weights, basis, rank=min(int(rank) // 4 * 4 + 4, len(basis)))
 
 
 @kernel
@@ -94,9 +154,11 @@ def hold_maps(x: Explicit, periods: Array) -> tuple[Array, Array]:
         if not sound or width > _WIDEST:
             return _one_by_one(x, periods)
         slots = min(len(x.A), 16 * (int(np.max(form.labels)) // 16 + 1))
-        return _by_blocks(form, x, periods, width=max(int(width), 2), slots=slots)
+        maps = _by_blocks(form, x, periods, width=max(int(width), 2), slots=slots)
+        return _transitions(maps) if is_concrete(maps) else _each(maps), maps.B
     maps = _by_blocks(form, x, periods, width=2, slots=len(x.A))
-    return when(~sound | (width > 2), lambda x, _: _one_by_one(*x), (x, periods), maps)
+    found = _each(maps), maps.B
+    return when(~sound | (width > 2), lambda x, _: _one_by_one(*x), (x, periods), found)
 
 
 @hold_maps.defjvp
