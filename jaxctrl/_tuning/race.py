@@ -47,6 +47,11 @@ def _start_batch(x: Array, scale: Array, optimizer: Any) -> Search:
     return jax.vmap(lambda x, scale: start_search(x, scale, optimizer))(x, scale)
 
 
+def agreed(values: np.ndarray, tolerance: float, count: int) -> bool:
+    """Whether `count` searches, from their different starts, have come that close to the best."""
+    return bool(np.isfinite(values.min()) and (values <= values.min() + tolerance).sum() >= count)
+
+
 def race(
     objective: Any,
     starts: np.ndarray,
@@ -58,12 +63,12 @@ def race(
     enough: float = -np.inf,
     entered: np.ndarray | None = None,
     mesh: Any = None,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The best point and value of each search.
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """The best point and value of each search, and a bound on the evaluations that they took.
 
     For each `(leaders, steps)` of `stages`, that many of the best searches take up to that many
     more evaluations. A search ends once its value is below `enough`. Only those `entered` run at
-    all.
+    all. Otherwise, once a third of them agree on the best value, only two go on.
     """
     count = len(starts)
     # Two halves on two threads use both cores of a CPU; the halves must have one shape.
@@ -91,7 +96,7 @@ def race(
 
     # Compile once, before the threads would each do so.
     searches = merged([run(part, np.zeros(count // threads, np.int32)) for part in parts])
-    slots = np.arange(count)
+    slots, work, quorum = np.arange(count), 0, max(count // 3, 4)
     with ThreadPoolExecutor(threads) as pool:
         for leaders, steps in stages:
             # Sorting deals the leaders evenly to the threads.
@@ -103,8 +108,10 @@ def race(
                 budget = np.where(
                     live & (np.arange(count) < leaders), min(_BURST, steps - spent), 0
                 ).astype(np.int32)
-                if not budget.any():
+                settled = enough == -np.inf and leaders > 2 and agreed(values, 1e-4, quorum)
+                if settled or not budget.any():
                     break
+                work += int(budget.sum())
                 parts = [
                     jax.tree.map(lambda x, k=k: x[k::threads], searches) for k in range(threads)
                 ]
@@ -115,4 +122,4 @@ def race(
                 live &= ~searches.done & ~(values < enough)
                 report(float(values.min()))
     back = np.argsort(slots)
-    return np.asarray(searches.x)[back], values[back]
+    return np.asarray(searches.x)[back], values[back], work

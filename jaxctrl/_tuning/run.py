@@ -19,13 +19,13 @@ from .loop import GainGoal, ports_of
 from .objective import Assessment, Perform, Stabilise, Task
 from .parameters import Coordinates
 from .plants import PlantSet
-from .race import race
+from .race import agreed, race
 from .result import TuningResult
 from .surrogate import GridBuilder
 
 _LARGE = 60
 _ROUNDS = 25
-_STABILISING_TRIES = 24
+_EVALUATIONS = 2400
 _STIFFNESS = 1e4
 _PENALTIES = (10.0, 100.0, 1000.0)
 
@@ -76,6 +76,7 @@ class Run:
             bar,
         )
         self.history: list[float] = []
+        self.work = 0
         self.penalty: Any = _PENALTIES[0]
         first = plants.plants[0]
         self.ports = ports_of(*models_of(first, as_system(task.coordinates.template)))
@@ -130,11 +131,9 @@ class Run:
         states = max(self.plants.plants[0].n_states, 1)
         large = states > _LARGE
         stable, least = np.zeros(len(starts), bool), (np.inf, starts[0])
-        for attempt in range(
-            int(np.clip(_STABILISING_TRIES * (16 / states) ** 2, 6, _STABILISING_TRIES))
-        ):
+        for attempt in range(int(np.clip(6144 / states**2, 6, 64))):
             stages = [(len(starts), 25 if large else 100), (4, 100 if large else 400)]
-            x, values = race(
+            x, values, _ = race(
                 objective,
                 starts,
                 scales,
@@ -160,23 +159,51 @@ class Run:
         return starts, scales, stable
 
     def optimise(self, optimizer: Any, steps: int | None) -> None:
-        first, count = self.plants.plants[0], self.searches
-        gridded = (
-            len(self.plants.plants) == 1
-            and first.n_states > _LARGE
-            and not jnp.iscomplexobj(first.D)
-        )
+        """Search, and again near the best point and afresh while the searches disagree."""
+        first, count = self.plants.plants[0], len(self.plants.plants)
+        gridded = count == 1 and first.n_states > _LARGE and not jnp.iscomplexobj(first.D)
         gridded = gridded and any(isinstance(goal, GainGoal) for goal in self.task.goals)
         builder = GridBuilder(self.task, first, self.ports, poles(first)) if gridded else None
-        if steps is None:
-            # A budget that does not depend on the clock, so that a key gives the same answer twice.
-            states = 20 if gridded else max(plant.n_states for plant in self.plants.plants)
-            cost = 1 + (states**2 + 1.5 * min(self.ports.w, self.ports.z, states) ** 2) / 14**2
-            steps = int(np.clip(2400 / cost, 150, 100 * len(self.origin) + 300))
+        # A budget that does not depend on the clock, so that a key gives the same answer twice.
+        states = 20 if gridded else max(plant.n_states for plant in self.plants.plants)
+        cost = 1 + (states**2 + 1.5 * min(self.ports.w, self.ports.z, states) ** 2) / 14**2
+        budget = 0 if gridded else self.searches * 0.8 * (steps or _EVALUATIONS / cost) / count
+        steps = steps or int(np.clip(_EVALUATIONS / cost, 150, 100 * len(self.origin) + 300))
         speed = max(float(np.linalg.norm(result.poles)) for result in self.best.results)
-        ceiling: Any = np.asarray(_STIFFNESS * max(speed, 1), self.origin.dtype)
-        (starts, scales), entered = self._draw(0), np.ones(count, bool)
-        starts[0], level = self.origin, 0
+        ceiling = np.asarray(_STIFFNESS * max(speed, 1), self.origin.dtype)
+        starts, scales = self._draw(0)
+        starts[0], merits = self.origin, np.empty(0)
+        for done in range(1, _ROUNDS):
+            found = self._search(starts, scales, steps, optimizer, builder, ceiling)
+            merits = np.append(merits, found)
+            met = not self.task.soft and self.best.rank[1] <= 1
+            if met or not self.best.stable or self.work * (done + 1) / done > budget:
+                return
+            if agreed(merits, 5e-3, 3):
+                return
+            starts, scales = self._redraw()
+
+    def _redraw(self) -> tuple[np.ndarray, np.ndarray]:
+        """The best point, jumps of many lengths from it, and for a quarter new random starts."""
+        (starts, scales), x, near = self._draw(0.5), self.best.x, self.searches * 3 // 4
+        size = np.where(x == 0, self.natural, abs(x))
+        scales[:near] = size * 10 ** self.rng.uniform(-1.3, 0, (near, 1))
+        starts[:near] = x + scales[:near] * self.rng.normal(size=(near, len(x)))
+        starts[0] = x
+        return starts, scales
+
+    def _search(
+        self,
+        starts: np.ndarray,
+        scales: np.ndarray,
+        steps: int,
+        optimizer: Any,
+        builder: GridBuilder | None,
+        ceiling: Any,
+    ) -> np.ndarray:
+        """Race the starts, and go on from the winner until it is verified. Gives their merits."""
+        count, level, first = self.searches, 0, np.empty(0)
+        entered = np.ones(count, bool)
         stages = [
             (count, steps // 10 + 1),
             (max(count // 2, 1), steps // 6),
@@ -187,15 +214,14 @@ class Run:
             self.penalty, before = np.asarray(_PENALTIES[level], starts.dtype), self.best.rank
             starts, scales, entered = self._stabilise(starts, scales, entered)
             if not entered.any():
-                return
+                break
             objective: Any = Perform(self.task, self.plants.working(), self.penalty, ceiling)
             if builder is not None:
                 if not self.best.stable:
                     self.best = self._verify(starts[entered.argmax()])
-                objective = builder.build(
-                    jnp.asarray(self.best.x), self.best.results[0], self.penalty
-                )
-            ends, merits = race(
+                x = jnp.asarray(self.best.x)
+                objective = builder.build(x, self.best.results[0], self.penalty)
+            ends, merits, work = race(
                 objective,
                 starts,
                 scales,
@@ -205,38 +231,39 @@ class Run:
                 entered=entered,
                 mesh=self.plants.mesh,
             )
+            self.work, first = self.work + work, first if len(first) else merits
             leaders = np.argsort(merits, kind="stable")[: min(2, entered.sum())]
             checked = [self._verify(x) for x in ends[leaders]]
             self.best = min(self.best, *checked, key=lambda point: point.rank)
             if builder is None:
                 missed = self.plants.admit(checked[0].results)
             else:
-                for point in checked:
-                    builder.remember(point.results[0])
-                exact = self.task.merit(checked[0].values, self.penalty)
-                improving = self.best.rank < before and not np.allclose(
-                    self.best.rank, before, rtol=1e-3, atol=0
-                )
-                missed = improving or not (checked[0].stable and exact <= merits[leaders[0]] + 1e-3)
-                missed = missed or (
-                    checked[0].rank[1] > 1
-                    and self.best.rank[1] < 1.001
-                    and self.best.rank != before
-                )
+                missed = self._misjudged(builder, checked, merits[leaders[0]], before)
             if not missed:
                 if checked[0].rank[1] <= 1 or not self.task.soft or level + 1 == len(_PENALTIES):
-                    return
+                    break
                 level += 1
             # Later rounds go on from the leader and from the best point that has been verified.
-            starts[0], starts[-1] = (
-                self.best.x,
-                ends[leaders[0]] if checked[0].stable or builder is None else self.best.x,
-            )
-            scales[0] = scales[-1] = np.minimum(
-                scales[leaders[0]], np.maximum(abs(starts[-1]), 1e-3 * scales[leaders[0]])
-            )
+            starts[0] = self.best.x
+            starts[-1] = ends[leaders[0]] if checked[0].stable or builder is None else self.best.x
+            scale = scales[leaders[0]]
+            scales[0] = scales[-1] = np.minimum(scale, np.maximum(abs(starts[-1]), 1e-3 * scale))
             scales[-1] /= 10
             entered, stages = np.isin(np.arange(count), [0, count - 1]), [(2, steps // 3 + 1)]
+        return first
+
+    def _misjudged(
+        self, builder: GridBuilder, checked: list[_Verified], merit: float, before: tuple
+    ) -> bool:
+        """Teach the grid what it missed, and say whether another round on it is worth while."""
+        for point in checked:
+            builder.remember(point.results[0])
+        leader, best = checked[0], self.best.rank
+        if not (leader.stable and self.task.merit(leader.values, self.penalty) <= merit + 1e-3):
+            return True
+        if best < before and not np.allclose(best, before, rtol=1e-3, atol=0):
+            return True
+        return leader.rank[1] > 1 and best[1] < 1.001 and best != before
 
     def result(self) -> TuningResult:
         task, best = self.task, self.best

@@ -45,7 +45,8 @@ def tune(
     The search starts from `controller` and from `restarts` random points around it, drawn from
     `key`. Unstable starts are first stabilised. The default optimiser is BFGS with a weak Wolfe
     line search, which copes with kinks; an optax `optimizer` replaces it. The best searches take up
-    to `steps` evaluations a round. The answer is a local optimum, and its figures are exact.
+    to `steps` evaluations a round, and a few more rounds follow while they end far apart. The
+    answer is a local optimum, and its figures are exact.
 
     With a `mesh`, or a batch of plants that is sharded over one, the searches and the verification
     of the plants are shared among its devices.
