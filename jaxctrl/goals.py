@@ -76,6 +76,10 @@ class _Channel(eqx.Module):
     def _is_bounded(self) -> bool:
         return self.bound is not None
 
+    @property
+    def _is_isotropic(self) -> bool:
+        return all(x is None for x in (self.inputs, self.outputs, self.weight, self.input_weight))
+
     def _shaping(self, ports: Ports, dt: Array | None) -> tuple[Shaping, Any]:
         rows, columns = (
             channel_indices("outputs", self.outputs, ports.z),

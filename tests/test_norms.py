@@ -144,3 +144,14 @@ def test_a_peak_that_barely_exceeds_the_feedthrough(rng):
         omega = np.r_[0, np.geomspace(1e-3, 1e3, 600)]
         gains = np.linalg.norm(response(jc.StateSpace(A, B, C, D), 1j * omega), 2, axis=(1, 2))
         assert -1e-9 <= jc.hinfnorm(jc.StateSpace(A, B, C, D)) - max(gains.max(), 1) < 1e-8
+
+
+@pytest.mark.parametrize("discrete", [False, True])
+def test_peak_gain_with_as_many_ports_as_states(discrete, rng):
+    for k in range(12):
+        A, B, C, D = random_model(rng, 26, 20, 18, discrete=discrete)
+        damping = 10.0 ** rng.uniform(-3, 0)
+        A = A / 0.9 * (1 - damping / 2) if discrete else A + (0.5 - damping) * np.eye(26)
+        A, D = -A if k % 4 == 0 else A, D * [0, 1, 300][k % 3]
+        peak = jc.peak_gain(jc.StateSpace(A, B, C, D, dt=1.0 if discrete else None))
+        assert_close(peak.gain, slycot_peak(A, B, C, D, discrete)[0], 1e-8)

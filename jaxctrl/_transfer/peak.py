@@ -15,9 +15,9 @@ from jaxtyping import Array
 
 from .._core import flow
 from .._core.inputs import epsilon, tiny
-from .._core.loops import map_chunks, when
+from .._core.loops import chunk_size, map_chunks, update_where, when
 from .._core.tracing import frozen, numerics
-from .._linalg.basics import apply, largest
+from .._linalg.basics import apply, largest, scattered
 from .._linalg.level_set import bilinear, level_eigenvalues
 from .._linalg.schur import eigenvalues
 from .._linalg.singular import largest_singular_value
@@ -29,6 +29,7 @@ from .model import Model
 _LEVELS = 30
 _CLIMB_STEPS = 40
 _SMALL = 24  # Up to this order, an LU at each candidate costs less than compiling the sweep.
+_WIDE = 16  # Beyond this many inputs and outputs, G at every candidate would cost O(n⁴).
 
 
 class Peak(NamedTuple):
@@ -70,6 +71,32 @@ def _gains(model: Model, form: HessenbergForm | None, s: Array) -> Array:
 
         G = map_chunks(sweep, s, hessenberg_chunk(model))
     return jnp.nan_to_num(largest_singular_value(G), nan=-1, posinf=-1)
+
+
+def _rough_gains(model: Model, form: HessenbergForm, s: Array) -> Array:
+    """Lower bounds on the gains, by two power steps, in O(n²) a point whatever the size of G."""
+
+    def sweep(s: Array) -> Array:
+        def half_step(x: Array, flip: bool) -> tuple[Array, Array]:
+            _, B, C, D, _ = model.transposed() if flip else model
+            y = apply(C, form.solve(s, apply(B, x), flip)) + apply(D, x)
+            size = jnp.linalg.norm(y, axis=0)
+            return y.conj() / size, size[0]
+
+        def step(x: Array, _: None) -> tuple[Array, Array]:
+            return half_step(half_step(x, False)[0], True)
+
+        start = scattered((model.B.shape[1], 1, 1), s.dtype) + jnp.zeros_like(s)
+        return flow.scan(step, start, length=2)[1][-1]
+
+    return jnp.nan_to_num(map_chunks(sweep, s, chunk_size(1, 128)), nan=-1, posinf=-1)
+
+
+def _wide_gains(model: Model, form: HessenbergForm, s: Array, first: Array, near: Array) -> Array:
+    """Rough gains in the `first` round, and then exact ones, only `near` a possible crossing."""
+    unknown = jnp.full_like(s.real, -1)
+    rough = flow.cond(first, lambda: _rough_gains(model, form, s), lambda: unknown)
+    return update_where(near & ~first, lambda s: _gains(model, None, s), s, rough, 1)
 
 
 def _slope(model: Model, omega: Array, discrete: bool) -> tuple[Array, Array]:
@@ -128,7 +155,8 @@ def find_peak(model: Model, discrete: bool, only_if_stable: bool) -> Peak:
     """Climb from the best of some candidates, and ask the Hamiltonian for any higher ground.
 
     The imaginary parts of all its eigenvalues cut the axis into intervals, and each midpoint is the
-    next round's candidate. So no tolerance has to decide which eigenvalues are imaginary.
+    next round's candidate. So no tolerance has to decide which eigenvalues are imaginary. Only
+    a wide G skips the intervals whose ends are both far from the axis.
     """
     model = frozen(model)
     A, B, C, D, _ = model
@@ -137,6 +165,7 @@ def find_peak(model: Model, discrete: bool, only_if_stable: bool) -> Peak:
     margins, rounding = stability_margins(poles, A, discrete)
     stable, on_boundary = (margins > rounding).all(), jnp.abs(margins) <= rounding
     form = hessenberg_form(model) if n > _SMALL else None
+    wide = n > _SMALL and min(D.shape) > _WIDE
     continuous = bilinear(A, B, C, D) if discrete else (A, B, C, D)
     end = np.pi if discrete else np.inf
     resonances = jnp.angle(poles) if discrete else poles.imag
@@ -153,12 +182,12 @@ def find_peak(model: Model, discrete: bool, only_if_stable: bool) -> Peak:
     slowest = jnp.where(speeds > 0, speeds, fastest).min()
     centre = 0.7390851 * jnp.sqrt(slowest) * jnp.sqrt(fastest)
     # Where singular values tie at zero frequency, a peak can lie far below the slowest pole.
-    first = jnp.minimum(
-        jnp.append(first, slowest * 0.2 ** np.arange(1, 7, dtype=centre.dtype)), end
-    )
+    low = slowest * 0.2 ** np.arange(1, 7, dtype=centre.dtype)
+    first = jnp.sort(jnp.minimum(jnp.append(first, low), end))
 
-    def beyond(level: Array) -> tuple[Array, Array]:
+    def beyond(level: Array) -> tuple:
         values = level_eigenvalues(*continuous, level=level, centre=centre)
+        values = values[jnp.argsort(values.imag)] if wide else values
         cuts = jnp.sort(2 * jnp.arctan(values.imag) if discrete else values.imag)
         edge = jnp.full(1, np.pi, cuts.dtype) if discrete else 2 * jnp.abs(cuts).max()[None]
         cuts = jnp.concatenate([-edge, cuts, edge])[n if is_real else 0 :]
@@ -166,12 +195,19 @@ def find_peak(model: Model, discrete: bool, only_if_stable: bool) -> Peak:
         if is_real:
             product = cuts[1:] * cuts[:-1]
             middles = jnp.where(product > 0, jnp.sqrt(product), jnp.maximum(middles, 0))
-        return jnp.pad(middles, (0, len(first) - len(middles)), "edge"), jnp.isfinite(values).all()
+        slack = eps**0.25 * jnp.abs(values) + eps**0.6 * largest(values)
+        axial = jnp.pad(jnp.abs(values.real) <= slack, 1)[n if is_real else 0 :]
+        spare = 0, len(first) - len(middles)
+        near = jnp.pad(axial[1:] | axial[:-1], spare) if wide else None
+        return jnp.pad(middles, spare, "edge"), near, jnp.isfinite(values).all()
 
     def search(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        candidates, omega, gain, _, _, count = state
-        candidates = jnp.sort(candidates)
-        gains = _gains(model, form, boundary_point(candidates, discrete))
+        candidates, omega, gain, _, _, count, near = state
+        s = boundary_point(candidates, discrete)
+        if wide and form is not None:
+            gains = _wide_gains(model, form, s, count == 0, near)
+        else:
+            gains = _gains(model, form, s)
         apart = jnp.abs(candidates[:, None] - resonances) > eps**0.4 * (speeds.max() + tiny(A))
         start = candidates[jnp.argmax(jnp.where((apart | ~on_boundary).all(1), gains, -2))]
         span = 2 * jnp.abs(candidates).max()
@@ -184,15 +220,15 @@ def find_peak(model: Model, discrete: bool, only_if_stable: bool) -> Peak:
         )
         known = (count > 0) & (jnp.abs(start - omega) <= 1e-4 * jnp.abs(start))
         known &= gains.max() <= gain * (1 + _tolerance(eps) / 2)
+        known |= (count > 0) & ~near.any() if wide else False
         low, high = jnp.maximum(low, -end), jnp.minimum(high, end)
         where, top = _climb(model, low, start, high, known, discrete)
         rose = (top > gain * (1 + _tolerance(eps) / 2)) | (count == 0)
         omega, gain = jnp.where(top > gain, where, omega), jnp.maximum(top, gain)
         level = jnp.where(gain > 0, gain * (1 + _tolerance(eps)), tiny(A) ** 0.25)
-        candidates, sound = flow.cond(
-            rose, beyond, lambda _: (candidates, jnp.asarray(True)), level
-        )
-        return candidates, omega, gain, rose & sound, sound, count + 1
+        idle = candidates, near, jnp.asarray(True)
+        candidates, near, sound = flow.cond(rose, beyond, lambda _: idle, level)
+        return candidates, omega, gain, rose & sound, sound, count + 1, near if wide else None
 
     limit = jnp.nan_to_num(largest_singular_value(continuous[3]), posinf=0)
     infinite, pole = jnp.asarray(False), limit * 0
@@ -202,15 +238,9 @@ def find_peak(model: Model, discrete: bool, only_if_stable: bool) -> Peak:
         operands = model, poles, on_boundary, resonances
         infinite, pole = when(on_boundary.any(), _visible_pole, operands, (infinite, pole))
     sound = jnp.isfinite(poles).all()
-    state = (
-        first,
-        jnp.full_like(limit, end),
-        limit,
-        sound & ~infinite,
-        sound,
-        jnp.zeros((), jnp.int32),
-    )
-    _, omega, gain, rising, sound, _ = flow.while_loop(
+    count, near = jnp.zeros((), jnp.int32), jnp.zeros_like(first, bool) if wide else None
+    state = first, jnp.full_like(limit, end), limit, sound & ~infinite, sound, count, near
+    _, omega, gain, rising, sound, *_ = flow.while_loop(
         lambda x: x[3] & (x[5] < _LEVELS), search, state
     )
     gain = jnp.where(sound & ~rising, jnp.where(infinite, jnp.inf, gain), jnp.nan)

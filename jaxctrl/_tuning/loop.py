@@ -101,6 +101,11 @@ class Goal(eqx.Module):
         return True
 
     @property
+    def _is_isotropic(self) -> bool:
+        """Whether turning w and z by unitary matrices leaves the value as it is."""
+        return True
+
+    @property
     def _label(self) -> str:
         return type(self).__name__
 
@@ -176,6 +181,10 @@ class Custom(Goal):
     @property
     def _is_bounded(self) -> bool:
         return self.bound is not None
+
+    @property
+    def _is_isotropic(self) -> bool:
+        return False
 
     @property
     def _label(self) -> str:

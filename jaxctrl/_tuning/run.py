@@ -20,10 +20,13 @@ from .objective import Assessment, Perform, Stabilise, Task
 from .parameters import Coordinates
 from .plants import PlantSet
 from .race import agreed, race
+from .reduced import reduced_plant
 from .result import TuningResult
 from .surrogate import GridBuilder
 
 _LARGE = 60
+_WIDE = 16
+_ORDERS = (12, 24, 48)
 _ROUNDS = 25
 _EVALUATIONS = 2400
 _STIFFNESS = 1e4
@@ -161,7 +164,12 @@ class Run:
     def optimise(self, optimizer: Any, steps: int | None) -> None:
         """Search, and again near the best point and afresh while the searches disagree."""
         first, count = self.plants.plants[0], len(self.plants.plants)
-        gridded = count == 1 and first.n_states > _LARGE and not jnp.iscomplexobj(first.D)
+        large = count == 1 and first.n_states > _LARGE
+        wide = min(self.ports.w, self.ports.z) > _WIDE
+        isotropic = all(goal._is_isotropic for goal in self.task.goals)
+        if large and wide and isotropic and self._by_reduction(optimizer, steps):
+            return
+        gridded = large and not (wide or jnp.iscomplexobj(first.D))
         gridded = gridded and any(isinstance(goal, GainGoal) for goal in self.task.goals)
         builder = GridBuilder(self.task, first, self.ports, poles(first)) if gridded else None
         # A budget that does not depend on the clock, so that a key gives the same answer twice.
@@ -182,6 +190,22 @@ class Run:
             if agreed(merits, 5e-3, 3):
                 return
             starts, scales = self._redraw()
+
+    def _by_reduction(self, optimizer: Any, steps: int | None) -> bool:
+        """Tune ever larger reduced plants until one is borne out. Says if a loop is stable."""
+        x = self.origin
+        for order in _ORDERS:
+            if (plant := reduced_plant(self.plants.plants[0], self.ports, order)) is None:
+                continue
+            plants = PlantSet([plant], self.plants.mesh)
+            small = Run(self.task, plants, x, self.searches, self.rng, self.bar)
+            small.optimise(optimizer, steps)
+            self.history += small.history
+            checked = self._verify(x := small.best.x)
+            self.best = min(self.best, checked, key=lambda point: point.rank)
+            if checked.stable and np.allclose(checked.values, small.best.values, 1e-2, 0):
+                break
+        return self.best.stable
 
     def _redraw(self) -> tuple[np.ndarray, np.ndarray]:
         """The best point, jumps of many lengths from it, and for a quarter new random starts."""
