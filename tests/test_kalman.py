@@ -103,3 +103,9 @@ def test_bad_input_to_the_filter():
         jc.kalman_filter(jc.StateSpace(-1, 1, 1), 1, 1, [1.0], x0=0, P0=1)
     with pytest.raises(jc.JaxctrlError, match="not positive"):
         jc.kalman_filter(jc.StateSpace(1, 0, 1, dt=1), -1, 1, [2.0, 1.0], x0=0, P0=1)
+
+
+def test_a_factor_given_for_a_covariance_is_refused():
+    sys = jc.StateSpace(np.eye(2), [0, 0], [1, 1], dt=1)
+    with pytest.raises(jc.JaxctrlError, match="covariances"):
+        jc.kalman_filter(sys, [[1, 1], [0, 1]], 1, [1.0], x0=0, P0=1)

@@ -137,3 +137,9 @@ def test_a_matrix_free_model_with_an_iterative_solver():
     assert matched(jc.moment_matching(sys, 2, shifts=1.0, solver=solver), dense, 1.0) == 4
     Z = jc.lyap_lowrank(A, sys.B, solver=solver, rtol=1e-8).Z
     assert_close(Z @ Z.T, scipy.linalg.solve_continuous_lyapunov(dense.A, -sys.B @ sys.B.T), 1e-7)
+
+
+def test_too_few_states_for_the_shifts_is_a_warning(rng):
+    sys = jc.StateSpace(*random_model(rng, 6, 1, 1))
+    with pytest.warns(UserWarning, match="takes order 3"):
+        jc.moment_matching(sys, 2, shifts=[0, 1, 2])

@@ -193,3 +193,17 @@ def test_the_reduce_command(plate, tmp_path, capsys):
     assert main(["reduce", model, "--tol", "-1", "--out", out]) == 1
     assert main(["reduce", model, "--order", "2", "--out", model]) == 1
     assert jc.load(model).n_states == 2304
+
+
+def test_the_bound_covers_what_the_factors_miss_and_lqr_what_the_cost_does(rng):
+    n = 2100
+    A = scipy.sparse.diags_array([1, -2.05, 1], offsets=[-1, 0, 1], shape=(n, n)).tocsc()
+    B, C = rng.normal(size=(n, 1)), rng.normal(size=(1, n))
+    result = jc.balanced_truncation(jc.StateSpace(A, B, C), tol=1e-8)
+    exact = -C @ scipy.sparse.linalg.spsolve(A, B)
+    assert abs(response(result.system, [0]) - exact).max() <= result.error_bound <= 1e-8
+    hidden = scipy.sparse.block_diag([A[1:, 1:], [[1.0]]]).tocsc()
+    K = np.asarray(jc.lqr(jc.StateSpace(hidden, np.ones(n), np.eye(1, n)), [[1]], 1).K)[0]
+    # 1 + K(sI - A)⁻¹B has the pole at 1, so a stable loop takes it from -∞ up through no zero.
+    shifted = (0.5 * scipy.sparse.eye_array(n) - hidden).tocsc()
+    assert 1 + K @ scipy.sparse.linalg.spsolve(shifted, np.ones(n)) < 0 < K[-1]

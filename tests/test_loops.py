@@ -11,7 +11,13 @@ import scipy.signal
 import jaxctrl as jc
 from jaxctrl import s
 
-from .reference import assert_close, assert_portable, check_derivatives, random_model
+from .reference import (
+    assert_close,
+    assert_portable,
+    check_derivatives,
+    exact_response,
+    random_model,
+)
 
 Z = 0.3 + 0.8j
 
@@ -202,3 +208,45 @@ def test_figures():
 def test_converters_keep_the_form():
     assert jc.from_scipy(scipy.signal.lti([], [-1], 2)).poles.tolist() == [-1]
     assert jc.from_control(control.tf([1, 0], [1])).num.tolist() == [1, 0]
+
+
+def test_crowded_poles_are_not_taken_for_a_pole():
+    num, den = scipy.signal.butter(8, 0.01)
+    G = jc.TransferFunction(num, den, dt=1)
+    z = np.exp(1j * np.array([0, 0.001, 0.02]))
+    S = jc.to_ss(G)
+    assert_close(jc.evalfr(G, z), exact_response(S.A, S.B, S.C, S.D, z), 1e-6)
+    with pytest.raises(jc.JaxctrlError, match="blurs"):
+        jc.margin(jc.TransferFunction(*scipy.signal.butter(8, 0.005), dt=1))
+
+
+def test_fast_sampling_in_single_precision():
+    L = jc.TransferFunction(np.float32([2]), np.float32([1, 3, 2, 0]))
+    result = jc.margin(jc.c2d(L, 1e-4))
+    assert_close([result.gain_margin, result.phase_margin_deg / 32.613], [3, 1], 1e-3)
+    lag = jc.c2d(jc.TransferFunction(np.float32([4]), np.float32([1, 3, 3, 1])), 2e-4)
+    assert jc.is_stable(lag)
+    assert_close(jc.dcgain(lag), [[4]], 1e-3)
+
+
+def test_a_proper_loop_with_an_ideal_derivative():
+    L = jc.StateSpace(-2, 1, 3) * (s + 1)
+    assert L.E is not None
+    assert_close(jc.hinfnorm(L), 3)
+    assert_close(jc.step(L, [1.0]).y.ravel(), [1.5 + 1.5 * np.exp(-2)])
+    assert jc.hinfnorm(jc.StateSpace(1, 1, 1) * (s - 1)) == np.inf
+
+
+def test_results_print_their_numbers():
+    assert "gain_margin=8," in repr(jc.margin(1 / (s + 1) ** 3))
+    assert repr(jc.PID(2, 1, None)) == "PID(kp=2, ki=1, kd=None, tf=None, dt=None)"
+
+
+def test_the_root_locus_stays_on_the_locus():
+    G = (1 - s) * (s + 2) * (s + 4) / (s + 1) ** 3
+    for line in jc.plot.root_locus(G).axes[0].lines[1:4]:
+        points = line.get_xdata() + 1j * line.get_ydata()
+        middles = (points[1:] + points[:-1]) / 2
+        x = middles.real[middles.imag == 0]
+        assert ((1 - x) * (x + 2) * (x + 4) * (x + 1) ** 3 < 1e-9).all()
+    plt.close("all")

@@ -138,3 +138,19 @@ def test_derivatives_of_truncation_with_an_unstable_mode(rng):
         return jnp.sin(small.C @ jnp.linalg.solve(small.A, small.B)).sum() + result.error_bound
 
     check_derivatives(jax.jit(loss), (A, B, C), rng, step=1e-5)
+
+
+def test_a_state_at_rounding_level_spoils_nothing():
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        A, B, C, T = (rng.normal(size=x) for x in ((8, 8), (8, 2), (2, 8), (8, 8)))
+        A[5:, :5] = A[2:, :2] = B[5:] = C[:, :2] = 0
+        sys = jc.StateSpace(np.linalg.solve(T, A @ T) - 5 * np.eye(8), np.linalg.solve(T, B), C @ T)
+        small = jc.balanced_truncation(sys, 5, balancing_free=True).system
+        assert_close(response(small, [0, 1j]), response(sys, [0, 1j]), 1e-9)
+
+
+def test_partial_fractions_of_a_triple_pole():
+    terms = jc.partial_fractions(jc.TransferFunction(1, np.poly([-1, -1, -1, -2])))
+    order = np.lexsort((terms.powers, terms.poles.real.round()))
+    assert_close(terms.residues.ravel()[order], [-1, 1, -1, 1], 1e-8)

@@ -181,3 +181,39 @@ def test_figures():
     ):
         assert_close(figure.axes[0].lines[0].get_ydata(), y.ravel())
     plt.close("all")
+
+
+def test_many_periods_from_a_few_products(rng):
+    A, B, C, D = random_model(rng)
+    periods = np.geomspace(1e-6, 0.5, 60)
+    batch = jc.c2d(jc.StateSpace(A, B, C, D), periods)
+    for dt, F in zip(periods, batch.A, strict=True):
+        assert_close(F, scipy.linalg.expm(A * dt), 1e-13)
+        assert_close(np.triu(F, 1), np.triu(scipy.linalg.expm(A * dt), 1), 1e-12)
+
+
+def test_powers_that_swell_and_cancel():
+    num, den = scipy.signal.butter(6, 0.02)
+    samples = np.array([100, 500, 2000])
+    y = jc.step(jc.TransferFunction(num, den, dt=1), samples).y[:, 0, 0]
+    assert_close(y, scipy.signal.lfilter(num, den, np.ones(2001))[samples], 1e-6)
+
+
+def test_step_info_resolves_ringing_and_every_sample():
+    def figures(den, **options):
+        return jax.tree.map(np.ravel, jc.step_info(jc.TransferFunction(1, den), **options))
+
+    zeta = 1e-4
+    info, omega = figures([1, 2 * zeta, 1]), np.sqrt(1 - zeta**2)
+    assert_close(info.peak_time, [np.pi / omega])
+    assert_close(info.overshoot, [100 * np.exp(-zeta * np.pi / omega)])
+    last_swing = np.pi / omega * np.floor(np.log(50) * omega / zeta / np.pi)
+    assert 0 < info.settling_time - last_swing < 0.1
+    assert 0 < figures([1, 1, 1], settling=1e-9).settling_time - 2 * np.log(1e9) + 4 < 4.3
+    with pytest.raises(jc.JaxctrlError, match="too slowly"):
+        figures([1, 1e-7, 1])
+    sys = jc.c2d(jc.TransferFunction(1, [1, 1, 1]), 1e-3)
+    y = scipy.signal.dstep((*map(np.asarray, matrices(sys)), 1e-3), n=12_000)[1][0].ravel()
+    info = jc.step_info(sys)
+    assert_close(info.peak_time, [[1e-3 * y.argmax()]])
+    assert_close(info.settling_time, [[1e-3 * (np.flatnonzero(abs(y - 1) > 0.02)[-1] + 1)]])

@@ -167,3 +167,31 @@ def test_a_large_plant_goes_through_the_grid_and_keeps_fixed_entries():
         checked_norm(jc.lft(plant, -np.diag([a, b]))) for a in (0.5, 2, 8) for b in (0.5, 2, 8)
     ]
     assert result.values[0] <= min(others)
+
+
+def test_a_pid_has_no_dead_integrator_and_does_not_ring():
+    G = jc.c2d(1 / (s + 1) ** 3, 0.1)
+    pd = jc.PID(1, 0, 0, fixed="ki", dt=0.1)
+    assert jc.to_ss(pd).n_states == 1
+    wanted = {"soft": goals.Tracking(0.5, dc_error=0.3), "hard": goals.PeakSensitivity(1.5)}
+    result = jc.tune(jc.loop_plant(G), pd, **wanted, restarts=3)
+    assert result.status == 0 and result.controller.ki == 0 and result.controller.tf >= 0.05
+
+
+def test_a_large_plant_with_many_ports_goes_through_a_reduced_one():
+    n = 64
+    A = 400 * (np.eye(n, k=1) + np.eye(n, k=-1) - 2 * np.eye(n)) + 1.5 * np.eye(n)
+    b, c = np.eye(n)[:, 20:21], np.eye(n)[25:26]
+    D = np.zeros((n + 2, n + 1))
+    D[n, n] = 0.1
+    plant = jc.StateSpace(A, np.hstack([np.eye(n), b]), np.vstack([np.eye(n), 0 * c, c]), D)
+    result = jc.tune(plant, jc.StaticGain(0.0), soft=goals.Hinf(), restarts=3)
+
+    def norm(k):
+        loop = jc.lft(plant, k)
+        return slycot_peak(loop.A, loop.B, loop.C, loop.D)[0]
+
+    k = float(result.controller.K[0, 0])
+    assert result.stable
+    assert_close(result.values, [norm(k)], 1e-7)
+    assert result.values[0] <= 1.005 * min(norm(0.7 * k), norm(1.4 * k))

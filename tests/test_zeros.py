@@ -128,3 +128,26 @@ def test_sizes_under_jit_and_derivatives(rng):
         return jnp.sin(G.num / 50).sum() + G.den.sum()
 
     check_derivatives(jax.jit(coefficients), random_model(rng, 6, 1, 1)[:3], rng, order=1)
+
+
+def test_improper_systems_keep_their_small_roots(rng):
+    cases = [([-1e-3, -3e-3, -10], [-200, -600]), ([-1], []), ([-1e-6], [])]
+    cases += [(-(10 ** rng.uniform(-2, 2, 3)), -(10 ** rng.uniform(-2, 2, 2))) for _ in range(20)]
+    for zeros, poles in cases:
+        G = jc.TransferFunction(np.poly(zeros), np.poly(poles))
+        np.testing.assert_allclose(jc.to_tf(G).num, G.num, 1e-6)
+
+
+def test_coefficients_are_differentiable_at_repeated_roots(rng):
+    def coefficients(x):
+        G = jc.to_tf(jc.StateSpace(jnp.array([[0, 1], -x[:2]]), [0, 1], x[2:]), size=(1, 2))
+        return jnp.concatenate([G.den[:0:-1], G.num[::-1]])
+
+    for x in ([1.0, 2, 3, 1], [0.0, 0, 3, 1]):
+        assert_close(jax.jacfwd(coefficients)(jnp.array(x)), np.eye(4), 1e-9)
+
+    def sampled(x):
+        G = jc.c2d(jc.TransferFunction(x[:2], x[2:5]), x[5], method="matched")
+        return jnp.polyval(G.num, 0.5) / jnp.polyval(G.den, 0.5)
+
+    check_derivatives(jax.jit(sampled), np.array([1, 3, 1, 2, 1, 0.3]), rng, order=1)

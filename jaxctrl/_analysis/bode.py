@@ -1,6 +1,5 @@
 """Magnitude and phase, with the phase on the branch that it reaches from low frequency."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +7,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._core.inputs import MatrixLike
+from .._core.record import Record
 from .._core.tracing import frozen, is_concrete, kernel
 from .._systems.base import LinearSystem, check_system
 from .._transfer.methods import Auto, Method
@@ -15,7 +15,7 @@ from .frequency import as_frequencies, freqresp
 from .grid import Trace, trace_response
 
 
-class Bode(eqx.Module):
+class Bode(Record):
     """`omega` in rad/s, `magnitude` as a ratio (not dB), and `phase_deg` in degrees."""
 
     omega: Float[Array, "..."]

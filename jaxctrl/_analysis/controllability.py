@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Complex, Int
 
 from .._core.derivatives import without_derivative
 from .._core.inputs import check_tolerance, complex_dtype, epsilon
+from .._core.record import Record
 from .._core.sizes import trimmed
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
 from .._core.tracing import frozen, kernel
@@ -24,7 +25,7 @@ from .._transfer.model import Model
 from .forms import SystemForm
 
 
-class Controllability(eqx.Module):
+class Controllability(Record):
     """The dimension `rank` of the space that the inputs reach, or that the outputs see.
 
     `indices` are the lengths of their chains, longest first, with a zero for each that is

@@ -2,12 +2,12 @@
 
 from typing import Any, Literal
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Inexact, Int
 
 from .._core.derivatives import without_derivative
 from .._core.inputs import MatrixLike, as_dense, check_shape, check_square, check_tolerance
+from .._core.record import Record
 from .._core.sizes import trimmed
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
 from .._core.tracing import kernel
@@ -31,7 +31,7 @@ from .._transfer.model import Model
 Kind = Literal["hessenberg", "schur", "controller", "observer"]
 
 
-class SystemForm(eqx.Module):
+class SystemForm(Record):
     """`system` is (WAT, WB, CT, D, WET), so the original state is T times the new one.
 
     Without E, W is the inverse of T. `block_sizes` are those of the stairs, which add up to the
@@ -149,7 +149,7 @@ def observer_form(
     return _form(sys, "observer", balance, tol)
 
 
-class GeneralisedSchur(eqx.Module):
+class GeneralisedSchur(Record):
     """A = Q S Zᴴ and E = Q T Zᴴ, with Q and Z unitary, T triangular and S in Schur form."""
 
     S: Inexact[Array, "n n"]

@@ -19,6 +19,7 @@ from .._systems.base import LinearSystem
 from .._systems.explicit import dense_model, explicit
 from .._transfer.model import Model
 from .large import large_h2norm, large_hsv, large_model
+from .stability import norm_model
 
 
 def reachability(A: Array, B: Array, discrete: bool) -> Array:
@@ -74,9 +75,10 @@ def h2norm(sys: LinearSystem) -> Float[Array, ""]:
     """
     if model := large_model(sys):
         return large_h2norm(model, sys.dt is not None)
-    value, status = h2_of(dense_model(sys), discrete=sys.dt is not None)
+    model, hidden = norm_model(sys)
+    value, status = h2_of(model, discrete=sys.dt is not None)
     raise_if_failed(status, "h2norm")
-    return value
+    return jnp.full_like(value, jnp.inf) if hidden else value
 
 
 @kernel
@@ -110,7 +112,7 @@ def hsv(sys: LinearSystem) -> Float[Array, " n"]:
     Method: the singular values of the product of the Gramians' factors, by Hammarling's method.
     Cost: about 80n³. Stability: the error is near ε times the largest value, where the eigenvalues
     of PQ would give √ε. Distinct values have first and second derivatives. A large sparse model
-    goes through `lyap_lowrank`, and gives only the leading values, to about 1e-10 of the largest.
+    goes through `lyap_lowrank`, and gives only the leading values, to about 1e-8 of the largest.
 
     >>> jc.hsv(jc.StateSpace(-2, 1, 4)).round(6).tolist()
     [1.0]

@@ -39,7 +39,9 @@ def large_model(sys: LinearSystem) -> Model | None:
     return model if model.is_sparse and len(model.B) > limit and model.D.size else None
 
 
-def gramian_factors(model: Model, discrete: bool, where: str, both: bool = True) -> list[Array]:
+def gramian_factors(
+    model: Model, discrete: bool, where: str, both: bool = True, rtol: float | None = None
+) -> list[Array]:
     """Low-rank factors of the Gramians, from shared factorisations. The second is conjugated."""
     check_data(where, model)
     # The residual is measured in norm, so a state in small units must not hide behind the others.
@@ -50,7 +52,7 @@ def gramian_factors(model: Model, discrete: bool, where: str, both: bool = True)
         model = _rescaled(model, scale)
     factors = Factorisations(model.A, model.E)
     sides = [Side(factors, model.B, False), Side(factors, model.C.T, True)][: 1 + both]
-    run(sides, tolerance(None, model.B), discrete, where)
+    run(sides, tolerance(rtol, model.B), discrete, where)
     return [side.factor() * scale[:, None] ** k for side, k in zip(sides, (1, -1), strict=False)]
 
 

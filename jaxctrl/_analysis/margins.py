@@ -1,27 +1,30 @@
 """Stability margins and bandwidth."""
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._core.inputs import epsilon
+from .._core.record import Record
 from .._core.status import Status, first_failure, nan_unless, raise_if_failed
 from .._core.tracing import frozen, kernel, numerics
 from .._systems.base import LinearSystem
-from .._systems.explicit import Explicit, dense_model, explicit
+from .._systems.explicit import Explicit, explicit
 from .._systems.loops import sensitivity
+from .._systems.minimal import response_model
 from .._transfer.model import Model
 from .crossings import Sampled, refine, sample, value_at
 from .frequency import dcgain
 from .peak_gain import peak_of
+from .stability import norm_model
 
 _RIVALS = 4
+_BLURRED = "rounding in the model's data blurs its response; use float64, and no polynomials in z"
 _explicit = kernel(explicit)
 
 
-class Margins(eqx.Module):
+class Margins(Record):
     """The margins nearest to instability, with their frequencies in rad/s.
 
     `gain_margin` is a ratio, below 1 if it is a fall in gain that destabilises. `delay_margin` is
@@ -37,7 +40,7 @@ class Margins(eqx.Module):
 
 
 def _scalar(sys: LinearSystem, where: str) -> Explicit:
-    model = dense_model(sys)
+    model = response_model(sys)
     if model.D.shape != (1, 1) or jnp.iscomplexobj(model.D):
         raise ValueError(
             f"{where} takes a real system with one input and one output, not a {model.D.dtype} one "
@@ -56,14 +59,27 @@ def margin(L: LinearSystem) -> Margins:
     frequency counts as a phase crossover. Margins do not say whether the loop is stable.
 
     Method: eigenvalues bracket each crossing, and Newton's method refines it on the response; a
-    discrete loop goes through the bilinear map, so fast sampling loses nothing. Cost: O(n³).
-    The margins and their frequencies are differentiable.
+    discrete loop goes through the bilinear map, which suits fast sampling. Cost: O(n³). It fails
+    if rounding in the data could hide a crossing. The results are differentiable.
 
     >>> round(float(jc.margin(1 / (jc.s + 1) ** 3).gain_margin), 6)
     8.0
     """
     x = _scalar(L, "margin")
-    return _margins(x, L.dt, sample(x.model(), L.dt is not None, "margin"))
+    result = _margins(x, L.dt, sample(x.model(), L.dt is not None, "margin"))
+    raise_if_failed(result.status, "margin", INACCURATE=_BLURRED)
+    return result
+
+
+def _status(grid: Sampled) -> Array:
+    """Fails if rounding blurs the response other than at a tiny gain, or between huge ones."""
+    gain, index = jnp.abs(grid.L[2:-2, 0, 0]), jnp.arange(len(grid.L) - 4)
+    clear = (grid.error[2:-2] < 0.1) & jnp.isfinite(gain)
+    before = lax.cummax(jnp.where(clear, index, -1))
+    after = lax.cummin(jnp.where(clear, index, len(index)), reverse=True)
+    beside = jnp.append(gain, jnp.inf)[jnp.stack([before, after])].min(0)
+    blurred = ~clear & ~(gain < 1e-3) & ((beside < 10) | ~clear.any())
+    return first_failure((blurred.any(), Status.INACCURATE))
 
 
 def _sign_changes(values: Array, usable: Array) -> tuple[Array, Array]:
@@ -120,9 +136,9 @@ def _margins(x: Explicit, dt: Array | None, grid: Sampled) -> Margins:
         jnp.where(found[1], roots[1], jnp.nan),
         # With a gain of 1 or more at infinite frequency, any delay at all destabilises.
         delay if discrete else jnp.where(jnp.abs(x.D[0, 0]) >= 1, 0, delay),
-        x.status,
+        first_failure((x.status != 0, x.status), (True, _status(grid))),
     )
-    return nan_unless(x.status == 0, result)
+    return nan_unless(result.status == 0, result)
 
 
 @numerics()
@@ -144,21 +160,21 @@ def bandwidth(sys: LinearSystem, *, drop_db: ArrayLike = 3.0) -> Float[Array, ""
     raise_if_failed(status, "bandwidth")
     level = (level * 10 ** (drop_db / -20)).astype(level.dtype)
     model = x.model()._replace(C=x.C / level, D=x.D / level)
-    return nan_unless(
-        status == 0, _first_fall(model, sys.dt, sample(model, sys.dt is not None, "bandwidth"))
-    )
+    omega, blurred = _first_fall(model, sys.dt, sample(model, sys.dt is not None, "bandwidth"))
+    raise_if_failed(blurred, "bandwidth", INACCURATE=_BLURRED)
+    return nan_unless((status == 0) & (blurred == 0), omega)
 
 
 @kernel
-def _first_fall(model: Model, dt: Array | None, grid: Sampled) -> Array:
+def _first_fall(model: Model, dt: Array | None, grid: Sampled) -> tuple[Array, Array]:
     before, passes = _gain_brackets(grid)
     index = jnp.argmax(passes)[None]
     low, high = (jnp.where(passes.any(), grid.omega[i], 0.7390851) for i in (before[index], index))
     root = refine(model, low, high, jnp.zeros(1, bool), dt is not None)[0]
-    return jnp.where(passes.any(), root / (1 if dt is None else dt), jnp.inf)
+    return jnp.where(passes.any(), root / (1 if dt is None else dt), jnp.inf), _status(grid)
 
 
-class DiskMargin(eqx.Module):
+class DiskMargin(Record):
     """The disk's size `alpha`, the gains (lowest, highest) and phase in it, and its frequency."""
 
     alpha: Float[Array, ""]
@@ -179,11 +195,11 @@ def disk_margin(L: LinearSystem, *, skew: ArrayLike = 0.0) -> DiskMargin:
     >>> round(float(jc.disk_margin(1 / jc.s).phase_margin_deg), 6)
     90.0
     """
-    S = dense_model(sensitivity(L).S)
+    S, hidden = norm_model(sensitivity(L).S)
     offset = ((skew - 1) / 2 * jnp.eye(len(S.D))).astype(S.D.dtype)
     peak = peak_of(S._replace(D=S.D + offset), L.dt, hinf=True)
     raise_if_failed(peak.status, "disk_margin")
-    alpha = 1 / peak.gain
+    alpha = (not hidden) / peak.gain
     up, down = alpha * (1 - skew) / 2, alpha * (1 + skew) / 2
     low = jnp.where(down > -1, jnp.maximum((1 - up) / (1 + down), 0), 0)
     high = jnp.where(down < 1, (1 + up) / (1 - down), jnp.inf)

@@ -1,25 +1,27 @@
 """The H∞ and L∞ norms."""
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._core.inputs import densify
+from .._core.record import Record
 from .._core.sizes import known
 from .._core.status import Status, first_failure, nan_unless, raise_if_failed
 from .._core.tracing import kernel
 from .._linalg.basics import is_singular
 from .._linalg.singular import largest_singular_value
 from .._systems.base import LinearSystem
-from .._systems.explicit import dense_model, explicit
+from .._systems.explicit import explicit
+from .._systems.minimal import response_model
 from .._systems.state_space import to_ss
 from .._transfer.model import Model
 from .._transfer.peak import find_peak, peak_frequency, peak_value
 from .large import LARGE, large_model
 from .large_peak import large_peak
+from .stability import norm_model
 
 
-class PeakGain(eqx.Module):
+class PeakGain(Record):
     """The largest singular value over all frequencies, and an `omega` in rad/s that attains it."""
 
     gain: Float[Array, ""]
@@ -45,7 +47,8 @@ def peak_of(model: Model, dt: Array | None, *, hinf: bool) -> PeakGain:
 def peak_gain(sys: LinearSystem) -> PeakGain:
     """The L∞ norm, whether or not the system is stable, and its frequency, which may be infinite.
 
-    A pole on the stability boundary makes it infinite, unless it is cancelled. E must be regular.
+    A pole on the stability boundary makes it infinite, unless it is cancelled. Under jit or vmap, E
+    must be regular.
 
     A sparse model that is large, or has a singular E, goes to a subspace method instead. That finds
     a local peak, usually the highest, and cannot be transformed.
@@ -64,7 +67,7 @@ def peak_gain(sys: LinearSystem) -> PeakGain:
     if large_model(sys) or (small and known(is_singular(densify("E", model.E)))):
         gain, omega = (jnp.asarray(x, model.D.real.dtype) for x in large_peak(model, sys.dt))
         return PeakGain(gain, omega, first_failure())
-    result = peak_of(dense_model(sys), sys.dt, hinf=False)
+    result = peak_of(response_model(sys), sys.dt, hinf=False)
     raise_if_failed(result.status, "peak_gain")
     return result
 
@@ -75,6 +78,7 @@ def hinfnorm(sys: LinearSystem) -> Float[Array, ""]:
     >>> float(jc.hinfnorm(jc.StateSpace(-2, 1, 1))), float(jc.hinfnorm(jc.StateSpace(2, 1, 1)))
     (0.5, inf)
     """
-    result = peak_of(dense_model(sys), sys.dt, hinf=True)
+    model, hidden = norm_model(sys)
+    result = peak_of(model, sys.dt, hinf=True)
     raise_if_failed(result.status, "hinfnorm")
-    return result.gain
+    return jnp.full_like(result.gain, jnp.inf) if hidden else result.gain

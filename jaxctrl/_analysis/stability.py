@@ -15,7 +15,8 @@ from .._linalg.spectrum import all_stable, spectrum, spectrum_status, stability_
 from .._linalg.zeros import finite_zeros
 from .._systems.base import LinearSystem
 from .._systems.explicit import dense_model, explicit
-from .._systems.minimal import without_regular_mass
+from .._systems.minimal import response_model, without_regular_mass
+from .._systems.state_space import to_ss
 from .._transfer.model import Model
 
 
@@ -123,3 +124,9 @@ def is_stable(sys: LinearSystem) -> Bool[Array, ""]:
         )
     raise_if_failed(status, "is_stable")
     return stable
+
+
+def norm_model(sys: LinearSystem) -> tuple[Model, bool]:
+    """`response_model`, and whether it has lost a mode that is not stable."""
+    model = response_model(sys)
+    return model, len(model.A) < to_ss(sys).n_states and not is_stable(sys)

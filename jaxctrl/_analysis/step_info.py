@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -10,21 +9,23 @@ from jaxtyping import Array, Float, Int
 
 from .._core import flow
 from .._core.inputs import epsilon
+from .._core.record import Record
 from .._core.status import Status, first_failure, nan_unless, raise_if_failed
 from .._core.tracing import frozen, kernel
-from .._linalg.expm import propagate
+from .._linalg.propagation import propagate, steadied
 from .._systems.base import LinearSystem
-from .._systems.explicit import dense_model, explicit
+from .._systems.explicit import explicit
+from .._systems.minimal import response_model
 from .._transfer.model import Model
 from .frequency import dcgain
-from .time_grid import default_times
-from .time_response import free_response, held_input
+from .landmarks import scan_response
+from .time_grid import survey
+from .time_response import held_input
 
 _NEWTON_STEPS = 12
-_SWINGS = 3  # How many rival extremes are refined, since a grid sees each a little short.
 
 
-class StepInfo(eqx.Module):
+class StepInfo(Record):
     """Figures for each output and input. Overshoot and undershoot are in % of the final value.
 
     `peak` is the largest |y|; `peak_time` is infinite if that is only approached. An entry that
@@ -49,13 +50,14 @@ def step_info(
     `rise` gives the fractions of the final value between which the rise is timed, and `settling`
     the band around it (around a final value of zero, as a fraction of the peak).
 
-    Method: each event is bracketed on the default time grid and refined by Newton's method on the
-    exact response, which also gives its derivatives. In discrete time events fall on samples.
+    Method: a scan that resolves every mode brackets each event, and Newton's method refines it on
+    the exact response, which also gives its derivatives. In discrete time events fall on samples.
+    It fails if the scan would pass 3e7 points, as for a damping ratio below 1e-5.
 
     >>> round(float(jc.step_info(jc.StateSpace(-1, 1, 1)).rise_time[0, 0]), 6)  # ln 9
     2.197225
     """
-    model = dense_model(sys)
+    model = response_model(sys)
     if jnp.iscomplexobj(model.A):
         raise ValueError("sys must be real")
     if not (0 <= rise[0] < rise[1] <= 1 and 0 < settling < 1):
@@ -63,9 +65,13 @@ def step_info(
             f"rise must increase within [0, 1] and settling lie in (0, 1), not "
             f"{rise} and {settling}"
         )
-    t = default_times(model, sys.dt, decay=20.0)
-    result = _step_info(model, sys.dt, t, dcgain(sys), rise=tuple(rise), band=settling)
-    raise_if_failed(result.status, "step_info", UNSTABLE="its step response does not settle")
+    result = _step_info(model, sys.dt, dcgain(sys), rise=tuple(rise), band=settling)
+    raise_if_failed(
+        result.status,
+        "step_info",
+        UNSTABLE="its step response does not settle",
+        INACCURATE="the response settles too slowly, or into too narrow a band, to be followed",
+    )
     return result
 
 
@@ -76,9 +82,17 @@ class _Curve(NamedTuple):
     b: Array
     c: Array
 
+    def _states(self, t: Array, discrete: bool) -> Array:
+        X = jnp.broadcast_to(self.b[:, None], (len(self.A), *t.shape))
+        return propagate(self.A, X, t, discrete)
+
+    def values(self, t: Array, discrete: bool) -> Array:
+        """y at times of shape (events, entries)."""
+        return (self.c[:, None] * self._states(t, discrete)).sum(0)
+
     def __call__(self, t: Array, order: int) -> tuple[Array, Array]:
-        """That derivative of y and the next, at times of shape (events, entries)."""
-        X = propagate(self.A, jnp.broadcast_to(self.b[:, None], (len(self.A), *t.shape)), t, False)
+        """That derivative of y and the next."""
+        X = self._states(t, False)
         c = self.A.T @ self.c if order else self.c
         return (c[:, None] * X).sum(0), ((self.A.T @ c)[:, None] * X).sum(0)
 
@@ -110,81 +124,70 @@ class _Curve(NamedTuple):
 
 @kernel
 def _step_info(
-    model: Model,
-    dt: Array | None,
-    t: Array,
-    final: Array,
-    *,
-    rise: tuple[float, float],
-    band: float,
+    model: Model, dt: Array | None, final: Array, *, rise: tuple[float, float], band: float
 ) -> StepInfo:
-    x, discrete = explicit(model), dt is not None
-    (p, m), last = final.shape, len(t) - 1
-    A, start, C = held_input(x, discrete)
-    curve = _Curve(A, jnp.tile(start, p), jnp.repeat(C, m, axis=0).T)
-    samples = t if dt is None else jnp.round(frozen(t / dt))
-    y = free_response(A, start, C, samples, discrete).reshape(len(t), p * m)
-    y = y if discrete else frozen(y)
-    t = t if dt is None else samples * dt
+    x, discrete, (p, m) = explicit(model), dt is not None, final.shape
+    density, period = survey(*frozen((model, dt)), decay=20.0), 1 if dt is None else dt
+    system = steadied(*held_input(x, discrete), 2 * density.times[-1] / period, discrete)
+    curve = _Curve(system[0], jnp.tile(system[1], p), jnp.repeat(system[2], m, axis=0).T)
     finite = jnp.isfinite(final.ravel())
     final = jnp.where(finite, final.ravel(), 1)
-    height = jnp.abs(frozen(y)).max(0)
-    vanishes = jnp.abs(final) <= epsilon(t) ** 0.7 * height
-    unit = jnp.where(vanishes, jnp.where(height > 0, height, 1), final)
-    sense = jnp.sign(unit)
+    found, end, complete = scan_response(*frozen((system, final, density, dt)), rise, band)
+    highs, lows, reached, outside = found
 
-    # Extremes: the highest and lowest swings, and those that come closest to leaving the band last.
-    z = frozen(y / unit)
-    error = jnp.abs(z - frozen(final / unit))
-    outside = jnp.where(error > band, jnp.arange(len(t))[:, None], -1).max(0)
-    late = jnp.where(jnp.arange(len(t))[:, None] > outside + 1, error, -jnp.inf)
-    index = jnp.concatenate([_summits(z), _summits(-z), _summits(late, error)])
-    times, values = t[index], jnp.take_along_axis(y, index, 0)
-    if not discrete:
-        before, after = t[jnp.maximum(index - 1, 0)], t[jnp.minimum(index + 1, last)]
-        slopes = frozen(curve)(jnp.concatenate([before, after]), 1)[0].reshape(2, *index.shape)
-        turns = slopes[0] * slopes[1] < 0
+    # The start, the extremes, and the last samples or swings outside the band.
+    origin = jax.tree.map(lambda v: 0 * v[:1], highs._replace(score=highs.time))
+    _, samples, steps = jax.tree.map(lambda *v: jnp.concatenate(v), origin, highs, lows, outside)
+    times, last = samples, len(samples) - len(outside.time)
+    if discrete:
+        values = curve.values(times, True)
+    else:
+        before, after = jnp.maximum(times - steps, 0), times + steps
+        slopes = frozen(curve)(jnp.concatenate([before, after]), 1)[0].reshape(2, *times.shape)
+        turns = (slopes[0] * slopes[1] < 0).at[last].set(False)
         before, after = jnp.where(turns, before, times), jnp.where(turns, after, times)
         times = curve.root(1, jnp.zeros_like(times), before, after, slopes[0] < 0)
-        values = curve(times, 0)[0]
-    top = jnp.argmax(jnp.abs(values), 0)[None]
-    peak, peak_time = (jnp.take_along_axis(v, top, 0)[0] for v in (jnp.abs(values), times))
-    approached = (peak <= jnp.abs(final) * (1 + epsilon(t) ** 0.75)) & (jnp.abs(y[0]) < peak)
-    unit = jnp.where(vanishes & (height > 0), peak, unit)
+        values = curve.values(times, False)
 
-    # Crossings: the two ends of the rise, and the last entry into the band.
-    swing = jnp.where(jnp.abs(values - final) > band * jnp.abs(unit), times, -1)
-    pick = jnp.argmax(swing, 0)[None]
-    swing, extreme = (frozen(jnp.take_along_axis(v, pick, 0)[0]) for v in (swing, values))
-    sampled = jnp.take_along_axis(y, jnp.maximum(outside, 0)[None], 0)[0]
-    escaped = jnp.maximum(jnp.where(outside < 0, -1, t[outside]), swing)
-    side = jnp.sign(jnp.where(escaped == swing, extreme, sampled) - final)
-    reached = jnp.stack([jnp.argmax(z >= level, 0) for level in rise])
-    inside = jnp.minimum(jnp.searchsorted(t, frozen(escaped), side="right"), last)
-    events = t[jnp.vstack([reached, inside])]
+    def at(rank: Array, *columns: Array) -> list[Array]:
+        return [jnp.take_along_axis(v, jnp.argmax(rank, 0)[None], 0)[0] for v in columns]
+
+    peak, peak_time = at(jnp.abs(values), jnp.abs(values), times)
+    eps = epsilon(final)
+    approached = (peak <= jnp.abs(final) * (1 + eps**0.75)) & (jnp.abs(values[0]) < jnp.abs(final))
+    if discrete:
+        # A finite response does attain its final value.
+        approached &= peak_time > len(x.A)
+    vanishes = jnp.abs(final) <= eps**0.7 * peak
+    unit = jnp.where(vanishes, jnp.where(peak > 0, peak, 1), final)
+
+    # The two ends of the rise, and the last entry into the band.
+    escapes = jnp.abs(values - final) > band * jnp.abs(unit)
+    escapes = escapes.at[last].set(outside.score[0] >= 0)
+    escaped, extreme, inside = frozen(
+        at(jnp.where(escapes, times, -1), times, values, samples + steps)
+    )
+    escaped, inside = (jnp.where(escapes.any(0), v, 0) for v in (escaped, inside))
+    events = jnp.vstack([reached.time, inside])
     if not discrete:
-        low = jnp.vstack([t[jnp.maximum(reached - 1, 0)], jnp.maximum(frozen(escaped), 0)])
+        low, side = jnp.maximum(reached.time - reached.step, 0), jnp.sign(extreme - final)
         levels = jnp.stack([rise[0] * unit, rise[1] * unit, final + side * band * jnp.abs(unit)])
-        events = curve.root(0, levels, low, events, jnp.stack([sense > 0, sense > 0, side < 0]))
+        rising = jnp.stack([unit > 0, unit > 0, side < 0])
+        events = curve.root(0, levels, jnp.vstack([low, escaped]), events, rising)
 
     relative = jnp.where(vanishes, jnp.nan, 0)
     figures = (
-        jnp.where((z >= rise[1]).any(0), events[1] - events[0], jnp.inf) + relative,
-        events[2],
+        jnp.where(reached.score[1] > -jnp.inf, (events[1] - events[0]) * period, jnp.inf)
+        + relative,
+        events[2] * period,
         100 * jnp.where(approached, 0, jnp.maximum((values / unit).max(0) - 1, 0)) + relative,
         100 * jnp.maximum(-(values / unit).min(0), 0) + relative,
         jnp.where(approached, jnp.abs(final), peak),
-        jnp.where(approached, jnp.inf, peak_time),
+        jnp.where(approached, jnp.inf, peak_time * period),
         final,
     )
-    settles = finite & (error[-(len(t) // 8 + 1) :].max(0) <= band)
-    status = first_failure((x.status != 0, x.status), (~settles.any(), Status.UNSTABLE))
+    settles = finite & complete & (escaped <= 0.85 * end)
+    cause = jnp.where(density.decays, int(Status.INACCURATE), int(Status.UNSTABLE))
+    status = first_failure((x.status != 0, x.status), (~settles.any(), cause))
     figures = jax.tree.map(lambda v: jnp.where(settles, v, jnp.nan).reshape(p, m), figures)
     return nan_unless(status == 0, StepInfo(*[*figures, status]))
-
-
-def _summits(z: Array, shape: Array | None = None) -> Array:
-    """In each column, where the highest local maxima of `z`, or of `shape` by `z`, lie."""
-    padded = jnp.pad(z if shape is None else shape, ((1, 1), (0, 0)), constant_values=-jnp.inf)
-    local = (padded[1:-1] > padded[:-2]) & (padded[1:-1] >= padded[2:])
-    return lax.top_k(jnp.where(local, z, -jnp.inf).T, _SWINGS)[1].T

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -16,15 +17,22 @@ _PER_RADIAN = 8
 _FEWEST, _TRACED, _MOST = 512, 2048, 32768
 
 
-class _Density(NamedTuple):
-    """The points wanted up to each of some rising times, the last of which is the horizon."""
+class Density(NamedTuple):
+    """Rising `times`, from 0 to the horizon, and the points a second wanted between them."""
 
     times: Array
-    counts: Array
+    rates: Array
+    decays: Array
+
+    @property
+    def counts(self) -> Array:
+        """The points wanted up to each time."""
+        return jnp.pad(jnp.cumsum(jnp.diff(self.times) * self.rates), (1, 0))
 
 
 @kernel
-def _survey(model: Model, dt: Array | None, *, decay: float) -> _Density:
+def survey(model: Model, dt: Array | None, *, decay: float) -> Density:
+    """Enough points to resolve each mode until it has fallen by exp(-decay)."""
     poles = eigenvalues(explicit(model).A)
     eps = epsilon(poles)
     if dt is not None:
@@ -50,12 +58,11 @@ def _survey(model: Model, dt: Array | None, *, decay: float) -> _Density:
     life = jnp.where(damped & (rate > 0), jnp.minimum(life, horizon), horizon)
     times = jnp.concatenate([jnp.zeros(1, life.dtype), jnp.sort(life), horizon[None]])
     wanted = jnp.where(life >= times[1:, None], speed * _PER_RADIAN, 0).max(1, initial=0)
-    counts = jnp.cumsum(jnp.diff(times) * jnp.maximum(wanted, 256 / horizon))
-    return _Density(times, jnp.pad(counts, (1, 0)))
+    return Density(times, jnp.maximum(wanted, 256 / horizon), (rate > 0).all())
 
 
 @kernel
-def _spread(density: _Density, dt: Array | None, *, size: int) -> Array:
+def _spread(density: Density, dt: Array | None, *, size: int) -> Array:
     wanted = jnp.linspace(0, density.counts[-1], size, dtype=density.counts.dtype)
     t = jnp.interp(wanted, density.counts, density.times)
     if dt is None:
@@ -65,15 +72,16 @@ def _spread(density: _Density, dt: Array | None, *, size: int) -> Array:
     return (jnp.maximum.accumulate(jnp.round(t / dt) - index) + index) * dt
 
 
-def default_times(model: Model, dt: Array | None, decay: float = 7.0) -> Float[Array, " k"]:
-    """Times from 0 until the slowest mode has fallen by exp(-decay). Not differentiable.
+def default_times(model: Model, dt: Array | None) -> Float[Array, " k"]:
+    """Times from 0 until the slowest mode has fallen a thousandfold. Not differentiable.
 
     An eager call sizes the grid to the modes; under a transformation it has 2,048 points.
     """
-    density = _survey(frozen(model), frozen(dt), decay=decay)
+    density = survey(frozen(model), frozen(dt), decay=7.0)
     if not is_concrete(density):
         return _spread(density, frozen(dt), size=_TRACED)
-    horizon, wanted = (float(np.nan_to_num(np.asarray(x)[-1], nan=1.0)) for x in density)
+    times, rates, _ = jax.device_get(density)
+    horizon, wanted = np.nan_to_num([times[-1], np.diff(times) @ rates], nan=1.0).tolist()
     if dt is not None and (samples := horizon / float(frozen(dt))) < _MOST:
         return frozen(dt) * np.arange(int(samples) + 2, dtype=dt.dtype)
     # Few sizes, so that few are compiled.

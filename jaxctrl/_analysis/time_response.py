@@ -2,7 +2,6 @@
 
 from typing import Any, Literal
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,19 +12,22 @@ from .._core import flow
 from .._core.derivatives import is_differentiated
 from .._core.inputs import MatrixLike, as_inexact, check_shape, epsilon
 from .._core.loops import chunk_size, map_chunks
+from .._core.record import Record
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
 from .._core.tracing import frozen, is_concrete, kernel
 from .._linalg.basics import apply, largest, norm1, power_of_two
-from .._linalg.expm import hold_integrals, propagate
+from .._linalg.expm import hold_integrals
+from .._linalg.propagation import propagate, steadied
 from .._systems.base import LinearSystem
 from .._systems.explicit import Explicit, dense_model, explicit
+from .._systems.minimal import response_model
 from .._systems.state_space import to_ss
 from .._transfer.model import Model
 from .large import converged_response, large_model
 from .time_grid import default_times
 
 
-class TimeResponse(eqx.Module):
+class TimeResponse(Record):
     """The outputs `y` at the times `t`, with time first."""
 
     t: Float[Array, " k"]
@@ -63,6 +65,7 @@ def held_input(x: Explicit, discrete: bool) -> tuple[Array, Array, Array]:
 
 def free_response(A: Array, start: Array, C: Array, t: Array, discrete: bool) -> Array:
     """C exp(At) start, or C Aᵗ start, with time first."""
+    A, start, C = steadied(A, start, C, t.max(), discrete)
 
     def chunk(t: Array) -> Array:
         X = jnp.broadcast_to(start[:, None], (len(A), len(t), start.shape[1]))
@@ -110,7 +113,7 @@ def _as_state(x0: Any, model: Model) -> Array:
 def _solved(sys: LinearSystem, t: Any, x0: Any, where: str, respond: Any) -> TimeResponse:
     """`respond(model, t, x0)`, on the dense model or on projections of a large one."""
     large = large_model(sys)
-    model = large or dense_model(sys)
+    model = large or (response_model if x0 is None else dense_model)(sys)
     t, x0 = None if t is None else _as_times(t, model), None if x0 is None else _as_state(x0, model)
     return (
         converged_response(model, sys.dt, t, x0, where, respond) if large else respond(model, t, x0)
@@ -135,8 +138,9 @@ def step(sys: LinearSystem, t: MatrixLike = None) -> TimeResponse:
 
     Method: the binary digits of each time select repeated squares of a short exponential, so there
     is no integration error. Cost: O(n³ + n²km) for each digit of ‖A‖t. It has derivatives of every
-    order. E must be regular. A large sparse model is projected on rational Krylov spaces, eagerly,
-    until the response changes by less than ε^0.45 of its peak.
+    order. With a singular E the system must be proper, and the call eager. A large sparse model is
+    projected on rational Krylov spaces, eagerly, until the response changes by less than ε^0.45 of
+    its peak.
 
     >>> jc.step(jc.StateSpace(0, 1, 2), [0.0, 1.5]).y[:, 0, 0].round(6).tolist()
     [0.0, 3.0]

@@ -2,20 +2,20 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact, Int
 
 from .._core.derivatives import bounded_loop
 from .._core.inputs import MatrixLike, as_pair, complex_dtype
+from .._core.record import Record
 from .._core.status import nan_unless
 from .._core.tracing import kernel, numerics
 from .._linalg.basics import adjoint, segment_sizes
 from .requested import prepare, raise_for_poles
 
 
-class Deadbeat(eqx.Module):
+class Deadbeat(Record):
     """The gain of u = -Kx, which brings any controllable state to zero in `steps` steps."""
 
     K: Inexact[Array, "m n"]

@@ -1,6 +1,5 @@
 """The linear-quadratic regulator over a finite horizon."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +8,7 @@ from jaxtyping import Array, Float, Inexact, Int
 from .._core import flow
 from .._core.derivatives import bounded_loop
 from .._core.inputs import MatrixLike, as_dense, as_inexact, check_count, check_shape
+from .._core.record import Record
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
 from .._core.tracing import is_concrete, kernel
 from .._equations.riccati import make_problem
@@ -20,7 +20,7 @@ from .._systems.base import LinearSystem
 from .._systems.explicit import dense_model
 
 
-class Schedule(eqx.Module):
+class Schedule(Record):
     """At each time `t`, the gain of u = -Kx and the X of the remaining cost (Ex)ᴴX(Ex).
 
     In discrete time there is no input at the last sample, so `K` is one shorter than `t`.

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Inexact, Int
 from .._core import flow
 from .._core.derivatives import with_expansion
 from .._core.inputs import MatrixLike, as_2d, as_inexact, check_shape, densify, epsilon
+from .._core.record import Record
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
 from .._core.tracing import frozen, kernel
 from .._equations.methods import check_choice
@@ -34,7 +35,7 @@ class Information(eqx.Module):
     state may become known exactly."""
 
 
-class Filtered(eqx.Module):
+class Filtered(Record):
     """The mean of each state, and a square F with covariance FFᴴ, given y up to its own time.
 
     The `predicted` ones are given y up to the time before. Time comes first.
@@ -109,7 +110,8 @@ def kalman_filter(
     result = _filter(
         model, G, Q, R, x0, P0, y, u, kind=Covariance if kind is Hessenberg and p >= n else kind
     )
-    raise_if_failed(result.status, "kalman_filter", NOT_FINITE="only y may hold NaN")
+    hints = {"NOT_FINITE": "only y may hold NaN", "NOT_HERMITIAN": "Q, R and P0 are covariances"}
+    raise_if_failed(result.status, "kalman_filter", **hints)
     return result
 
 
@@ -169,6 +171,8 @@ def _filter(
     checks = (
         (~all_finite(model, G, Q, R, x0, P0, y, u), Status.NOT_FINITE),
         (is_singular(E), Status.SINGULAR_E),
+        # Slight asymmetry is averaged away, but this much means a factor given by mistake.
+        (sum(largest(M - adjoint(M)) > largest(M) / 10 for M in (Q, R, P0)), Status.NOT_HERMITIAN),
     )
     G = jnp.eye(len(A), dtype=A.dtype) if G is None else G
     if E is not None:

@@ -1,8 +1,8 @@
 """Linear-quadratic regulators and estimators."""
 
+import warnings
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
@@ -17,6 +17,7 @@ from .._core.inputs import (
     check_shape,
     epsilon,
 )
+from .._core.record import Record
 from .._core.status import require_eager
 from .._core.tracing import kernel, numerics
 from .._equations.low_rank import riccati_lowrank
@@ -29,7 +30,7 @@ from .._transfer.methods import Auto
 from .._transfer.model import Model
 
 
-class Estimator(eqx.Module):
+class Estimator(Record):
     """The steady-state Kalman filter. `P` is the error covariance, before the measurement.
 
     With the innovation e = y - Cx̂ - Du, the estimate advances by Ex̂' = Ax̂ + Bu +
@@ -57,8 +58,8 @@ def lqr(
     It solves `care` or `dare`. The least cost from x is (Ex)ᴴX(Ex).
 
     A large sparse model goes to `riccati_lowrank`, and the result has the factor `Z` in the place
-    of `X`. Q must then have low rank: a p x p weight on the outputs Cx, or an n x n matrix, sparse
-    or matrix-free, of rank below 100.
+    of `X`. That needs a Q of low rank: a p x p weight on the outputs Cx, or an n x n matrix, sparse
+    or matrix-free, of rank below 100. Any other goes, with a warning, to the dense solver.
 
     >>> cart = jc.StateSpace([[0, 1], [0, 0]], [0, 1], [1, 0])
     >>> jc.lqr(cart, np.diag([1, 2]), 1).K.round(6).tolist()
@@ -94,6 +95,9 @@ def _cost_factor(model: Model, Q: MatrixLike, S: MatrixLike) -> Array | None:
             factor = adjoint(basis @ vectors[:, kept] * jnp.sqrt(jnp.abs(values[kept])))
             return factor @ model.C if Q.shape == (p, p) else factor
     if n <= DENSE_LIMIT:
+        note = f"lqr: only a low-rank Q without S has a sparse route; {n} dense states take minutes"
+        if Q is None or Q.shape == (n, n):
+            warnings.warn(note, stacklevel=4)
         return None
     raise ValueError(
         f"lqr: beyond {DENSE_LIMIT} states S must be None, and Q positive "

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact, Int
 
 from .._analysis.large import LARGE
 from .._analysis.stability import is_stable
 from .._core.inputs import MatrixLike, densify, epsilon
+from .._core.record import Record
 from .._core.status import Status, first_failure, nan_unless, raise_if_failed
 from .._core.tracing import frozen, kernel, numerics
 from .._linalg.basics import adjoint, apply, largest, norm1, scattered
@@ -21,7 +21,7 @@ from .partial import place_partial
 from .place import PlacementMethod
 
 
-class MechanicalFeedback(eqx.Module):
+class MechanicalFeedback(Record):
     """u = -Kx for the state of `to_ss`, which is u = -`position` q - `velocity` q'."""
 
     K: Inexact[Array, "m states"]

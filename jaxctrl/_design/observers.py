@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +12,7 @@ from .._core import flow
 from .._core.derivatives import without_derivative
 from .._core.inputs import MatrixLike, as_dense, check_shape, epsilon
 from .._core.operands import operands
+from .._core.record import Record
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
 from .._core.tracing import kernel, numerics
 from .._linalg.assignment import by_deflation
@@ -31,7 +31,7 @@ from .place import PlacementMethod, checked_placement
 from .requested import as_poles, ordered, raise_for_poles
 
 
-class ObserverEquation(eqx.Module):
+class ObserverEquation(Record):
     """XA - FX = GC, where X has orthonormal rows. `residual` is relative to the terms' size."""
 
     X: Inexact[Array, "k n"]

@@ -8,8 +8,15 @@ from jaxtyping import Array
 
 from .._core.inputs import MatrixLike, epsilon
 from .._core.operands import pencil_operands
-from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
-from .._core.tracing import frozen, kernel
+from .._core.status import (
+    JaxctrlError,
+    Status,
+    all_finite,
+    first_failure,
+    nan_unless,
+    raise_if_failed,
+)
+from .._core.tracing import frozen, is_concrete, kernel
 from .._linalg.balance import similar, state_scaling
 from .._linalg.basics import safe_norm, scattered
 from .._linalg.modes import coefficients, left_modes, real_span
@@ -47,11 +54,10 @@ def place_partial(
     if not 0 < len(old) <= len(B):
         raise ValueError(f"old must name from 1 to {len(B)} modes, not {len(old)}")
     H, inputs, rows, status = _project(A, E, B, old)
-    raise_if_failed(
-        status,
-        "place_partial",
-        NOT_CONJUGATE="old must name both modes of a pair, and all of a cluster",
-    )
+    if is_concrete(status) and status == Status.NOT_CONJUGATE:
+        cause = "old must name both modes of a conjugate pair, and every copy of a repeated mode"
+        raise JaxctrlError(f"place_partial: {cause}", Status.NOT_CONJUGATE)
+    raise_if_failed(status, "place_partial")
     return _lifted(checked_placement(H, inputs, new, method, "place_partial"), rows, status)
 
 

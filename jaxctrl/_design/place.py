@@ -11,6 +11,7 @@ from jaxtyping import Array, Complex, Float, Inexact, Int
 from .._core.derivatives import without_derivative
 from .._core.inputs import MatrixLike, as_pair, check_count, epsilon
 from .._core.loops import when
+from .._core.record import Record
 from .._core.sizes import known
 from .._core.status import Status, first_failure, nan_unless
 from .._core.tracing import frozen, is_concrete, kernel
@@ -35,7 +36,7 @@ class Robust(eqx.Module):
 PlacementMethod = Auto | Hessenberg | Schur | Robust
 
 
-class Placement(eqx.Module):
+class Placement(Record):
     """The gain of u = -Kx, and the `poles` that it achieves, in the order of those requested.
 
     `error` is their largest distance from those, over the modulus of each or, for a pole at zero,

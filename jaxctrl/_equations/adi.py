@@ -161,6 +161,21 @@ class Side:
         self.columns.append(Z)
         self.ratio = float(size) / self.start if self.start else 0.0
 
+    def probe(self, size: float, discrete: bool, max_rank: int) -> Status:
+        """Go on with a faint cost of that `size` on every state, and keep the result if it works.
+
+        A residual along a mode that is not stable can be removed only by stabilising it.
+        """
+        saved, W = (self.state, self.columns.copy()), self.state.W
+        faint = scattered(W.shape, W.dtype)
+        self.state = self.state._replace(W=faint * (size / float(_first_norm(faint))))
+        self.start, self.ratio = size, 1.0
+        status = iterate([self], max(1e-5 / len(W), 10 * epsilon(W)), discrete, max_rank)
+        if status is not Status.OK:
+            self.state, self.columns = saved
+        self.state = self.state._replace(W=W)
+        return status
+
     def factor(self) -> Array:
         """Z, with zero columns up to a round number, so that later kernels compile less often."""
         count = sum(Z.shape[1] for Z in self.columns)

@@ -3,7 +3,6 @@
 import warnings
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +18,7 @@ from .._core.inputs import (
 )
 from .._core.operands import operands, pencil_operands
 from .._core.progress import host_loop
+from .._core.record import Record
 from .._core.status import Status, all_finite, first_failure, raise_if_failed, require_eager
 from .._core.tracing import kernel
 from .._linalg.basics import adjoint, hermitian
@@ -29,7 +29,7 @@ MAX_RANK = 2000
 _HINT = "A must be stable and E regular, and a lightly damped model may have no low-rank solution"
 
 
-class LowRankSolution(eqx.Module):
+class LowRankSolution(Record):
     """X ≈ ZZᴴ. `residual` is the 2-norm of its true residual over that of the constant term."""
 
     Z: Inexact[Array, "n rank"]
@@ -37,7 +37,7 @@ class LowRankSolution(eqx.Module):
     status: Int[Array, ""]
 
 
-class LowRankRiccati(eqx.Module):
+class LowRankRiccati(Record):
     """X ≈ ZZᴴ, and the gain `K` of u = -Kx. `residual` is as in `LowRankSolution`."""
 
     Z: Inexact[Array, "n rank"]
@@ -46,7 +46,7 @@ class LowRankRiccati(eqx.Module):
     status: Int[Array, ""]
 
 
-class LowRankSylvester(eqx.Module):
+class LowRankSylvester(Record):
     """X ≈ `left` @ `right`. `residual` is as in `LowRankSolution`."""
 
     left: Inexact[Array, "n rank"]
@@ -90,7 +90,7 @@ def run(
 def verdict(error: Any, rtol: float, where: str) -> Array:
     """The status of a result that is returned even if it misses its tolerance, with a warning."""
     if not error <= rtol:
-        warnings.warn(f"{where} reached {float(error):.2g}, not rtol={rtol:g}", stacklevel=3)
+        warnings.warn(f"{where} reached {float(error):.2g}, not {rtol:g}", stacklevel=3)
     return jnp.asarray(np.int32(Status.OK if error <= rtol else Status.INACCURATE))
 
 
@@ -169,10 +169,11 @@ def riccati_lowrank(
 ) -> LowRankRiccati:
     """A factor of the solution of `care` or, if `discrete`, `dare`, for Q = CᴴC and a definite R.
 
-    It finds the least positive semidefinite solution, which stabilises if (A, C) is detectable; a
-    large sparse closed loop cannot be checked for that. The rest is as in `lyap_lowrank`.
+    A second pass, with a cost below `rtol` on every state, stabilises any mode that C does not see.
+    If that pass does not converge, there is a warning and the status says so. The rest is as in
+    `lyap_lowrank`.
 
-    Method: the RADI iteration of Benner, Bujanović, Kürschner and Saak, at about the cost of ADI.
+    Method: the RADI iteration of Benner, Bujanović, Kürschner and Saak, at about twice ADI's cost.
     """
     A, E, B, C, R = as_inexact(A=A, E=E, B=B, C=C, R=R)
     A, E, B, Ct = pencil_operands(A, E, B=B, C=C)
@@ -185,9 +186,15 @@ def riccati_lowrank(
     # The transposed pencil gives the conjugate of X.
     side, rtol = Side(Factorisations(A, E, solver), Ct, True, G), tolerance(rtol, B)
     run([side], rtol, discrete, "riccati_lowrank", max_rank)
+    with host_loop("riccati_lowrank"):
+        probed = side.probe((rtol / 20) ** 0.5 * (side.start or 1), discrete, max_rank)
     Z, residual = _compressed(side, discrete)
     K = _gain(inverse, side.state.L, side.state.R)
-    return LowRankRiccati(Z.conj(), K, residual, verdict(residual, rtol, "riccati_lowrank"))
+    status = verdict(residual, rtol, "riccati_lowrank")
+    if probed is not Status.OK:
+        warnings.warn("riccati_lowrank: a mode with no cost may be left unstable", stacklevel=2)
+        status = jnp.asarray(np.int32(Status.NO_STABILISING_SOLUTION))
+    return LowRankRiccati(Z.conj(), K, residual, status)
 
 
 def sylvester_lowrank(

@@ -3,7 +3,6 @@
 import functools
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int
@@ -11,6 +10,7 @@ from jaxtyping import Array, Float, Inexact, Int
 from .._core import flow
 from .._core.inputs import MatrixLike, as_dense, check_shape, check_square, epsilon
 from .._core.loops import when
+from .._core.record import Record
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
 from .._core.tracing import frozen, is_concrete, kernel
 from .._linalg.basics import adjoint, hermitian, is_singular
@@ -30,7 +30,7 @@ _STARTS: dict[type, Any] = {
 }
 
 
-class RiccatiSolution(eqx.Module):
+class RiccatiSolution(Record):
     """The stabilising solution `X`, and the gain `K` of u = -Kx.
 
     `residual` is the size of the equation's residual over the sum of the sizes of its terms.

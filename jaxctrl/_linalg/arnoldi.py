@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import lineax
 from jaxtyping import Array, Float, Inexact, Int
@@ -19,12 +18,13 @@ from .._core.inputs import (
     densify,
     epsilon,
 )
+from .._core.record import Record
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
 from .._core.tracing import frozen, kernel
 from .basics import apply, safe_norm, scattered
 
 
-class ArnoldiDecomposition(eqx.Module):
+class ArnoldiDecomposition(Record):
     """An orthonormal basis V of span(b, Ab, ...), with H = VᴴAV and b = beta V e₁.
 
     Only the first `size` columns of V and the leading `size` x `size` block of H are in use; the

@@ -1,12 +1,12 @@
 """Scaling by powers of two, which is exact, so that normwise errors are small where it counts."""
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from .._core import flow
 from .._core.inputs import MatrixLike, as_square, epsilon, tiny
+from .._core.record import Record
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
 from .._core.tracing import frozen, kernel
 from .basics import power_of_two, size_of
@@ -14,7 +14,7 @@ from .basics import power_of_two, size_of
 _MAX_SWEEPS = 200
 
 
-class Balanced(eqx.Module):
+class Balanced(Record):
     """`A` is T⁻¹ (the original) T with T = diag(`scale`)."""
 
     A: Inexact[Array, "n n"]
@@ -49,17 +49,19 @@ def similar(A: Array, scale: Array) -> Array:
     return A * (scale[None, :] / scale[:, None])
 
 
+def _own_rates(A: Array) -> Array:
+    """The diagonal's sizes. In a finely sampled model, the 1 there says nothing of the speed."""
+    return jnp.minimum(size_of(jnp.diagonal(A)), size_of(jnp.diagonal(A) - 1))
+
+
 def _rates(A: Array) -> tuple[Array, Array, Array]:
     """The sizes of the couplings, each state's speed in a measure that no scaling changes, and
     the typical speed."""
     W = jnp.where(jnp.eye(len(A), dtype=bool), 0, size_of(A))
-    rate = size_of(jnp.diagonal(A)) + (jnp.sqrt(W) * jnp.sqrt(W.T)).sum(1)
+    rate = _own_rates(A) + (jnp.sqrt(W) * jnp.sqrt(W.T)).sum(1)
     moving = rate > 0
-    return (
-        W,
-        rate,
-        jnp.exp(jnp.log(jnp.where(moving, rate, 1)).sum() / jnp.maximum(moving.sum(), 1)),
-    )
+    typical = jnp.exp(jnp.log(jnp.where(moving, rate, 1)).sum() / jnp.maximum(moving.sum(), 1))
+    return W, rate, typical
 
 
 def canonical_scaling(A: Array, B: Array, C: Array | None = None) -> Float[Array, " n"]:
@@ -88,7 +90,7 @@ def state_scaling(A: Array, B: Array | None = None, C: Array | None = None) -> F
     the inputs and outputs do not matter. Without C, every driven state counts as seen.
     """
     A, B, C = frozen((A, B, C))
-    diagonal = size_of(jnp.diagonal(A))
+    diagonal = _own_rates(A)
     W, rate, typical = _rates(A)
     moving = rate > 0
     # The floor ends the drift of a state that is coupled in one direction only.
@@ -118,19 +120,32 @@ def state_scaling(A: Array, B: Array | None = None, C: Array | None = None) -> F
 
 
 def pencil_scaling(A: Array, E: Array) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
-    """Powers of two for the rows and the columns of sE - A, by Sinkhorn's iteration."""
+    """Powers of two for the rows and the columns of sE - A, by Sinkhorn's iteration.
+
+    The scale of s adapts so that E carries half the weight. With few finite poles it cannot, and
+    that scale would run away; so E is next given one state's share, and last its present scale.
+    """
     A, E = frozen((size_of(A), size_of(E)))
 
     def inverse(x: Array) -> Array:
         return 1 / jnp.where(x > 0, x, 1)
 
-    def sweep(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        rows, columns = state
-        a, e = A @ columns, E @ columns
-        weight_a, weight_e = inverse(rows @ a), inverse(rows @ e)
-        rows = inverse(weight_a * a + weight_e * e)
-        return rows, inverse(weight_a * (rows @ A) + weight_e * (rows @ E))
+    def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        tries = state[3]
+        share = jnp.where(tries == 0, 1, 0.5 / len(A)).astype(A.dtype)
 
-    ones = jnp.ones_like(A[0])
-    rows, columns = flow.fori_loop(0, 30, sweep, (ones, ones))
+        def sweep(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+            rows, columns, old, _ = state
+            a, e = A @ columns, E @ columns
+            speed = jnp.where((tries < 2) | (k == 0), share * inverse(rows @ e) * (rows @ a), old)
+            speed = jnp.where(speed > 0, speed, 1)
+            rows = inverse(a + speed * e)
+            return rows, inverse(rows @ A + speed * (rows @ E)), speed, old
+
+        rows, columns, new, old = flow.fori_loop(0, 30, sweep, (ones, ones, one, one))
+        return rows, columns, (jnp.maximum(new / old, old / new) > 1.1) & E.any(), tries + 1
+
+    ones, one = jnp.ones_like(A[0]), jnp.ones_like(A[0, 0])
+    start = ones, ones, one > 0, jnp.zeros((), jnp.int32)
+    rows, columns, _, _ = flow.while_loop(lambda x: x[2] & (x[3] < 3), attempt, start)
     return power_of_two(rows / (rows @ E @ columns + rows @ A @ columns)), power_of_two(columns)

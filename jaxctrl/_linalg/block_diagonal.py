@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from .._core import flow
 from .._core.inputs import MatrixLike, as_square, epsilon, tiny
+from .._core.record import Record
 from .._core.sizes import trimmed
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
 from .._core.tracing import frozen, kernel, numerics
@@ -179,7 +180,7 @@ def _following_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     return (D, V, W), (jnp.where(same, F, 0), V @ Omega, -Omega @ W)
 
 
-class BlockDiagonalisation(eqx.Module):
+class BlockDiagonalisation(Record):
     """`A` is T⁻¹ (the original) T, with diagonal blocks of `block_sizes`, each in Schur form.
 
     Under jit or vmap, `block_sizes` is padded with zeros. `condition` is ‖T‖₁‖T⁻¹‖₁.

@@ -15,6 +15,7 @@ from .._core.inputs import (
     epsilon,
 )
 from .._core.operands import operands
+from .._core.record import Record
 from .._core.sizes import trimmed
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
 from .._core.tracing import frozen, kernel
@@ -51,7 +52,7 @@ def band_arnoldi(
     return V[:steps], size
 
 
-class BlockArnoldi(eqx.Module):
+class BlockArnoldi(Record):
     """An orthonormal V with H = VᴴAV and R = VᴴB. Columns from `size` on are zero."""
 
     V: Inexact[Array, "n steps"]
@@ -85,7 +86,7 @@ def _block_arnoldi(A: Any, B: Array, *, steps: int) -> tuple[BlockArnoldi, Array
     return nan_unless(finite, result), first_failure((~finite, Status.NOT_FINITE))
 
 
-class Lanczos(eqx.Module):
+class Lanczos(Record):
     """An orthonormal V with the real tridiagonal T = VᴴAV and b = beta V e₁, up to `size`."""
 
     V: Inexact[Array, "n steps"]
@@ -117,7 +118,7 @@ def _tridiagonal(form: ArnoldiDecomposition) -> tuple[Lanczos, Array]:
     return result, first_failure((~sound, Status.NOT_HERMITIAN))
 
 
-class BlockLanczos(eqx.Module):
+class BlockLanczos(Record):
     """Bases with WᴴV = I, and the model (H, B, C) = (WᴴAV, WᴴB, CV). From `size` on, all are zero.
 
     `cluster_sizes` is 1 for each ordinary step and more for a look-ahead. Under jit or vmap it is

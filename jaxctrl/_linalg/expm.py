@@ -1,4 +1,4 @@
-"""The matrix exponential, its action at many times, and the logarithm."""
+"""The matrix exponential and the logarithm."""
 
 import math
 
@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Inexact
 
 from .._core import flow
 from .._core.derivatives import bounded_loop
@@ -16,7 +16,7 @@ from .._core.tracing import frozen, kernel, numerics
 from .balance import similar, state_scaling
 from .basics import largest, norm1, power_of_two
 
-_DIFFERENTIABLE_SQUARINGS = 64
+DIFFERENTIABLE_SQUARINGS = 64
 _DEGREE = 7
 _RADIUS = 0.95  # Higham's bound for the Padé approximant of that degree in float64.
 _PADE = [math.comb(_DEGREE, k) / math.perm(2 * _DEGREE, k) for k in range(_DEGREE + 1)]
@@ -52,15 +52,15 @@ def exponential(A: Array) -> Array:
     scale = state_scaling(A)
     A = similar(A, scale)
     unit = jnp.maximum(power_of_two(2 * norm1(A) / _RADIUS), 1)
-    F, d = bounded_loop(_log2(unit), _square, _pade(A / unit), _DIFFERENTIABLE_SQUARINGS)
+    F, d = bounded_loop(exponent_of(unit), squared, pade_step(A / unit), DIFFERENTIABLE_SQUARINGS)
     return similar(F + jnp.diag(d), 1 / scale)
 
 
-def _log2(power: Array) -> Array:
+def exponent_of(power: Array) -> Array:
     return jnp.round(jnp.log2(power)).astype(jnp.int32)
 
 
-def _pade(A: Array) -> Offset:
+def pade_step(A: Array) -> Offset:
     powers = [jnp.eye(len(A), dtype=A.dtype), A @ A]
     powers.append(powers[1] @ powers[1])
     powers.append(powers[2] @ powers[1])
@@ -69,7 +69,7 @@ def _pade(A: Array) -> Offset:
     return jnp.linalg.solve(even - odd, 2 * odd), jnp.ones_like(jnp.diagonal(A).real)
 
 
-def _square(power: Offset) -> Offset:
+def squared(power: Offset) -> Offset:
     F, d = power
     F = F @ F + (d[:, None] + d) * F
     # A decaying entry takes its 1 back, or it would lose its own digits instead.
@@ -87,38 +87,6 @@ def hold_integrals(A: Array, B: Array, dt: Array, ramp: bool) -> tuple[Array, Ar
         M = M.at[n : n + m, n + m :].set(jnp.eye(m, dtype=M.dtype))
     top = exponential(M)[:n]
     return top[:, :n], top[:, n : n + m] * unit, top[:, n + m :] * unit if ramp else None
-
-
-def propagate(
-    A: Array, X: Inexact[Array, "n k m"], t: Float[Array, "..."], discrete: bool
-) -> Inexact[Array, "n k m"]:
-    """exp(At)X, or AᵗX, with its own time t ≥ 0 for each column. Balance A first.
-
-    Each binary digit of t applies one of the repeated squares of a short step, so that any grid
-    costs O(n²) a column for each digit, and no error builds up from one time to the next.
-    """
-
-    def times(M: Array, X: Array) -> Array:
-        return jnp.tensordot(M, X, 1)
-
-    if discrete:
-        power, steps = (A, jnp.zeros_like(jnp.diagonal(A).real)), frozen(t)
-    else:
-        tick = 1 / (16 * power_of_two(norm1(A)))
-        power, steps = _pade(A * tick), jnp.floor(frozen(t) / tick)
-        rest, start = t - steps * tick, X
-        # The remainder has ‖A rest‖ < 1/8, where ten terms of the series reach rounding.
-        orders = jnp.arange(10, 0, -1, dtype=t.dtype)
-        X, _ = flow.scan(lambda X, k: (start + times(A, X) * (rest / k), None), X, orders)
-
-    def digit(state: tuple[Offset, Array, Array]) -> tuple[Offset, Array, Array]:
-        (F, d), X, steps = state
-        half = jnp.floor(steps / 2)
-        X = jnp.where(steps > 2 * half, times(F, X) + d[:, None, None] * X, X)
-        return _square((F, d)), X, half
-
-    digits = _log2(power_of_two(steps.max(initial=0))) + 1
-    return bounded_loop(digits, digit, (power, X, steps), _DIFFERENTIABLE_SQUARINGS)[1]
 
 
 @jax.custom_jvp

@@ -1,6 +1,5 @@
 """The Hessenberg decomposition."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -9,6 +8,7 @@ from jaxtyping import Array, Inexact
 from .._core import flow
 from .._core.inputs import MatrixLike, as_square, epsilon
 from .._core.loops import as_tangent
+from .._core.record import Record
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
 from .._core.tracing import by_platform, kernel, numerics
 from .basics import adjoint, largest, safe_norm
@@ -16,7 +16,7 @@ from .basics import adjoint, largest, safe_norm
 _PANEL = 16
 
 
-class HessenbergDecomposition(eqx.Module):
+class HessenbergDecomposition(Record):
     """A = Q H Qᴴ, with H upper Hessenberg and Q unitary."""
 
     H: Inexact[Array, "n n"]

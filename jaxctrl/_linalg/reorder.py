@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, Literal
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -12,6 +11,7 @@ from jaxtyping import Array, Bool, Complex, Inexact, Int
 from .._core import flow
 from .._core.derivatives import without_derivative
 from .._core.inputs import MatrixLike, as_square, check_shape, epsilon, tiny
+from .._core.record import Record
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
 from .._core.tracing import kernel
 from .basics import adjoint, largest
@@ -27,7 +27,7 @@ _REGIONS: dict[str, Callable[[Array], Array]] = {
 }
 
 
-class SchurDecomposition(eqx.Module):
+class SchurDecomposition(Record):
     """A = Q T Qᴴ with Q unitary, and T triangular or, if real, with 2 x 2 diagonal blocks.
 
     `eigenvalues` follow T's diagonal. After `ordschur`, the first `size` are the chosen ones.

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +12,7 @@ from .._core import flow
 from .._core.derivatives import with_expansion
 from .._core.inputs import MatrixLike, as_pair, epsilon
 from .._core.loops import chunk_size, map_chunks
+from .._core.record import Record
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
 from .._core.tracing import frozen, kernel
 from .basics import adjoint, largest, norm1, power_of_two
@@ -21,7 +21,7 @@ from .schur import eigenvalues
 _ROUNDS, _SPLITS, _STARTS, _NEWTON_STEPS = 100, 16, 6, 60
 
 
-class Uncontrollability(eqx.Module):
+class Uncontrollability(Record):
     """`distance` is σₙ[A - sI, B] at its minimiser `s`. No s gives less than `lower_bound`."""
 
     distance: Float[Array, ""]

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Int
 
@@ -135,23 +136,25 @@ def _standard(system: list[Array], E: Array, limit: Any) -> tuple[list[Array], A
     return [moving[:, None] * A * moving, moving[:, None] * top, C, D], null
 
 
-def _snapped(values: Array, twin: Array, size: Array) -> Array:
-    """Put at the origin the least values, if shaking moves them by about as much as they are."""
+def _snapped(values: Array, twin: Array, limit: Array) -> Array:
+    """Put at the origin the least values, if their product grows with the shaking like noise."""
     eps, modulus = epsilon(values), jnp.abs(values)
     least = jnp.sort(modulus)
-    noise = (least <= 0.7 * jnp.sort(jnp.abs(twin))) & (least < eps ** (1 / 6) * size)
-    reach = jnp.where(jnp.cumprod(noise) > 0, least, 0).max()
+    ratios = lax.cummin(jnp.where(least == 0, jnp.inf, jnp.sort(jnp.abs(twin)) / least))
+    needed = (shake(least) / 16) ** (1 / np.arange(1, len(least) + 1, dtype=least.dtype))
+    reach = jnp.where((ratios >= needed) & (least < limit), least, 0).max()
     undamped = jnp.abs(values.real) <= 4 * len(values) * eps * modulus
     return jnp.where(modulus <= reach, 0, jnp.where(undamped, 1j * values.imag, values))
 
 
 def finite_zeros(
-    matrices: tuple, tol: Any, *, states: Any = None, noise: Any = 0, snap: bool = False
+    matrices: tuple, tol: Any, *, states: Any = None, noise: Any = 0, snap: Any = None
 ) -> Roots:
     """The zeros of the balanced (A, B, C, D, E), twice differentiable where they are simple.
 
     Without E, only the first `states` states count. `noise` is the error in A's entries, and over
-    ‖A‖ in the others. With `snap`, a zero that rounding has moved off the origin is put back.
+    ‖A‖ in the others. Given `snap`, a zero that rounding has moved off the imaginary axis is put
+    back, and where `snap` is true so is one off the origin.
     """
     A, B, C, D, E = frozen(matrices)
     n, eps, zero = len(A), epsilon(A), jnp.zeros((), jnp.int32)
@@ -160,7 +163,7 @@ def finite_zeros(
     system = [A, *_scaled_ports(B, C, D, size)]
     errors = [eps * size_of(M) + noise for M in system]
     local = jnp.minimum(size_of(A).sum(0), size_of(A).sum(1))
-    errors[0] += eps * jnp.diag(local) if snap else 0
+    errors[0] += eps * jnp.diag(local) if snap is not None else 0
     system = [jnp.stack([M, shaken(M, shake(A) * x)]) for M, x in zip(system, errors, strict=True)]
     floor = default_tolerance(A) / 4 if tol is None else tol
     if E is not None:
@@ -177,9 +180,9 @@ def finite_zeros(
     def solve(given: tuple) -> Array:
         return _regular_zeros(given[0], given[1], count, rank, size)
 
-    if snap:
+    if snap is not None:
         values, twin = lax.map(solve, (system, V))
-        values = _snapped(values, twin, size)
+        values = _snapped(values, twin, snap * eps ** (1 / 6) * size)
     else:
         values = solve(jax.tree.map(lambda x: x[0], (system, V)))
     if E is None:

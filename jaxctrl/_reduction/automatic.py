@@ -18,15 +18,13 @@ from .._systems.base import LinearSystem
 from .._systems.minimal import Padded, trimmed_system
 from .._systems.state_space import StateSpace
 from .._transfer.hessenberg import hessenberg_form
-from .._transfer.interpolation import gains
+from .._transfer.interpolation import gains, responder
 from .._transfer.model import Model
 from .balanced import balanced_truncation
 from .rational import interpolant
 
 _MAX_ORDER = 800
-_INTERPOLATE_BEYOND = (
-    10_000  # States. With fewer, sparse LU at each point ends before compiling would.
-)
+_INTERPOLATE_BEYOND = 10_000  # With fewer states, an LU at each point ends before compiling would.
 
 
 class Reduced(NamedTuple):
@@ -91,18 +89,14 @@ def _smaller(
     except JaxctrlError as error:
         if error.status not in (Status.SINGULAR_E, Status.NO_CONVERGENCE):
             raise
-    middle = interpolant(sys._model(), sys.dt, omega, (tol or 1e-3) / 4, _MAX_ORDER, of_peak=True)[
-        0
-    ]
+    rtol, discrete = (tol or 1e-3) / 4, sys.dt is not None
+    middle, _, _ = interpolant(sys._model(), sys.dt, omega, rtol, _MAX_ORDER, of_peak=True)
     omega = np.union1d(omega[:: len(omega) // 150 + 1], _resonances(middle, omega)[:450])
-    weights = np.gradient(omega) / omega
-    centre = np.exp(
-        np.average(np.log(omega), weights=weights * gains(np.asarray(freqresp(middle, omega))) ** 2)
-    )
+    s, weights = boundary_points(omega, sys.dt, sys.B), np.gradient(omega) / omega
+    rough = gains(responder(middle._model(), s, 1e-2, peak, discrete)(s))
+    centre = np.exp(np.average(np.log(omega), weights=weights * np.minimum(rough, peak) ** 2))
     shift = centre if sys.dt is None else 1 + centre * float(sys.dt)
-    small, values = _by_quadrature(
-        middle._model(), boundary_points(omega, sys.dt, sys.B), weights**0.5, shift
-    )
+    small, values = _by_quadrature(middle._model(), s, weights**0.5, shift)
     count = int((values > (1e-13 if tol is None else tol / 50) * values[0]).sum())
     padded = Padded(small, jnp.int32(min(count, order or count)), jnp.int32(0))
     return trimmed_system(

@@ -2,16 +2,17 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._analysis.large import gramian_factors, hankel_svd, large_model
-from .._core.inputs import check_tolerance
+from .._core.inputs import check_tolerance, epsilon
+from .._core.record import Record
 from .._core.sizes import known, static_size
 from .._core.status import first_failure, nan_unless, raise_if_failed
 from .._core.tracing import frozen, kernel
+from .._equations.low_rank import tolerance, verdict
 from .._linalg.basics import adjoint, apply
 from .._linalg.resolvent import resolvent, times
 from .._systems.algebra import system_of
@@ -24,7 +25,7 @@ from .balancing import analyse, from_reciprocal, hankel_values, truncate
 from .split import check_order
 
 
-class BalancedTruncation(eqx.Module):
+class BalancedTruncation(Record):
     """The reduced `system`, whose L∞ error is at most `error_bound`, up to rounding.
 
     `hsv` are the Hankel singular values of the original, infinite for modes that are not stable.
@@ -52,11 +53,12 @@ def balanced_truncation(
     bound is twice the sum of the dropped Hankel singular values. E must be regular.
 
     `match_dc` makes it a singular perturbation, which is exact at DC. `balancing_free` projects on
-    orthonormal bases, for the same response from a realisation that is not balanced. `blockwise`
+    an orthonormal basis, for the same response from a realisation that is not balanced. `blockwise`
     balances each block of the block-diagonal form by itself, so that poles barely move.
 
-    A large sparse model must be stable. It goes through `lyap_lowrank`, eagerly, and then `hsv` and
-    the bound cover only the values above about 1e-10 of the largest.
+    A large sparse model must be stable. It goes through `lyap_lowrank`, eagerly, and then `hsv` has
+    only the leading values, and the bound includes an estimate of the rest. A `tol` below that
+    gives a warning.
 
     Method: the square-root method on Hammarling's factors. Cost: about 100n³. Under jit or vmap
     `order` must be given. At a fixed order the response has two derivatives, unless the last kept
@@ -106,20 +108,31 @@ def _figures(values: Array, bounds: Array, states: Array, status: Array) -> tupl
     return nan_unless(status == 0, (values, bounds[states], status))
 
 
+@kernel
+def _unresolved(E: Any, reach: Array, view: Array) -> Array:
+    """A generous estimate of the gain that the factors miss, for each unit of their residuals."""
+    return 10 * jnp.linalg.norm(view, axis=1) @ jnp.linalg.norm(times(E, reach), axis=1)
+
+
 def _of_large(model: Model, dt: Any, order: int | None, tol: float, match_dc: bool) -> Any:
-    factors = gramian_factors(model, dt is not None, "balanced_truncation")
+    rtol, floor = tolerance(None, model.B), 10 * epsilon(model.B)
+    while True:
+        factors = gramian_factors(model, dt is not None, "balanced_truncation", rtol=rtol)
+        missed = rtol * float(_unresolved(model.E, *factors))
+        if not 0 < tol < 2 * missed or rtol <= floor:
+            break
+        rtol = max(rtol * tol / missed / 10, floor)
     *svd, count = hankel_svd(model.E, *factors)
     values = np.asarray(svd[1])[: int(count)]
-    bounds = 2 * np.append(np.cumsum(values[::-1])[::-1], 0).astype(values.dtype)
-    order = int((bounds > tol).sum()) if order is None else order
+    bounds = (2 * np.append(np.cumsum(values[::-1])[::-1], 0) + missed).astype(values.dtype)
+    order = int((bounds[:-1] > tol).sum()) if order is None else order
+    status = verdict(bounds[-1], tol or np.inf, "balanced_truncation")
     size = min(order, len(values))
     small = _projected(model, *factors, *svd, size=size, discrete=dt is not None, match_dc=match_dc)
     system = trimmed_system(
         Padded(small, count.clip(max=size), first_failure()), dt, order, "balanced_truncation"
     )
-    return BalancedTruncation(
-        system, jnp.asarray(values), jnp.asarray(bounds[size]), first_failure()
-    )
+    return BalancedTruncation(system, jnp.asarray(values), jnp.asarray(bounds[size]), status)
 
 
 @kernel

@@ -179,14 +179,6 @@ def truncate(
     n, index = len(h.a), jnp.arange(size)
     used = (index < wanted - h.kept) & (h.sigma[:size] > h.floor)
     V, W = _followed(h, used, discrete)
-    if not balanced and size:
-
-        def orthonormal(X: Array) -> Array:
-            Q, R = jnp.linalg.qr(frozen(X))
-            change = solve_triangular(R + jnp.diag(~used), (X - frozen(X)).T, trans="T").T
-            return (Q + change) * used
-
-        V, W = orthonormal(V), orthonormal(W)
     idle, identity = jnp.diag(~used).astype(V.dtype), jnp.eye(n, dtype=V.dtype)
     L = jnp.linalg.solve(adjoint(W) @ V + idle, adjoint(W))
     (A, B, C), D = _stable_part(h.model, h.kept, discrete), h.model.D
@@ -195,6 +187,11 @@ def truncate(
         A, B, C, D = from_reciprocal(L @ M @ V, L @ M @ B, C @ M @ V, D - C @ M @ B, used, discrete)
     else:
         A, B, C = L @ A @ V, L @ B, C @ V
+    if not balanced and size:
+        # Projecting on the orthonormal basis itself would let a weak state spoil the strong ones.
+        R = jnp.linalg.qr(frozen(V), mode="r") + idle
+        A, C = (solve_triangular(R, M.T, trans="T").T for M in (R @ A, C))
+        B = R @ B
     count = used.sum(dtype=jnp.int32)
     S = (jnp.arange(n)[:, None] == n - h.kept - count + index) & (index >= count)
     S, whole = S.astype(V.dtype), h.model

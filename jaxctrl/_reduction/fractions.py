@@ -1,15 +1,16 @@
 """The transfer matrix as a sum of partial fractions."""
 
-import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Inexact, Int
 
 from .._core import flow
 from .._core.inputs import complex_dtype, epsilon
+from .._core.record import Record
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
 from .._core.tracing import frozen, kernel
 from .._linalg.basics import largest, power_of_two
-from .._linalg.block_diagonal import decouple
+from .._linalg.block_diagonal import Blocks, decouple
 from .._linalg.schur import reduce_to_schur, to_complex_schur
 from .._systems.base import LinearSystem
 from .._systems.explicit import dense_model, explicit
@@ -17,7 +18,7 @@ from .._transfer.model import Model
 from .split import in_blocks
 
 
-class PartialFractions(eqx.Module):
+class PartialFractions(Record):
     """G(s) = D + Σⱼ residues[j] / (s - poles[j])^powers[j]."""
 
     poles: Complex[Array, " n"]
@@ -45,6 +46,18 @@ def partial_fractions(sys: LinearSystem) -> PartialFractions:
     return result
 
 
+def _single_poles(form: Blocks, scale: Array) -> Array:
+    """Whether each block's poles are one pole, scattered by rounding, so that its series ends."""
+    values, same, n = jnp.diagonal(form.D), form.same, len(form.D)
+    poles = jnp.where(same, values, 0).sum(1) / same.sum(1)
+    offsets, size = values - poles, jnp.abs(poles)
+    at_origin = size <= 4 * jnp.where(same, jnp.abs(offsets), 0).max(1)
+    offsets /= jnp.where(at_origin, scale, size)
+    place = jnp.arange(n) - jnp.searchsorted(form.labels, form.labels)
+    raised = jnp.cumprod(jnp.broadcast_to(offsets, (n, n)), 0)[place]
+    return jnp.abs(jnp.where(same, raised, 0).sum(1)).max() <= epsilon(values) ** 0.6
+
+
 @kernel
 def _expand(model: Model) -> PartialFractions:
     x = explicit(model)
@@ -52,7 +65,16 @@ def _expand(model: Model) -> PartialFractions:
     if n == 0:
         none = jnp.zeros((0, *x.D.shape), wide)
         return PartialFractions(none.sum((1, 2)), jnp.zeros(0, jnp.int32), none, x.D, x.status)
-    form = decouple(*to_complex_schur(*reduce_to_schur(frozen(x.A))), eps**-0.4)
+    T, Q = to_complex_schur(*reduce_to_schur(frozen(x.A)))
+    # Rounding scatters a long chain widely, and only a tight bound then keeps it in one block.
+    bounds = jnp.asarray(eps ** -np.array([0.4, 0.2, 0.1, 0.05]), x.scale.dtype)
+
+    def attempt(state: tuple) -> tuple:
+        form = decouple(T, Q, bounds[state[2]])
+        return form, _single_poles(form, power_of_two(largest(T))), state[2] + 1
+
+    start = Blocks(T, Q, Q, jnp.zeros(n, jnp.int32)), jnp.asarray(False), jnp.zeros((), jnp.int32)
+    form, sound, _ = flow.while_loop(lambda x: ~x[1] & (x[2] < len(bounds)), attempt, start)
     A, B, C, _, _ = in_blocks(x._replace(A=x.A.astype(wide)), form)
     same, index = form.same, jnp.arange(n, dtype=jnp.int32)
     first, sizes = jnp.searchsorted(form.labels, form.labels), same.sum(1, dtype=jnp.int32)
@@ -67,15 +89,9 @@ def _expand(model: Model) -> PartialFractions:
 
     empty = jnp.zeros_like(B, shape=(n, *x.D.shape))
     (_, residues), _ = flow.scan(term, (B, empty), index + 1)
-    # The series ends only if a block's poles are one pole, scattered by rounding.
-    offsets, size = jnp.diagonal(form.D) - frozen(poles), jnp.abs(frozen(poles))
-    at_origin = size <= 4 * jnp.where(same, jnp.abs(offsets), 0).max(1)
-    offsets /= jnp.where(at_origin, power_of_two(largest(frozen(x.A))), size)
-    raised = jnp.cumprod(jnp.broadcast_to(offsets, (n, n)), 0)[powers - 1]
-    moments = jnp.where(same, raised, 0).sum(1)
     status = first_failure(
         (x.status != 0, x.status),
         (~all_finite(residues), Status.OVERFLOW),
-        (~(jnp.abs(moments).max() <= eps**0.6), Status.INSEPARABLE),
+        (~sound, Status.INSEPARABLE),
     )
     return nan_unless(status == 0, PartialFractions(poles, powers, residues, x.D, status))

@@ -65,7 +65,8 @@ def minreal(
 @kernel
 def _above_noise(h: Hankel, shift: Array, tol: float | None) -> Padded:
     n = len(h.a)
-    h = h if tol is None else h._replace(floor=tol * h.sigma[0])
+    # The data's own rounding, from an earlier change of basis, adds to that of the Gramians.
+    h = h._replace(floor=16 * h.floor if tol is None else tol * h.sigma[0])
     padded = truncate(h, n, size=n, discrete=False, match_dc=False, balanced=False)
     A = padded.model.A - shift * jnp.eye(n, dtype=h.a.dtype)
     return padded._replace(model=padded.model._replace(A=A))

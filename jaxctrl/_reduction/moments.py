@@ -1,5 +1,6 @@
 """Model reduction that matches moments."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -51,6 +52,11 @@ def moment_matching(
     if order == 0 or model.D.size == 0:
         raise ValueError("order must be at least 1, and sys must have inputs and outputs")
     groups = _grouped(shifts, model.B.dtype)
+    turns = groups[0] + len(groups[1]) + 2 * len(groups[2])
+    needed = turns * (min(model.D.shape) if two_sided else model.D.shape[1])
+    if order < min(needed, len(model.B)):
+        note = f"moment_matching: matching G at every shift takes order {needed}, not {order}"
+        warnings.warn(note, stacklevel=2)
     padded = _match(model, *groups, order, two_sided, check_solver(solver))
     hints = {"BREAKDOWN": "change the order or a shift", "SINGULAR_E": "give finite shifts"}
     raise_if_failed(padded.status, "moment_matching", **hints)

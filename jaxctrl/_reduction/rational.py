@@ -13,6 +13,7 @@ from .._analysis.grid import frequency_range
 from .._analysis.large import boundary_points
 from .._core.inputs import MatrixLike, check_count, check_tolerance, complex_dtype, epsilon
 from .._core.progress import host_loop
+from .._core.record import Record
 from .._core.status import JaxctrlError, Status, first_failure
 from .._core.tracing import kernel
 from .._equations.low_rank import check_data, verdict
@@ -29,7 +30,7 @@ from .._transfer.subspace import Subspace
 from .split import check_order
 
 
-class Interpolant(eqx.Module):
+class Interpolant(Record):
     """The reduced `system`, its largest estimated relative `error`, and the `shifts`."""
 
     system: StateSpace
@@ -38,7 +39,7 @@ class Interpolant(eqx.Module):
     status: Int[Array, ""]
 
 
-class Irka(eqx.Module):
+class Irka(Record):
     """The reduced `system`, and the `shifts` at which it interpolates."""
 
     system: StateSpace

@@ -2,12 +2,12 @@
 
 from typing import Any, Literal
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from .._core.inputs import check_count, epsilon
+from .._core.record import Record
 from .._core.sizes import known
 from .._core.status import Status, all_finite, first_failure, raise_if_failed
 from .._core.tracing import frozen, is_concrete, kernel
@@ -22,14 +22,14 @@ from .._systems.state_space import StateSpace
 from .._transfer.model import Model
 
 
-class StabilitySplit(eqx.Module):
+class StabilitySplit(Record):
     """G = `stable` + `unstable`. The feedthrough goes with `stable`."""
 
     stable: StateSpace
     unstable: StateSpace
 
 
-class FrequencySplit(eqx.Module):
+class FrequencySplit(Record):
     """G = `slow` + `fast`. The feedthrough goes with `fast`."""
 
     slow: StateSpace

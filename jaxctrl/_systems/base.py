@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from .._core.inputs import MatrixLike, real_dtype
+from .._core.record import Record
 from .._core.tracing import is_concrete
 from .._transfer.evaluate import Reduction, as_points, evaluate
 from .._transfer.methods import Auto, Method
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
     from .state_space import StateSpace
 
 
-class LinearSystem(eqx.Module):
+class LinearSystem(Record):
     """A linear time-invariant system. `dt` is None in continuous time."""
 
     dt: eqx.AbstractVar[Float[Array, ""] | None]

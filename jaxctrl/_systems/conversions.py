@@ -7,11 +7,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._core import flow
 from .._core.inputs import check_tolerance, epsilon
 from .._core.sizes import known
 from .._core.status import Status, all_finite, first_failure, raise_if_failed
 from .._core.tracing import frozen, kernel
+from .._linalg.basics import size_of
+from .._linalg.polynomials import determinant
+from .._linalg.staircase import shake
 from .._linalg.zeros import Roots, finite_zeros
 from .._transfer.model import Model
 from .base import LinearSystem, check_system
@@ -25,6 +27,7 @@ class _Entry(NamedTuple):
     poles: Roots
     gain: Array
     status: Array
+    model: Model
 
 
 def _gain(model: Model, zeros: Roots, poles: Roots, active: Array) -> Array:
@@ -56,6 +59,15 @@ def _gain(model: Model, zeros: Roots, poles: Roots, active: Array) -> Array:
     return gain if jnp.iscomplexobj(A) else gain.real
 
 
+def _may_block_dc(model: Model) -> Array:
+    """Whether G(0) is within the rounding of the entries. Exact data can hold a tiny one."""
+    A, B, C, D, _ = model
+    inverse = jnp.linalg.inv(A)
+    x, y = inverse @ B, C @ inverse
+    terms = size_of(y) @ (size_of(A) @ size_of(x)) + size_of(D)
+    return ~(size_of(D - C @ x) > shake(A) * epsilon(A) * terms)[0, 0]
+
+
 @kernel
 def _factor(model: Model, tol: float | None) -> _Entry:
     """One entry in lowest terms."""
@@ -64,12 +76,12 @@ def _factor(model: Model, tol: float | None) -> _Entry:
         model = Model(-one, 0 * one, 0 * one, model.D, None)
     small, states, status, noise = minimal_model(model, tol)
     A, B, C, D, E = small
-    options = {"states": states if E is None else None, "noise": noise, "snap": True}
-    zeros = finite_zeros(small, tol, **options)
-    poles = finite_zeros((A, B[:, :0], C[:0], D[:0, :0], E), tol, **options)
+    options = {"states": states if E is None else None, "noise": noise}
+    zeros = finite_zeros(small, tol, snap=_may_block_dc(frozen(model)), **options)
+    poles = finite_zeros((A, B[:, :0], C[:0], D[:0, :0], E), tol, snap=True, **options)
     gain = _gain(small, zeros, poles, jnp.arange(len(A)) < states)
     status = first_failure((status != 0, status), (~all_finite(gain), Status.OVERFLOW))
-    return _Entry(zeros, poles, gain, status)
+    return _Entry(zeros, poles, gain, status, small)
 
 
 @kernel
@@ -86,7 +98,7 @@ def _cut(entry: _Entry, *, size: tuple[int, int]) -> tuple[Array, Array, Array]:
 
 
 def _factors(sys: LinearSystem, tol: Any, size: Any, where: str) -> list[list[tuple]]:
-    """The zeros, poles and gain of each entry."""
+    """The zeros, poles, gain and minimal model of each entry."""
     tol, system = check_tolerance("tol", tol), check_system(sys)._realise()
     model = without_regular_mass(system._model().dense())
     p, m = model.D.shape
@@ -108,7 +120,7 @@ def _factors(sys: LinearSystem, tol: Any, size: Any, where: str) -> list[list[tu
             raise ValueError(f"{where}: under jit or vmap, `size` must be given as (zeros, poles)")
         if found not in (None, wanted) or max(wanted) > len(entry.poles.values):
             raise ValueError(f"{where}: size is {wanted}, but the result needs {found or 'less'}")
-        return _cut(entry, size=wanted)
+        return *_cut(entry, size=wanted), entry.model
 
     return [[one(i, j) for j in range(m)] for i in range(p)]
 
@@ -136,36 +148,28 @@ def to_zpk(sys: LinearSystem, *, tol: float | None = None, size: Any = None) -> 
 
 
 @kernel
-def expanded(roots: Array, gain: Array) -> Array:
-    """The coefficients of gain ∏(s - roots), with zeros where the terms cancel to rounding."""
-
-    def times(c: Array, root: Array) -> tuple[Array, None]:
-        return c - root * jnp.roll(c, 1), None
-
-    def product(roots: Array) -> Array:
-        return flow.scan(times, jnp.eye(1, len(roots) + 1, dtype=roots.dtype)[0], roots)[0]
-
-    c = product(roots)
-    noise = jnp.abs(frozen(c)) <= 4 * len(c) * epsilon(c) * product(-jnp.abs(frozen(roots)))
-    # In a stable polynomial nothing cancels, however light the damping.
-    noise &= ~(roots.real < 0).all()
-    c = gain * (c - frozen(jnp.where(noise, c, 0)))
-    return c if jnp.iscomplexobj(gain) else c.real
+def _polynomials(zeros: Array, poles: Array, gain: Array, small: Model) -> tuple[Array, Array]:
+    """The numerator and the monic denominator, as determinants of the entry's minimal model."""
+    A, B, C, D, E = small
+    mass = jnp.eye(len(A), dtype=A.dtype) if E is None else E
+    # A zero entry has no regular pencil to differentiate.
+    system = jnp.block([[A, B], [C, jnp.where(frozen(gain) == 0, 1, D)]])
+    num = determinant(zeros, gain, system, jnp.pad(mass, (0, 1)))
+    den = determinant(poles, jnp.ones_like(gain), A, E)
+    return num / den[0], jnp.pad(den[1:] / den[0], (1, 0), constant_values=1)
 
 
 def to_tf(sys: LinearSystem, *, tol: float | None = None, size: Any = None) -> TransferFunction:
     """The polynomials of `to_zpk`: each entry in lowest terms, with a monic denominator.
 
     No coefficient is rounding noise. Still, beyond about 20 states polynomials cannot hold the
-    response accurately, and if they overflow that is an error.
+    response accurately, and if they overflow that is an error. It has two derivatives, at repeated
+    roots too, along changes that keep the degrees.
 
     >>> jc.to_tf(jc.StateSpace([[0, 1], [-4, 0]], [0, 1], [0, 2])).den.round(6).tolist()
     [1.0, 0.0, 4.0]
     """
-    rows = [
-        [(expanded(z, k), expanded(p, jnp.ones_like(k))) for z, p, k in row]
-        for row in _factors(sys, tol, size, "to_tf")
-    ]
+    rows = [[_polynomials(*x) for x in row] for row in _factors(sys, tol, size, "to_tf")]
     overflow = first_failure((~all_finite(rows), Status.OVERFLOW))
     raise_if_failed(overflow, "to_tf", OVERFLOW="to_zpk has no such limit")
     return TransferFunction(_table(rows, 0), _table(rows, 1), dt=sys.dt)

@@ -17,6 +17,7 @@ from .._transfer.model import Model
 from .base import LinearSystem, as_period, check_system
 from .explicit import Explicit, dense_model, explicit
 from .matched import matched
+from .minimal import response_model
 from .sampling import hold_maps
 from .state_space import StateSpace
 
@@ -80,7 +81,7 @@ def c2d(
         if period.ndim:
             raise ValueError('"matched" takes one period; map over several with jax.vmap')
         return matched(sys, period)
-    model = dense_model(sys)
+    model = dense_model(sys) if method == "tustin" else response_model(sys)
     if not period.ndim:
         matrices, status = _c2d(model, period, prewarp, method=method)
     elif method == "zoh" and len(model.A):

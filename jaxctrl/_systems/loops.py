@@ -2,12 +2,12 @@
 
 import functools
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from .._core.inputs import epsilon
+from .._core.record import Record
 from .._core.status import Status, first_failure, nan_unless, raise_if_failed
 from .._core.tracing import numerics
 from .._transfer.model import Model
@@ -110,7 +110,7 @@ def feedback(G: Operand, H: Operand = 1, *, sign: int = -1) -> LinearSystem:
     return _close(plant, back, dt, "feedback")
 
 
-class Sensitivities(eqx.Module):
+class Sensitivities(Record):
     """The closed-loop maps of u = K(r - y) and y = G(u + d).
 
     `S` = (I + GK)⁻¹ takes r to the error, `T` = I - S takes r to y, `KS` takes r to u, and `SG`

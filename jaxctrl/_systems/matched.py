@@ -5,22 +5,42 @@ import numpy as np
 from jaxtyping import Array
 
 from .._core.inputs import epsilon
-from .._core.status import Status, first_failure, nan_unless, raise_if_failed
-from .._core.tracing import is_concrete, kernel
+from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
+from .._core.tracing import frozen, is_concrete, kernel
 from .._linalg.balance import similar, state_scaling
-from .._linalg.spectrum import spectrum
+from .._linalg.expm import hold_integrals
+from .._linalg.polynomials import determinant, expanded, growth
+from .._linalg.schur import eigenvalues
 from .base import LinearSystem
-from .conversions import expanded, to_zpk
+from .conversions import to_zpk
 from .factored import ZerosPolesGain
 from .polynomial import TransferFunction
 from .state_space import to_ss
 
 
-@kernel
-def _roots(c: Array) -> Array:
+def _companion(c: Array) -> Array:
     n = len(c) - 1
     A = jnp.eye(n, k=-1, dtype=c.dtype) - jnp.eye(n, 1, dtype=c.dtype) * c[1:] / c[0]
-    return spectrum(similar(A, state_scaling(A)))
+    return similar(A, state_scaling(A))
+
+
+@kernel
+def _of_ratio(num: Array, den: Array, dt: Array) -> tuple[tuple[Array, Array], Array]:
+    """The values come from the roots, and the derivatives from companion matrices."""
+    num, den = (c.astype(jnp.result_type(num, den, dt)) for c in (num, den))
+    companions, lead = [_companion(num), _companion(den)], num[0] / den[0]
+    parts, one = [], jnp.ones_like(lead)
+    (*roots, unit), status = _mapped(*map(eigenvalues, frozen(companions)), one, frozen(dt))
+    status = first_failure((~all_finite(num, den), Status.NOT_FINITE), (True, status))
+    for A, images in zip(companions, roots, strict=True):
+        if len(A) == 0:
+            parts.append((one[None], one))
+            continue
+        F, integral, _ = hold_integrals(A, jnp.eye(len(A), dtype=A.dtype), dt, False)
+        parts.append((determinant(images[: len(A)], one, F, None), growth(integral)))
+    (top, down), (bottom, up) = parts
+    top = jnp.convolve(top, expanded(roots[0][len(num) - 1 :], one))
+    return nan_unless(status == 0, (lead * unit * up / down * top, bottom)), status
 
 
 @kernel
@@ -49,25 +69,17 @@ def _mapped(zeros: Array, poles: Array, gain: Array, dt: Array) -> tuple[tuple, 
 
 def matched(sys: LinearSystem, dt: Array) -> LinearSystem:
     """The discrete system, entry by entry, in the form of `sys`."""
-    if isinstance(sys, TransferFunction):
-
-        def factors(i: int, j: int) -> tuple:
-            num, den = sys._entry(i, j)
-            return _roots(num), _roots(den), num[0] / den[0]
-    else:
-        if not isinstance(sys, ZerosPolesGain) and not is_concrete(sys):
-            raise ValueError('under a transformation, "matched" needs the result of to_zpk')
-        factors = (sys if isinstance(sys, ZerosPolesGain) else to_zpk(sys))._entry
-
-    shape = sys.n_outputs, sys.n_inputs
-    table = np.empty((3, *shape), object)
+    if not isinstance(sys, TransferFunction | ZerosPolesGain):
+        if not is_concrete(sys):
+            raise ValueError(
+                'under a transformation, "matched" needs the result of to_tf or to_zpk'
+            )
+        return to_ss(matched(to_zpk(sys), dt))
+    is_ratio, shape = isinstance(sys, TransferFunction), (sys.n_outputs, sys.n_inputs)
+    table = np.empty((2 if is_ratio else 3, *shape), object)
     for i, j in np.ndindex(shape):
-        (table[0, i, j], table[1, i, j], table[2, i, j]), status = _mapped(*factors(i, j), dt)
+        parts, status = (_of_ratio if is_ratio else _mapped)(*sys._entry(i, j), dt)
         raise_if_failed(status, "c2d", NO_EQUIVALENT="it would alias to z = 1; change dt")
-        if isinstance(sys, TransferFunction):
-            z, p, k = table[:, i, j]
-            table[0, i, j], table[1, i, j] = expanded(z, k), expanded(p, jnp.ones_like(k))
-    if isinstance(sys, TransferFunction):
-        return TransferFunction(*table[:2].tolist(), dt=dt)
-    result = ZerosPolesGain(*table.tolist(), dt=dt)
-    return result if isinstance(sys, ZerosPolesGain) else to_ss(result)
+        for k, part in enumerate(parts):
+            table[k, i, j] = part
+    return type(sys)(*table.tolist(), dt=dt)

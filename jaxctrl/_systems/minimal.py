@@ -13,7 +13,8 @@ from .._linalg.basics import adjoint, is_singular, norm1
 from .._linalg.staircase import default_tolerance, minimal_basis, shake
 from .._linalg.zeros import separate_mass
 from .._transfer.model import Model
-from .explicit import explicit
+from .base import LinearSystem
+from .explicit import dense_model, explicit
 from .state_space import StateSpace
 
 
@@ -129,3 +130,15 @@ def minimal_system(
     if size is None and known(padded.states) == len(model.A):
         padded = padded._replace(model=model)
     return trimmed_system(padded, dt, size, where)
+
+
+def response_model(sys: LinearSystem) -> Model:
+    """A dense model with the response of `sys`, rid of an E that is known to be singular if it can.
+
+    That also drops the hidden modes, so it says nothing of internal stability.
+    """
+    model = dense_model(sys)
+    if model.E is None or not known(is_singular(model.E)):
+        return model
+    small = minimal_system(model, sys.dt, None, None, "removing E")._model()
+    return small if small.E is None else model

@@ -14,11 +14,12 @@ from jaxtyping import Array, Complex, Float, Int
 from .._core.inputs import epsilon
 from .._core.loops import map_chunks, update_where, when
 from .._core.tracing import frozen, is_concrete, kernel
+from .._linalg.basics import largest
 from .direct import direct_chunk, direct_response, direct_solve, limit_response
 from .hessenberg import HessenbergForm, hessenberg_chunk, hessenberg_form
 from .hyman import HymanForm
 from .modal import ModalForm
-from .model import Model
+from .model import Model, relative
 from .partial_fractions import FractionForm, fraction_form
 
 FEW_POINTS = 4
@@ -196,8 +197,13 @@ def _redo_by_limit(singular: Array, model: Model, s: Array, points: Points) -> P
     def limit(given: tuple[Array, Points]) -> Points:
         s, old = given
         G, order = limit_response(model, s)
-        keep = (order == 0) & jnp.isfinite(old.G).all((1, 2))
-        error = jnp.where(jnp.isnan(G).any((1, 2)), jnp.inf, 20 * len(model.A) * epsilon(s))
+        # Singular in norm may be regular entry by entry, and then the solve has digits to show it.
+        gap, solved = largest(G - old.G, (1, 2)), jnp.isfinite(old.G).all((1, 2))
+        refuted = (old.error < 0.25) & ~(gap <= 4 * old.error * largest(old.G, (1, 2)))
+        keep = solved & ((order == 0) | refuted)
+        doubt = jnp.where(solved & (gap < jnp.inf), jnp.minimum(old.error, relative(gap, G)), 0)
+        error = jnp.maximum(doubt, 20 * len(model.A) * epsilon(s))
+        error = jnp.where(jnp.isnan(G).any((1, 2)), jnp.inf, error)
         return Points(
             jnp.where(keep[:, None, None], old.G, G),
             jnp.where(keep, old.error, error),

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._core.inputs import MatrixLike, as_2d, as_inexact, check_count
+from .._core.status import nan_unless
 from .._core.tracing import is_concrete, numerics
 from .._systems.base import LinearSystem, as_period
 from .._systems.discretise import c2d
@@ -35,6 +36,10 @@ class Controller(LinearSystem):
     """A system whose parameters may be fixed or bounded."""
 
     _limits: eqx.AbstractVar[tuple[Limit, ...]]
+
+    def _search_limits(self) -> dict[str, Limit]:
+        """The limits that `tune` keeps to."""
+        return {limit.name: limit for limit in self._limits}
 
 
 def _limits(
@@ -73,6 +78,8 @@ def _limits(
                 raise ValueError(f"{name} = {seen.tolist()} lies outside its bounds, {span}")
             if not np.all(seen > floor):
                 raise ValueError(f"{name} must be positive and finite, not {seen.tolist()}")
+            if name == "ki":
+                lower, upper = (np.where((mask != 0) & (seen == 0), 0, x) for x in (lower, upper))
         parts = (mask == 0) & (lower < upper), np.maximum(lower, floor), upper
         limits.append(Limit(name, *(tuple(x.ravel().tolist()) for x in parts)))
     return tuple(limits)
@@ -131,7 +138,9 @@ class PID(Controller):
     """kp + ki/s + kd s/(tf s + 1). Vectors give one such controller for each of several loops.
 
     A gain of None leaves its term and its state out, so `PID(1.0, 1.0, None)` is a PI controller.
-    In discrete time s is replaced by Tustin's rule. `tf` stays positive.
+    A `ki` of zero has no integrator either, unless it is being tuned or transformed. In discrete
+    time s is replaced by Tustin's rule, and `tune` by default keeps `tf` above dt/2, or above its
+    start if that is lower, since below it the control rings.
 
     >>> jc.PID(2.0, 1.0, None)(1j).tolist()
     [[(2-1j)]]
@@ -160,20 +169,38 @@ class PID(Controller):
         self.kp, self.ki, self.kd, self.tf = values["kp"], *map(values.get, ("ki", "kd", "tf"))
         self.dt, self._limits = as_period(dt, self.kp.dtype), _limits(values, fixed, bounds, "tf")
 
+    def _search_limits(self) -> dict[str, Limit]:
+        limits = super()._search_limits()
+        if self.dt is not None and self.tf is not None:
+            lower = np.array(limits["tf"].lower)
+            least = np.minimum(float(self.dt) / 2, 0.99 * np.ravel(self.tf))
+            limits["tf"] = limits["tf"]._replace(lower=tuple(np.where(lower > 0, lower, least)))
+        return limits
+
+    def _integrates(self) -> np.ndarray:
+        """Which loops need an integrator: one without gain would be a hidden, unstable mode."""
+        if is_concrete(self.ki):
+            return np.ravel(self.ki) != 0
+        limit = next(limit for limit in self._limits if limit.name == "ki")
+        return (np.array(limit.lower) != 0) | (np.array(limit.upper) != 0)
+
     @numerics()
     def _realise(self) -> StateSpace:
         # Each term is c b/(s - a), and the derivative is kd/tf less such a lag.
         terms, D = [] if self.ki is None else [(0, 1, self.ki)], self.kp
         if self.kd is not None and self.tf is not None:
-            terms, D = (
-                [*terms, (-1 / self.tf, 1 / self.tf, -self.kd / self.tf)],
-                D + self.kd / self.tf,
-            )
+            terms.append((-1 / self.tf, 1 / self.tf, -self.kd / self.tf))
+            D = D + self.kd / self.tf
         if not terms:
             return StateSpace([], [], [], jnp.diag(D.ravel()), dt=self.dt)
         a, b, c = (list(x) for x in zip(*terms, strict=True))
         A = [[x if i == j else 0 for j in range(len(a))] for i, x in enumerate(a)]
-        return _in_time(_diagonal(A, b, c, D), self.dt)
+        sys = _diagonal(A, b, c, D)
+        if self.ki is not None and not (live := self._integrates()).all():
+            keep = np.r_[np.flatnonzero(live), D.size : sys.n_states]
+            D = nan_unless(~self.ki.ravel()[np.flatnonzero(~live)].any(), sys.D)
+            sys = StateSpace(sys.A[keep][:, keep], sys.B[keep], sys.C[:, keep], D)
+        return _in_time(sys, self.dt)
 
 
 def _in_time(sys: StateSpace, dt: Array | None, prewarp: Array | None = None) -> StateSpace:

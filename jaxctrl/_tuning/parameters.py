@@ -46,7 +46,7 @@ class _Entry(NamedTuple):
 def _entries(tree: Any) -> list[_Entry]:
     """Every floating entry, in the order of the leaves. A sampling period is never free."""
     entries = []
-    limits = {x.name: x for x in tree._limits} if isinstance(tree, Controller) else {}
+    limits = tree._search_limits() if isinstance(tree, Controller) else {}
     is_block = lambda x: x is not tree and isinstance(x, Controller)  # noqa: E731
     for path, leaf in jax.tree.leaves_with_path(tree, is_leaf=is_block):
         name = getattr(path[-1], "name", None)

@@ -52,4 +52,4 @@ class TuningResult(eqx.Module):
             lines.append(
                 f"{label:{width}}  {'hard' if hard else 'soft'}  {value:12.6g}  {note}".rstrip()
             )
-        return "\n".join(lines)
+        return "\n".join([*lines, repr(self.controller)])

@@ -134,7 +134,7 @@ class Run:
         states = max(self.plants.plants[0].n_states, 1)
         large = states > _LARGE
         stable, least = np.zeros(len(starts), bool), (np.inf, starts[0])
-        for attempt in range(int(np.clip(6144 / states**2, 6, 64))):
+        for attempt in range(int(3 if large else np.clip(6144 / states**2, 6, 64))):
             stages = [(len(starts), 25 if large else 100), (4, 100 if large else 400)]
             x, values, _ = race(
                 objective,

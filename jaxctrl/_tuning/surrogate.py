@@ -132,6 +132,7 @@ class GridBuilder:
         self.opened: Condensed = condense(system_of(opened(dense_model(plant), ports), plant.dt))
         self.open_poles = self._continuous(poles)
         self.missed: list[float] = []
+        self.slowest = np.inf
 
     def _continuous(self, poles: Array) -> np.ndarray:
         poles_, dt = np.asarray(poles), self.plant.dt
@@ -143,13 +144,14 @@ class GridBuilder:
         for pole in poles[(poles.real > 0) & (poles.imag >= 0)][:5]:
             self.missed += [abs(pole.imag + k * pole.real) for k in (-1, 0, 1)]
         self.missed += [float(x) for x in np.asarray(seen.peaks) if 0 < x < np.inf]
+        self.slowest = min(self.slowest, abs(poles[poles != 0]).min(initial=np.inf))
 
     def build(self, x: Array, stable: Assessment, penalty: Array) -> Gridded:
         """The stand-in around x, whose loop is known to be stable."""
         closed = self._continuous(stable.poles)
         poles = np.concatenate([self.open_poles, closed])
         speeds = abs(poles)[abs(poles) > 1e-12 * abs(poles).max()]
-        low, dt = speeds.min() / 1e3, self.plant.dt
+        low, dt = min(speeds.min(), self.slowest) / 1e3, self.plant.dt
         high = speeds.max() * 1e4 if dt is None else np.pi / float(dt)
         width = np.maximum(abs(poles.real), 1e-6 * abs(poles))
         centres = abs(closed.imag) + np.where(closed.imag < 0, abs(closed.real) / 2, 0)

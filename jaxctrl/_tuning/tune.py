@@ -15,6 +15,7 @@ from .._core.progress import one_blas_thread
 from .._core.status import JaxctrlError, Status
 from .._core.tracing import is_concrete
 from .._systems.base import LinearSystem
+from .controllers import as_system
 from .loop import Custom, Goal
 from .objective import Task
 from .parameters import coordinates_of
@@ -55,6 +56,7 @@ def tune(
     """
     if not is_concrete(plant, controller):
         raise ValueError("tune cannot run under jit, vmap or grad; the goals themselves can")
+    as_system(controller)
     soft, hard = _as_goals(soft), _as_goals(hard)
     if not soft + hard:
         raise ValueError("there must be at least one goal")

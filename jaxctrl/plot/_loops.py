@@ -9,12 +9,14 @@ from scipy.optimize import linear_sum_assignment
 from .._analysis import stability
 from .._analysis.bode import bode
 from .._core.inputs import MatrixLike
+from .._core.status import raise_if_failed
 from .._core.tracing import kernel
 from .._linalg.schur import eigenvalues
+from .._systems.algebra import inverse
 from .._systems.base import LinearSystem, check_system
-from .._systems.explicit import dense_model, explicit
+from .._systems.explicit import Explicit, dense_model, explicit
 from .._systems.factored import ZerosPolesGain
-from .._transfer.model import Model
+from .._systems.minimal import response_model
 from ._figure import Figure, Systems, decibels, finish, labelled, panels
 
 _GUIDE = {"color": "0.5", "linewidth": 0.8, "zorder": 1}
@@ -114,28 +116,45 @@ def pzmap(sys: Systems, *, title: str | None = None) -> Figure:
 
 
 @kernel
-def _closed_poles(model: Model, gains: jax.Array) -> jax.Array:
-    A, B, C, D = explicit(model)[:4]
-    return jax.lax.map(lambda k: eigenvalues(A - k / (1 + k * D[0, 0]) * B @ C), gains)
+def _closed_poles(x: Explicit, gains: jax.Array) -> jax.Array:
+    return jax.lax.map(lambda k: eigenvalues(x.A - x.B @ x.C / (1 / k + x.D[0, 0])), gains)
+
+
+def _branches(sys: LinearSystem, gains: np.ndarray, reach: float, rounds: int) -> np.ndarray:
+    """The poles, a branch to a column. Each round adds gains where those in view jump most."""
+    x = explicit(dense_model(sys))
+    if x.status != 0 and (x := explicit(response_model(sys))).status != 0:
+        # An improper G has the locus of its inverse, with the gains inverted.
+        x, gains = explicit(response_model(inverse(sys))), 1 / np.maximum(gains[::-1], 1e-30)
+    raise_if_failed(x.status, "root_locus")
+    for _ in range(rounds + 1):
+        branches = np.array(_closed_poles(x, gains))
+        finite = np.isfinite(branches).all(1)
+        branches, used = branches[finite], gains[finite]
+        for k in range(1, len(branches)):
+            distances = abs(branches[k - 1, :, None] - branches[k]) ** 2
+            branches[k] = branches[k, linear_sum_assignment(distances)[1]]
+        seen = np.minimum(abs(branches[1:]), abs(branches[:-1])) < 1.5 * reach
+        jumps = (abs(np.diff(branches, axis=0)) * seen).max(1, initial=0)
+        worst = np.argsort(-jumps)[:40, None]
+        between = used[worst] + np.diff(used)[worst] * np.linspace(0, 1, 10)[1:-1]
+        gains = np.union1d(gains, between).astype(gains.dtype)
+    # Where the loop is ill-posed a pole passes through infinity, and no line joins its two sides.
+    breaks = np.flatnonzero(np.diff(1 + used * np.asarray(x.D).real.item() > 0))
+    return np.insert(branches, breaks + 1, np.nan, 0)
 
 
 def root_locus(sys: LinearSystem, gains: MatrixLike = None, *, title: str | None = None) -> Figure:
     """The poles of `feedback(k * sys)` as k runs through `gains`, by default from 0 upwards."""
-    model, (values, zeros) = dense_model(_require_scalar(sys)), _roots(sys)
+    values, zeros = _roots(_require_scalar(sys))
     marks = np.concatenate([values, zeros])
     reach = 2 * max(abs(marks).max(initial=0), 0 if sys.dt is None else 0.75) or 1
     automatic = gains is None
     if automatic:
         size = np.nanmedian(abs(np.asarray(sys(reach * np.exp(1j * np.arange(1.0, 4))))))
-        gains = np.r_[0, np.geomspace(1e-9, 1e4, 2000)] / (size or 1)
-    branches = np.array(
-        _closed_poles(model, np.sort(np.asarray(gains, values.real.dtype), axis=None))
-    )
-    branches = branches[np.isfinite(branches).all(1)]
-    for k in range(1, len(branches)):
-        branches[k] = branches[
-            k, linear_sum_assignment(abs(branches[k - 1, :, None] - branches[k]) ** 2)[1]
-        ]
+        gains = np.r_[0, np.geomspace(1e-9, 1e6, 1000)] / (size or 1)
+    gains = np.sort(np.asarray(gains, values.real.dtype), axis=None)
+    branches = _branches(sys, gains, reach, 3 * automatic)
     figure, axis = _plane([sys])
     axis.plot(branches.real, branches.imag, linewidth=1.2)
     _mark(axis, values, zeros, "k")
