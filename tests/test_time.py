@@ -50,8 +50,11 @@ def test_prewarping_a_descriptor_system(rng):
         d.C @ np.linalg.solve(np.exp(2j) * np.eye(3) - d.A, d.B) + d.D,
         C @ np.linalg.solve(4j * E - A, B) + D,
     )
-    with pytest.raises(jc.JaxctrlError, match="E is singular"):
-        jc.c2d(jc.StateSpace(A, B, C, D, E=E), 0.5)
+    assert_close(
+        jc.dcgain(jc.c2d(jc.StateSpace(A, B, C, D, E=E), 0.5)), D - C @ np.linalg.solve(A, B)
+    )
+    with pytest.raises(jc.JaxctrlError, match="improper"):
+        jc.c2d(jc.s + 1, 0.5)
 
 
 def test_derivatives_of_d2c(rng):

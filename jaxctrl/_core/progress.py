@@ -1,12 +1,12 @@
-"""The surroundings of long work: a progress line, and thread pools that do not fight."""
+"""A progress line for long work."""
 
 import contextlib
-import functools
 import threading
 from collections.abc import Iterator
 
-from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
+
+from .threads import one_blas_thread
 
 _bars: list[tqdm] = []
 
@@ -44,18 +44,6 @@ def progress(description: str, delay: float = 2.0) -> Iterator[None]:
             finished.set()
             clock.join()
             _bars.pop()
-
-
-@functools.cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-@contextlib.contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """For loops that alternate between LAPACK and XLA, whose threads idle BLAS threads starve."""
-    with _thread_pools().limit(limits=1, user_api="blas"):
-        yield
 
 
 @contextlib.contextmanager

@@ -13,6 +13,7 @@ import jax
 from jax import lax
 
 from .flow import varying
+from .threads import is_middling, one_blas_thread
 
 T = TypeVar("T")
 _tracing_for = contextvars.ContextVar("tracing_for", default="any")
@@ -75,7 +76,11 @@ def _compiler(build: Callable[..., Any], fn: Callable[..., T], **options: Any) -
     @functools.wraps(fn)
     def call(*args: Any, **kwargs: Any) -> T:
         target = _target()
-        return compiled(target, target == "cpu" and _tracing_for.get() == "any")(*args, **kwargs)
+        eager = target == "cpu" and _tracing_for.get() == "any"
+        if not (eager and is_middling(args)):
+            return compiled(target, eager)(*args, **kwargs)
+        with one_blas_thread():
+            return jax.block_until_ready(compiled(target, eager)(*args, **kwargs))
 
     return call
 

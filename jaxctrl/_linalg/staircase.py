@@ -63,16 +63,14 @@ def _reduced(V: Array, w: Array) -> Array:
 def _climb(A: Array, B: Array, limits: Array) -> Staircase:
     """The staircase in which a remainder up to `limits[j]` cannot become row j.
 
-    The products with A and with V, which are the cost, take a whole stair at a time.
+    The products with A and with V, which are the cost, take a whole stair at a time, and a stair's
+    second pass shares them with the first pass of the next.
     """
     n, m = B.shape
     At, slots = A.T, jnp.arange(m, dtype=jnp.int32)
 
     def stair(state: tuple) -> tuple:
         form, Vh, W, last, level, _ = state
-
-        def project(X: Array) -> Array:
-            return X - (X @ Vh) @ form.V
 
         def pick(state: tuple, k: Array) -> tuple[tuple, tuple]:
             W, open_ = state
@@ -83,10 +81,14 @@ def _climb(A: Array, B: Array, limits: Array) -> Staircase:
             W = jnp.where(open_ & (slots == i)[:, None], 0, W - (W * v.conj()).sum(1)[:, None] * v)
             return (W, open_), (v, i, lengths.max(), open_)
 
-        (W, _), (X, owner, length, used) = flow.scan(pick, (project(W), level >= 0), slots)
+        (W, _), (X, owner, length, used) = flow.scan(pick, (W, level >= 0), slots)
+        both = jnp.vstack([X, X @ At])
+        both -= (both @ Vh) @ form.V
         # After the second pass X is close to orthonormal, and a Cholesky factor finishes it.
-        X = project(X)
-        X = solve_triangular(jnp.linalg.cholesky(X @ adjoint(X) + jnp.diag(~used)), X, lower=True)
+        factor = jnp.linalg.cholesky(both[:m] @ adjoint(both[:m]) + jnp.diag(~used))
+        inverse = solve_triangular(factor, jnp.eye(m, dtype=A.dtype), lower=True)
+        X, ahead = inverse @ both[:m], inverse @ both[m:]
+        ahead -= (ahead @ adjoint(X)) @ X
 
         def put(old: Array, new: Array, unused: Any) -> Array:
             return lax.dynamic_update_slice_in_dim(old, jnp.where(used, new, unused), form.rank, 0)
@@ -101,7 +103,7 @@ def _climb(A: Array, B: Array, limits: Array) -> Staircase:
             jnp.maximum(form.dropped, jnp.linalg.norm(W, axis=1).max()),
         )
         Vh = lax.dynamic_update_slice_in_dim(Vh, adjoint(X), form.rank, 1)
-        return new, Vh, X @ At, (last[0][owner], m + form.rank + slots), level + 1, used[0]
+        return new, Vh, ahead, (last[0][owner], m + form.rank + slots), level + 1, used[0]
 
     zero, unused = jnp.zeros((), jnp.int32), jnp.full(n + m, n + m, jnp.int32)
     V, ones = jnp.zeros_like(A, shape=(n + m, n)), jnp.ones_like(A.real, shape=n + m)
@@ -193,6 +195,11 @@ def _kept_basis(A: Array, B: Array, form: Staircase, room: Any) -> tuple[Array, 
     return jnp.where(form.rank == room, basis, _followed(basis, A, B, form.source, form.V)), selects
 
 
+def compressed(A: Array, V: Array, whole: Array) -> Array:
+    """VᴴAV, where V is the identity if `whole`."""
+    return flow.cond(whole, lambda A, _: A, lambda A, V: adjoint(V) @ A @ V, A, V)
+
+
 def minimal_basis(A: Array, B: Array, C: Array, tol: Any) -> tuple[Array, Array, Array]:
     """V, its number of nonzero columns, and the relative noise in (VᴴAV, VᴴB, CV).
 
@@ -205,8 +212,8 @@ def minimal_basis(A: Array, B: Array, C: Array, tol: Any) -> tuple[Array, Array,
     first = staircase(A, B, tol)
     V, exact = _kept_basis(A, B, first, seen.sum())
     noise = jnp.where(exact, 0, jnp.maximum(first.dropped, epsilon(A)))
-    A, C = adjoint(V) @ adjoint(A) @ V, adjoint(V) @ C
+    A, C = adjoint(compressed(A, V, first.rank == len(A))), adjoint(V) @ C
     second = staircase(A, C, tol, noise)
     W, exact = _kept_basis(A, C, second, first.rank)
     noise = jnp.maximum(noise, jnp.where(exact, 0, jnp.maximum(second.dropped, epsilon(A))))
-    return V @ W, second.rank, noise
+    return flow.cond(first.rank == len(A), lambda _, W: W, jnp.matmul, V, W), second.rank, noise

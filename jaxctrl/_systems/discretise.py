@@ -65,7 +65,7 @@ def c2d(
     infinity at -1, and keeps the low-frequency asymptote. It keeps the form of `sys`.
 
     Cost: one `expm`, or one solve. For many periods "zoh" block-diagonalises A once, and then needs
-    one product for each; its error is then at most ε^¾ of the norm.
+    at most one product for each; its error is then at most ε^¾ of the norm.
 
     >>> jc.c2d(jc.StateSpace(0, 1, 1), 0.25).B.tolist()
     [[0.25]]

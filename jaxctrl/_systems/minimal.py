@@ -10,7 +10,7 @@ from .._core.sizes import known, static_size
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
 from .._core.tracing import frozen, kernel
 from .._linalg.basics import adjoint, is_singular, norm1
-from .._linalg.staircase import default_tolerance, minimal_basis, shake
+from .._linalg.staircase import compressed, default_tolerance, minimal_basis, shake
 from .._linalg.zeros import separate_mass
 from .._transfer.model import Model
 from .base import LinearSystem
@@ -61,7 +61,7 @@ def minimal_model(model: Model, tol: float | None) -> Padded:
         standard, shift, status = inverted(model)
     A, B, C, D, _ = standard
     V, count, noise = minimal_basis(A, B, C, tol)
-    small = Model(adjoint(V) @ A @ V, adjoint(V) @ B, C @ V, D, None)
+    small = Model(compressed(A, V, count == n), adjoint(V) @ B, C @ V, D, None)
     if model.E is None:
         return Padded(small, count, status, noise * norm1(frozen(A)))
     small = small._replace(A=shift * small.A - jnp.eye(n, dtype=A.dtype), E=small.A)

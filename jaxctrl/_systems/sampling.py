@@ -13,7 +13,7 @@ from .._core.inputs import epsilon
 from .._core.loops import when
 from .._core.tracing import is_concrete, kernel, numerics
 from .._linalg.balance import similar
-from .._linalg.basics import largest, power_of_two, safe_norm, segment_sizes
+from .._linalg.basics import largest, power_of_two, segment_sizes
 from .._linalg.block_diagonal import Blocks, decouple
 from .._linalg.expm import hold_integrals
 from .._linalg.schur import reduce_to_schur
@@ -105,28 +105,31 @@ def _span(F: Array) -> tuple[Array, Array, Array]:
     columns = jnp.minimum(power_of_two(largest(rows, 0)), 1)
     units = jnp.minimum(power_of_two(largest(rows / columns, 1, True)), 1)
 
+    def energies(rest: Array) -> Array:
+        return (rest * rest.conj()).real @ jnp.ones_like(columns)
+
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        rest, weights, basis, k = state
-        v = rest[jnp.argmax(largest(rest, 1))]
-        v = v / safe_norm(v)
+        rest, left, weights, basis, k = state
+        v = rest[left.argmax()] / jnp.sqrt(left.max())
         w = rest @ v.conj()
-        return rest - w[:, None] * v, weights.at[k].set(w), basis.at[k].set(v), k + 1
+        rest -= w[:, None] * v
+        return rest, energies(rest), weights.at[k].set(w), basis.at[k].set(v), k + 1
 
     def goes_on(state: tuple[Array, ...]) -> Array:
-        return ~(largest(state[0]) <= 128 * epsilon(F)) & (state[3] < count)
+        return ~(state[1].max() <= (256 * epsilon(F)) ** 2) & (state[4] < count)
 
+    rows = rows / columns / units
     empty = jnp.zeros_like(F, shape=(count, len(F))), jnp.zeros_like(rows[:count])
-    start = rows / columns / units, *empty, jnp.zeros((), jnp.int32)
-    _, weights, basis, rank = flow.while_loop(goes_on, step, start)
+    start = rows, energies(rows), *empty, jnp.zeros((), jnp.int32)
+    *_, weights, basis, rank = flow.while_loop(goes_on, step, start)
     return weights.T * units, (basis * columns).reshape(count, *F.shape[1:]), rank
 
 
 @kernel
 def _mixed(maps: _Maps, weights: Array, basis: Array, *, rank: int) -> Array:
     n = len(maps.right)
-    terms = lax.map(maps.expand, basis[:rank]).reshape(rank, n * n)
-    A = (weights[:, :rank] @ terms).reshape(-1, n, n)
-    return A.at[:, np.arange(n), np.arange(n)].add(1)
+    terms = lax.map(maps.expand, basis[: rank + 1]).at[rank].set(jnp.eye(n, dtype=basis.dtype))
+    return jnp.tensordot(weights[:, : rank + 1].at[:, rank].set(1), terms, 1)
 
 
 def _transitions(maps: _Maps) -> Array:
@@ -134,7 +137,7 @@ def _transitions(maps: _Maps) -> Array:
     weights, basis, rank = _span(maps.F)
     if int(rank) == len(basis):
         return _each(maps)
-    return _mixed(maps, weights, basis, rank=min(int(rank) // 4 * 4 + 4, len(basis)))
+    return _mixed(maps, weights, basis, rank=min(int(rank) | 3, len(basis) - 1))
 
 
 @kernel

@@ -11,8 +11,8 @@ from tqdm import tqdm
 
 from .._core.devices import mesh_of
 from .._core.inputs import check_count, real_dtype
-from .._core.progress import one_blas_thread
 from .._core.status import JaxctrlError, Status
+from .._core.threads import one_blas_thread
 from .._core.tracing import is_concrete
 from .._systems.base import LinearSystem
 from .controllers import as_system
