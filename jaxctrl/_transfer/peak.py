@@ -4,7 +4,7 @@ Frequencies here are in rad/s, or in radians a sample if `discrete`. Models are 
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -201,7 +201,7 @@ def find_peak(model: Model, discrete: bool, only_if_stable: bool) -> Peak:
         near = jnp.pad(axial[1:] | axial[:-1], spare) if wide else None
         return jnp.pad(middles, spare, "edge"), near, jnp.isfinite(values).all()
 
-    def search(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def search(state: tuple[Any, ...]) -> tuple[Any, ...]:
         candidates, omega, gain, _, _, count, near = state
         s = boundary_point(candidates, discrete)
         if wide and form is not None:

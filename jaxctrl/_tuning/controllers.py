@@ -177,17 +177,18 @@ class PID(Controller):
             limits["tf"] = limits["tf"]._replace(lower=tuple(np.where(lower > 0, lower, least)))
         return limits
 
-    def _integrates(self) -> np.ndarray:
+    def _integrates(self, ki: Array) -> np.ndarray:
         """Which loops need an integrator: one without gain would be a hidden, unstable mode."""
-        if is_concrete(self.ki):
-            return np.ravel(self.ki) != 0
+        if is_concrete(ki):
+            return np.ravel(ki) != 0
         limit = next(limit for limit in self._limits if limit.name == "ki")
         return (np.array(limit.lower) != 0) | (np.array(limit.upper) != 0)
 
     @numerics()
     def _realise(self) -> StateSpace:
         # Each term is c b/(s - a), and the derivative is kd/tf less such a lag.
-        terms, D = [] if self.ki is None else [(0, 1, self.ki)], self.kp
+        terms: list[tuple[Any, Any, Array]] = [] if self.ki is None else [(0, 1, self.ki)]
+        D = self.kp
         if self.kd is not None and self.tf is not None:
             terms.append((-1 / self.tf, 1 / self.tf, -self.kd / self.tf))
             D = D + self.kd / self.tf
@@ -196,10 +197,10 @@ class PID(Controller):
         a, b, c = (list(x) for x in zip(*terms, strict=True))
         A = [[x if i == j else 0 for j in range(len(a))] for i, x in enumerate(a)]
         sys = _diagonal(A, b, c, D)
-        if self.ki is not None and not (live := self._integrates()).all():
+        if self.ki is not None and not (live := self._integrates(self.ki)).all():
             keep = np.r_[np.flatnonzero(live), D.size : sys.n_states]
             D = nan_unless(~self.ki.ravel()[np.flatnonzero(~live)].any(), sys.D)
-            sys = StateSpace(sys.A[keep][:, keep], sys.B[keep], sys.C[:, keep], D)
+            sys = StateSpace(jnp.asarray(sys.A)[keep][:, keep], sys.B[keep], sys.C[:, keep], D)
         return _in_time(sys, self.dt)
 
 
