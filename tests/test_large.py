@@ -158,7 +158,7 @@ def test_irka_meets_the_conditions_of_optimality(plate):
 def test_rational_krylov_says_when_it_falls_short(rng):
     A, B, C, E = sparse_model(rng)
     sys, omega = jc.StateSpace(A, B, C, E=E), np.geomspace(0.1, 100, 200)
-    with pytest.warns(UserWarning, match="not rtol"):
+    with pytest.warns(UserWarning, match="not 1e-06"):
         result = jc.rational_krylov(sys, omega, max_order=16)
     assert result.status == jc.Status.INACCURATE and result.system.n_states <= 16
 

@@ -136,3 +136,12 @@ def test_separation_and_condition(rng):
             columns.append((solution(*moved) - solution(*data)) / 1e-7)
     expected = np.linalg.norm(columns, 2) / np.linalg.norm(solution(*data))
     assert_close(jc.equation_condition(jc.care, *data), expected, 0.02)
+
+
+def test_balancing_does_not_lose_the_couplings_of_slow_poles(rng):
+    A, Q = np.triu(rng.normal(size=(5, 5)), 1), np.eye(5)
+    for gap in (1e-8, 1e-12, 1e-16):
+        slow, other = A + gap * np.diag(rng.normal(size=5)), rng.normal(size=(5, 5)) + 6 * Q
+        assert_close(jc.sylvester(slow, other, Q), by_kronecker(slow, other, Q, False), 1e-12)
+        assert_close(jc.lyap(slow + Q, Q), by_kronecker(slow + Q, slow.T + Q, -Q, False), 1e-12)
+        assert_close(jc.dlyap(slow, Q), by_kronecker(slow, slow.T, -Q, True), 1e-12)

@@ -203,3 +203,15 @@ def test_many_sampling_periods(rng):
         assert_close(batch.dt, periods)
     loss = jax.jit(lambda x: jnp.sin(jc.c2d(jc.StateSpace(x[0], B, C), x[1]).A).sum())
     check_derivatives(loss, (random_model(rng)[0], np.array([0.1, 0.7])), rng, order=1)
+
+
+@pytest.mark.parametrize("dt", [None, 1.0])
+def test_poles_close_to_zero_act_like_poles_at_zero(rng, dt):
+    A, B, C = np.triu(rng.normal(size=(4, 4)), 1), rng.normal(size=(4, 1)), rng.normal(size=(1, 4))
+    figures = [lambda x: np.poly(jc.zeros(x)), lambda x: jc.lqr(x, 1.0, 1.0).K]
+    figures += [jc.h2norm, jc.gramian] if dt else [lambda x: jc.margin(x).phase_margin_deg]
+    for gap in (1e-9, 1e-16):
+        near = jc.StateSpace(A - gap * np.diag([1, 2, 3, 4]), B, C, dt=dt)
+        for figure in figures:
+            assert_close(figure(near), figure(jc.StateSpace(A, B, C, dt=dt)), 1e-6)
+    assert jc.minreal(jc.StateSpace(A + np.diag(1 + 2.0**-52 * np.arange(4)), B, C)).n_states == 4

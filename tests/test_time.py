@@ -216,7 +216,7 @@ def test_step_info_resolves_ringing_and_every_sample():
     with pytest.raises(jc.JaxctrlError, match="too slowly"):
         figures([1, 1e-7, 1])
     sys = jc.c2d(jc.TransferFunction(1, [1, 1, 1]), 1e-3)
-    y = scipy.signal.dstep((*map(np.asarray, matrices(sys)), 1e-3), n=12_000)[1][0].ravel()
+    y = scipy.signal.dstep(jc.to_scipy(sys), n=12_000)[1][0].ravel()
     info = jc.step_info(sys)
     assert_close(info.peak_time, [[1e-3 * y.argmax()]])
     assert_close(info.settling_time, [[1e-3 * (np.flatnonzero(abs(y - 1) > 0.02)[-1] + 1)]])

@@ -16,6 +16,8 @@ from jaxtyping import Array
 from .._core import flow
 from .._core.inputs import epsilon
 from .._core.tracing import frozen, kernel
+from .._linalg.balance import similar, state_scaling
+from .._linalg.basics import largest
 from .._linalg.level_set import bilinear
 from .._linalg.schur import eigenvalues
 from .._linalg.zero_estimates import zero_estimates
@@ -56,8 +58,11 @@ def _grid(model: Model, *, discrete: bool) -> tuple[Array, Array]:
         jnp.where(usable, speed, centre).min(initial=jnp.inf),
         jnp.where(usable, speed, 0).max(initial=0),
     )
+    # A loop of near-integrators crosses over at the speed of the closed loop, far beyond its poles.
+    closed = L.A - L.B @ L.C
+    high = jnp.maximum(high, largest(similar(closed, state_scaling(closed))))
     low, high = jnp.minimum(low, centre) * eps**0.4, jnp.maximum(high, centre) / eps**0.4
-    net = low * (high / low) ** np.linspace(0, 1, _NET, dtype=low.dtype)
+    net = jnp.exp(jnp.linspace(jnp.log(low), jnp.log(high), _NET, dtype=low.dtype))
     omega = jnp.sort(
         jnp.concatenate(
             [jnp.zeros_like(net[:1]), cuts, net, net[:1] * eps**0.5, net[-1:] / eps**0.5]

@@ -51,7 +51,7 @@ def gramian(sys: LinearSystem, kind: Literal["c", "o"] = "c") -> Inexact[Array, 
 
 @kernel
 def _gramian(model: Model, *, dual: bool, discrete: bool) -> tuple[Array, Array]:
-    x = explicit(model.transposed() if dual else model)
+    x = explicit(model.transposed() if dual else model, discrete=discrete)
     stable, A = _stand_in(x.A, discrete)
     P = x.scale[:, None] * reachability(A, x.B, discrete) * x.scale
     status = first_failure(
@@ -84,7 +84,7 @@ def h2norm(sys: LinearSystem) -> Float[Array, ""]:
 @kernel
 def h2_of(model: Model, *, discrete: bool) -> tuple[Array, Array]:
     """The H2 norm and a status."""
-    x = explicit(model)
+    x = explicit(model, discrete=discrete)
     stable, A = _stand_in(x.A, discrete)
     P = reachability(A, x.B, discrete)
     energy = ((x.C @ P) * x.C.conj()).real.sum()
@@ -126,7 +126,7 @@ def hsv(sys: LinearSystem) -> Float[Array, " n"]:
 
 @kernel
 def _hsv(model: Model, *, discrete: bool) -> tuple[Array, Array]:
-    x = explicit(model)
+    x = explicit(model, discrete=discrete)
     if len(x.A) == 0:
         return x.scale, x.status
     B, C, (T, Q) = x.B, x.C, reduce_to_schur(frozen(x.A))

@@ -32,7 +32,7 @@ class PeakGain(Record):
 @kernel
 def peak_of(model: Model, dt: Array | None, *, hinf: bool) -> PeakGain:
     """The L∞ norm or, if `hinf`, the H∞ norm, whose `omega` then has no derivative."""
-    x, discrete = explicit(model), dt is not None
+    x, discrete = explicit(model, discrete=dt is not None), dt is not None
     model = x.model()
     if x.D.size == 0 or len(x.A) == 0:
         gain = largest_singular_value(jnp.pad(x.D, (0, 1)))

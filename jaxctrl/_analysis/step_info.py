@@ -126,7 +126,7 @@ class _Curve(NamedTuple):
 def _step_info(
     model: Model, dt: Array | None, final: Array, *, rise: tuple[float, float], band: float
 ) -> StepInfo:
-    x, discrete, (p, m) = explicit(model), dt is not None, final.shape
+    x, discrete, (p, m) = explicit(model, discrete=dt is not None), dt is not None, final.shape
     density, period = survey(*frozen((model, dt)), decay=20.0), 1 if dt is None else dt
     system = steadied(*held_input(x, discrete), 2 * density.times[-1] / period, discrete)
     curve = _Curve(system[0], jnp.tile(system[1], p), jnp.repeat(system[2], m, axis=0).T)

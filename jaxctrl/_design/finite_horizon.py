@@ -78,7 +78,7 @@ def _schedule(
         (period <= 0, Status.BAD_TIMES),
     )
     problem, inverse = problem.standard()
-    problem, rows, inputs, columns = problem.balanced()
+    problem, rows, inputs, columns = problem.balanced(discrete)
     n = len(problem.A)
     end = (
         jnp.zeros_like(problem.A)

@@ -139,7 +139,7 @@ def _factor(A: Array, B: Array, E: Array | None, *, discrete: bool) -> tuple[Arr
         return A, first_failure(*checks)
     if E is not None:
         A, B = jnp.linalg.solve(E, A), jnp.linalg.solve(E, B)
-    scale = state_scaling(A)
+    scale = state_scaling(A, discrete=discrete)
     B = B if B.size else jnp.zeros((len(A), 1), A.dtype)
     R, stable = _cholesky(similar(A, scale), B / scale[:, None], discrete)
     status = first_failure(*checks, (~stable, Status.UNSTABLE), (~all_finite(R), Status.OVERFLOW))

@@ -19,7 +19,9 @@ from .._linalg.basics import adjoint, largest, scattered, size_of
 from .forms import contract, diagonalise, triangularise
 
 Route = Literal["auto", "modal", "doubling", "schur", "hessenberg"]
+Units = tuple[Array, ...]  # Weights for the rows and for the columns of a residual.
 _PASSES = 5
+_LOOSE = 1e3
 
 
 class Operator(NamedTuple):
@@ -42,71 +44,109 @@ class Operator(NamedTuple):
             return A @ X @ Bt - (X if E is None else E @ X @ adjoint(E))
         return A @ X + X @ Bt if E is None else A @ X @ adjoint(E) + E @ X @ Bt
 
-    def rounding(self, X: Array, discrete: bool) -> Array:
-        """The sum of the moduli of all the terms of the operator, in O(n²)."""
-        A, B, E = self
-        a = size_of(A).sum(0)
-        b = a if B is None else size_of(B).sum(0)
-        e, f = (jnp.ones_like(a), jnp.ones_like(b)) if E is None else (size_of(E).sum(0),) * 2
+    def rounding(self, X: Array, discrete: bool, units: Units) -> Array:
+        """The weighted sum of the moduli of all the terms of the operator, in O(n²)."""
+        (A, B, E), (left, right) = self, units
+        a, b = left @ size_of(A), right @ size_of(A if B is None else B)
+        e, f = units if E is None else (left @ size_of(E), right @ size_of(E))
         X = size_of(X)
-        return a @ X @ b + e @ X @ f if discrete else a @ X @ f + e @ X @ b
+        if discrete:
+            return _weighed(X, (a, b)) + _weighed(X, (e, f))
+        return _weighed(X, (a, f)) + _weighed(X, (e, b))
+
+
+def _weighed(M: Array, units: Units) -> Array:
+    return (units[0] @ M * units[1]).sum(1)
 
 
 def _refine(
-    operator: Operator, solve: Callable[[Array], Array], C: Array, discrete: bool
+    operator: Operator, solve: Callable[[Array], Array], C: Array, discrete: bool, given: Units
 ) -> tuple[Array, Array]:
-    """X by iterative refinement, and its backward error."""
+    """X by iterative refinement, and its backward errors as it stands and in the `given` units.
+
+    Balancing can hide entries that are large in those.
+    """
     eps = epsilon(C)
+    units = tuple(jnp.stack([jnp.ones_like(x), x / x.max()]) for x in given)
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         X, residual, error, _, count = state
         X = X + solve(residual)
         residual = C - operator(X, discrete)
-        size = size_of(residual).sum()
-        new = jnp.where(size == 0, 0, size / (operator.rounding(X, discrete) + size_of(C).sum()))
-        return X, residual, new, error, count + 1
+        size = _weighed(size_of(residual), units)
+        level = operator.rounding(X, discrete, units) + _weighed(size_of(C), units)
+        return X, residual, jnp.where(size == 0, 0, size / level), error, count + 1
 
     def goes_on(state: tuple[Array, ...]) -> Array:
         _, _, error, previous, count = state
-        return (count == 0) | ((error > eps) & (error < previous / 2) & (count < _PASSES))
+        return (count == 0) | (((error > eps) & (error < previous / 2)).any() & (count < _PASSES))
 
-    infinite = jnp.full_like(C, jnp.inf, C.real.dtype, ())
+    infinite = jnp.full_like(C, jnp.inf, C.real.dtype, (2,))
     start = jnp.zeros_like(C), C, infinite, infinite, jnp.zeros((), jnp.int32)
     X, _, error, _, _ = flow.while_loop(goes_on, step, start)
     return X, error
 
 
 class _Solver(NamedTuple):
-    """The first route's factors. `inverse` is E⁻¹, by which they see a standard equation."""
+    """An operator's factors. `inverse` is E⁻¹, by which they see a standard equation.
+
+    `units` undo the balancing of a residual: of this equation, and of the transposed one.
+    """
 
     operator: Operator
     inverse: Array | None
-    standard: Operator
     form: Any
+    units: tuple[Units, ...]
 
 
-def _by_schur(
-    solver: _Solver, C: Array, discrete: bool, transpose: bool, form: Any = None
-) -> Array:
-    """The backward stable route. It decides if the equation is singular, and then gives NaN."""
-    A, B, _ = solver.standard
-    form = triangularise(A, B, discrete, False) if form is None else form
-    X, error = _attempt(solver._replace(form=form), C, discrete, transpose)
+def _solver(operator: Operator, factorise: Callable, units: tuple[Units, ...]) -> _Solver:
+    A, B, E = operator
+    inverse = None if E is None else jnp.linalg.inv(E)
+    return _Solver(operator, inverse, factorise(A if inverse is None else inverse @ A, B), units)
+
+
+def _checked(solver: _Solver, C: Array, discrete: bool, transpose: bool) -> tuple[Array, Array]:
+    """X by a Schur form, and its backward error as given: infinite if the equation is singular."""
+    X, errors = _attempt(solver, C, discrete, transpose)
     # Rounding the data, entry by entry, must not be able to change X altogether.
     operator = solver.operator.transposed() if transpose else solver.operator
     moduli = jax.tree.map(size_of, operator)
     level = moduli(size_of(X), discrete) + (2 * size_of(X) if discrete else 0)
     nudge = (epsilon(C) * level * scattered(C.shape, C.dtype)).astype(C.dtype)
-    moved, _ = _attempt(solver._replace(form=form), nudge, discrete, transpose, refine=False)
-    sound = (error <= 1e3 * epsilon(C)) & (largest(moved) <= 0.01 * largest(X))
-    return jnp.where(sound, X, jnp.nan)
+    moved, _ = _attempt(solver, nudge, discrete, transpose, refine=False)
+    sound = (errors[0] <= _LOOSE * epsilon(C)) & (largest(moved) <= 0.01 * largest(X))
+    return X, jnp.where(sound, errors[1], jnp.inf)
+
+
+def _by_schur(solver: _Solver, C: Array, discrete: bool, transpose: bool) -> Array:
+    """The backward stable route: balanced, and failing that as given. NaN if both fail."""
+
+    def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        best, least, count = state
+        units = jax.tree.map(lambda x: jnp.where(count > 0, x, 1), solver.units)
+        (rows, columns), (left, right) = units
+        A, B, E = solver.operator
+        A, E = (None if M is None else rows[:, None] * M * left for M in (A, E))
+        operator = Operator(A, None if B is None else columns[:, None] * B * right, E)
+        rest = jax.tree.map(jnp.divide, solver.units, units)
+        factorise = functools.partial(triangularise, discrete=discrete, hessenberg=False)
+        (a, b), (c, d) = units[::-1] if transpose else units
+        X, error = _checked(
+            _solver(operator, factorise, rest), a[:, None] * C * b, discrete, transpose
+        )
+        X = jnp.where(error < least, c[:, None] * X * d, best)
+        return X, jnp.fmin(error, least), count + 1
+
+    eps, start = epsilon(C), (C, jnp.full_like(C, jnp.inf, C.real.dtype, ()), jnp.int32(0))
+    X, error, _ = flow.while_loop(lambda x: (x[1] > _LOOSE * eps) & (x[2] < 2), attempt, start)
+    return jnp.where(error <= eps**0.5, X, jnp.nan)
 
 
 def _attempt(
     solver: _Solver, C: Array, discrete: bool, transpose: bool, refine: bool = True
 ) -> tuple[Array, Array]:
     """X and its backward error."""
-    operator, inverse, _, form = solver
+    operator, inverse, form, units = solver
     if transpose:
         operator, form = operator.transposed(), form.transposed()
 
@@ -117,32 +157,40 @@ def _attempt(
             return inverse.T @ form.solve(C) @ inverse.conj()
         return form.solve(inverse @ C @ adjoint(inverse))
 
-    return _refine(operator, solve, C, discrete) if refine else (solve(C), jnp.zeros(()))
+    if not refine:
+        return solve(C), jnp.zeros(())
+    return _refine(operator, solve, C, discrete, units[transpose])
 
 
 def solve_linear(operator: Operator, C: Array, discrete: bool, route: Route) -> Array:
     """The X with operator(X) = C; NaN if the operator is singular to working precision."""
     if C.size == 0:
         return C
-    operator, C, left, right = _balanced(operator, C)
-    fixed = frozen(operator)
-    inverse = None if fixed.E is None else jnp.linalg.inv(fixed.E)
-    A, B = fixed.A if inverse is None else inverse @ fixed.A, fixed.B
-    if route == "doubling" or (route == "auto" and not prefers_lapack()):
-        form = contract(A, B, discrete)
-    elif route in ("auto", "modal"):
-        form = diagonalise(A, B, discrete, native_only=route == "auto")
-    else:
-        form = triangularise(A, B, discrete, route == "hessenberg")
-    solver = _Solver(fixed, inverse, Operator(A, B, None), form)
+    operator, (rows, columns), (left, right) = _balanced(operator, discrete)
+    C = C / rows[:, None] / columns
+
+    def factorise(A: Array, B: Array | None) -> Any:
+        if route == "doubling" or (route == "auto" and not prefers_lapack()):
+            return contract(A, B, discrete)
+        if route in ("auto", "modal"):
+            return diagonalise(A, B, discrete, native_only=route == "auto")
+        return triangularise(A, B, discrete, route == "hessenberg")
+
+    solver = _solver(frozen(operator), factorise, ((rows, columns), (1 / left, 1 / right)))
 
     @numerics()
     def solve(_: Any, C: Array, transpose: bool) -> Array:
         if route in ("schur", "hessenberg"):
-            return _by_schur(solver, C, discrete, transpose, form)
-        X, error = _attempt(solver, C, discrete, transpose)
-        failed = ~(solver.form.regular & (error <= 4 * epsilon(C))) & all_finite(C, solver.standard)
-        return when(failed, lambda x, _: _by_schur(x[0], x[1], discrete, transpose), (solver, C), X)
+            X, error = _checked(solver, C, discrete, transpose)
+            sound = error <= _LOOSE * epsilon(C)
+        else:
+            X, errors = _attempt(solver, C, discrete, transpose)
+            sound = solver.form.regular & (errors[0] <= 4 * epsilon(C))
+            sound &= errors[1] <= _LOOSE * epsilon(C)
+        finite = all_finite(C, solver.operator, solver.inverse)
+        operands = solver._replace(form=None), C
+        X = jnp.where(finite, X, jnp.nan)
+        return when(~sound & finite, lambda x, _: _by_schur(*x, discrete, transpose), operands, X)
 
     X = lax.custom_linear_solve(
         numerics()(lambda X: operator(X, discrete)),
@@ -153,14 +201,14 @@ def solve_linear(operator: Operator, C: Array, discrete: bool, route: Route) -> 
     return left[:, None] * X * right
 
 
-def _balanced(operator: Operator, C: Array) -> tuple[Operator, Array, Array, Array]:
-    """An equivalent equation, and the factors for the rows and columns of its solution."""
+def _balanced(operator: Operator, discrete: bool) -> tuple[Operator, Units, Units]:
+    """An equivalent operator, and the factors that restore its values and its arguments."""
     A, B, E = operator
     if E is not None:
         rows, columns = pencil_scaling(A, E)
         A, E = (rows[:, None] * M * columns for M in (A, E))
-        return Operator(A, None, E), rows[:, None] * C * rows, columns, columns
-    left = state_scaling(A)
-    right = left if B is None else state_scaling(B)
+        return Operator(A, None, E), (1 / rows, 1 / rows), (columns, columns)
+    left = state_scaling(A, discrete=discrete)
+    right = left if B is None else state_scaling(B, discrete=discrete)
     A, B = A * left / left[:, None], None if B is None else B * right / right[:, None]
-    return Operator(A, B, None), C / left[:, None] / right, left, right
+    return Operator(A, B, None), (left, right), (left, right)

@@ -59,7 +59,7 @@ def _quick(problem: Problem, start: Array | None, *, kind: type, discrete: bool)
         (~all_finite(problem, start), Status.NOT_FINITE),
         (is_singular(problem.E), Status.SINGULAR_E),
     )
-    problem, *scales = problem.balanced()
+    problem, *scales = problem.balanced(discrete)
     if kind is Newton:
         X = jnp.zeros_like(problem.A) if start is None else start / scales[0] / scales[0][:, None]
     else:

@@ -9,7 +9,7 @@ from jaxtyping import Array
 from .._core.inputs import tiny
 from .._core.tracing import frozen
 from .._linalg import extended
-from .._linalg.balance import pencil_scaling, state_scaling
+from .._linalg.balance import geometric_mean, pencil_scaling, state_scaling
 from .._linalg.basics import adjoint, hermitian, largest, power_of_two, size_of
 
 
@@ -84,7 +84,7 @@ class Problem(NamedTuple):
         from_B, from_S = gains[:, : len(A)], gains[:, len(A) :]
         return A - B @ from_S, hermitian(B @ from_B), hermitian(Q - S @ from_S)
 
-    def balanced(self) -> tuple["Problem", Array, Array, Array]:
+    def balanced(self, discrete: bool) -> tuple["Problem", Array, Array, Array]:
         """An exactly equivalent problem, and r, k and c: X is r r'∘X̃ and K is k c'∘K̃."""
         A, B, Q, R, S, E = self
         weight = size_of(jnp.diagonal(frozen(R)))
@@ -92,7 +92,10 @@ class Problem(NamedTuple):
         B = B * inputs
         seen = jnp.sqrt(size_of(jnp.diagonal(frozen(Q))))[None]
         if E is None:
-            columns = state_scaling(A, B, seen)
+            # Feedback alone would move each state at about this speed.
+            speed = geometric_mean(size_of(B).sum(1) * seen[0], 0)
+            speed = jnp.minimum(speed, 1) if discrete else speed
+            columns = state_scaling(A, B, seen, discrete=discrete, speed=speed)
             rows = 1 / columns
         else:
             rows, columns = pencil_scaling(A, E)

@@ -49,50 +49,77 @@ def similar(A: Array, scale: Array) -> Array:
     return A * (scale[None, :] / scale[:, None])
 
 
-def _own_rates(A: Array) -> Array:
-    """The diagonal's sizes. In a finely sampled model, the 1 there says nothing of the speed."""
-    return jnp.minimum(size_of(jnp.diagonal(A)), size_of(jnp.diagonal(A) - 1))
+def _own_rates(A: Array, discrete: bool | None) -> Array:
+    """The diagonal's distance from rest, which is 1 in discrete time; if unknown, the nearer."""
+    a = jnp.diagonal(A)
+    # Couplings scaled down to a smaller distance would be lost beside the 1.
+    sampled = jnp.where(size_of(a - 1) > epsilon(A) ** 0.6, size_of(a - 1), 0)
+    if discrete is None:
+        return jnp.minimum(size_of(a), sampled)
+    return sampled if discrete else size_of(a)
 
 
-def _rates(A: Array) -> tuple[Array, Array, Array]:
-    """The sizes of the couplings, each state's speed in a measure that no scaling changes, and
-    the typical speed."""
+def _rates(A: Array, discrete: bool | None) -> tuple[Array, Array, Array]:
+    """The couplings' sizes, each state's speed, which no scaling changes, and the typical speed."""
     W = jnp.where(jnp.eye(len(A), dtype=bool), 0, size_of(A))
-    rate = _own_rates(A) + (jnp.sqrt(W) * jnp.sqrt(W.T)).sum(1)
-    moving = rate > 0
-    typical = jnp.exp(jnp.log(jnp.where(moving, rate, 1)).sum() / jnp.maximum(moving.sum(), 1))
-    return W, rate, typical
+    rate = _own_rates(A, discrete) + (jnp.sqrt(W) * jnp.sqrt(W.T)).sum(1)
+    return W, rate, geometric_mean(rate, 1)
+
+
+def geometric_mean(x: Array, otherwise: float) -> Array:
+    """That of the positive entries, or `otherwise` if there are none."""
+    count = (x > 0).sum()
+    mean = jnp.exp(jnp.log(jnp.where(x > 0, x, 1)).sum() / jnp.maximum(count, 1))
+    return jnp.where(count > 0, mean, otherwise)
 
 
 def canonical_scaling(A: Array, B: Array, C: Array | None = None) -> Float[Array, " n"]:
     """`state_scaling`, from a start that undoes whatever scaling the states came with.
 
-    So rank decisions do not depend on their units. The start is Ward's: it brings the logarithms of
-    the nonzero entries closest together, by one linear solve.
+    So rank decisions hardly depend on their units. The start is Ward's: it brings the logarithms of
+    the nonzero entries closest together, by one linear solve. The unit of time is fitted too, since
+    slow poles alone would shrink the couplings until faster zeros were lost in B and C.
     """
     A, B, C = frozen((A, B, C))
-    n, (W, _, typical) = len(A), _rates(A)
+    n, (W, _, typical) = len(A), _rates(A, None)
     # Two more nodes stand for the inputs and the outputs.
     W = jnp.pad(W / typical, (0, 2)).at[:n, n].set(size_of(B).sum(1))
     W = W if C is None else W.at[n + 1, :n].set(size_of(C).sum(0))
     edges, logs = (W > 0).astype(W.dtype), jnp.log2(jnp.where(W > 0, W, 1))
     degree = (edges + edges.T).sum(1) + (jnp.arange(n + 2) == n) + n * epsilon(W) ** 0.9
-    exponents = jnp.linalg.solve(jnp.diag(degree) - edges - edges.T, (logs - logs.T).sum(1))
+    timed = jnp.pad(edges[:n, :n], (0, 2))
+    pulls = jnp.stack([(M - M.T).sum(1) for M in (logs, timed)], 1)
+    fit, drift = jnp.linalg.solve(jnp.diag(degree) - edges - edges.T, pulls).T
+    # The couplings vote for the speed that evens them, against a weak vote for the typical one.
+    votes = timed.sum() - pulls[:, 1] @ drift + 0.01 * (n + 1)
+    total = (timed * logs).sum()
+    # Noise in B or C votes for a huge speed, so it may not exceed the couplings as they came.
+    faster = jnp.minimum((total - pulls[:, 1] @ fit) / votes, total / jnp.maximum(timed.sum(), 1))
+    faster = jnp.maximum(faster, 0)
     limit = np.finfo(A.dtype).maxexp // 4
-    x = power_of_two(jnp.exp2(jnp.clip(exponents[:n] + 0.4871, -limit, limit)))
-    return x * state_scaling(similar(A, x), B / x[:, None], None if C is None else C * x)
+    x = power_of_two(jnp.exp2(jnp.clip((fit - faster * drift)[:n] + 0.4871, -limit, limit)))
+    scaled = similar(A, x), B / x[:, None], None if C is None else C * x
+    return x * state_scaling(*scaled, speed=typical * jnp.exp2(faster))
 
 
-def state_scaling(A: Array, B: Array | None = None, C: Array | None = None) -> Float[Array, " n"]:
+def state_scaling(
+    A: Array,
+    B: Array | None = None,
+    C: Array | None = None,
+    *,
+    discrete: bool | None = None,
+    speed: Array | float = 0,
+) -> Float[Array, " n"]:
     """Powers of two that balance A, or the system (A, B, C).
 
     B and C tie together states that A leaves uncoupled. They enter normalised, so the units of
-    the inputs and outputs do not matter. Without C, every driven state counts as seen.
+    the inputs and outputs do not matter. Without C, every driven state counts as seen. They weigh
+    as much as the states' typical speed, or as `speed` if the problem's own is higher.
     """
-    A, B, C = frozen((A, B, C))
-    diagonal = _own_rates(A)
-    W, rate, typical = _rates(A)
-    moving = rate > 0
+    A, B, C, speed = frozen((A, B, C, speed))
+    diagonal = _own_rates(A, discrete)
+    W, rate, typical = _rates(A, discrete)
+    moving, typical = rate > 0, jnp.maximum(typical, speed)
     # The floor ends the drift of a state that is coupled in one direction only.
     if B is None:
         ports, floor = None, jnp.where(moving, diagonal + rate * 2.0**-10, typical)

@@ -69,7 +69,7 @@ def _triangular(model: Model, *, discrete: bool, shifted: bool) -> tuple:
 
     If `shifted`, those are moved away by adding `shift` to A, in continuous time.
     """
-    x = explicit(model)
+    x = explicit(model, discrete=discrete)
     T, Q = reduce_to_schur(frozen(x.A))
     poles, shift = schur_eigenvalues(T), jnp.zeros((), x.scale.dtype)
     if shifted:

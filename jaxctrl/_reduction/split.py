@@ -71,7 +71,7 @@ def _permuted(model: Model, order: Array) -> Model:
 
 @kernel
 def _split(model: Model, dt: Array | None, omega: Any) -> tuple[Padded, Padded]:
-    x = explicit(model)
+    x = explicit(model, discrete=dt is not None)
     n, model, status, count = len(x.A), x.model(), x.status, jnp.zeros((), jnp.int32)
     if n:
         T, Q = reduce_to_schur(frozen(x.A))
@@ -156,7 +156,7 @@ def check_order(order: Any, states: int) -> int:
 
 @kernel
 def _truncate(model: Model, dt: Array | None, order: Any, *, keep: str, match_dc: bool) -> Padded:
-    x = explicit(model)
+    x = explicit(model, discrete=dt is not None)
     if len(x.A) == 0:
         return Padded(x.model(), jnp.zeros((), jnp.int32), x.status)
     form = decouple(*reduce_to_schur(frozen(x.A)), 1e3)

@@ -34,8 +34,8 @@ def dense_model(sys: LinearSystem) -> Model:
 
 
 @kernel
-def explicit(model: Model) -> Explicit:
-    """Eliminate a regular E, and balance."""
+def explicit(model: Model, *, discrete: bool | None = None) -> Explicit:
+    """Eliminate a regular E, and balance. Only the time domain tells if a pole near 0 is slow."""
     A, B, C, D, E = model
     status = first_failure(
         (~all_finite(model), Status.NOT_FINITE), (is_singular(E), Status.SINGULAR_E)
@@ -44,5 +44,5 @@ def explicit(model: Model) -> Explicit:
         rows = pencil_scaling(A, E)[0][:, None]
         solved = jnp.linalg.solve(rows * E, rows * jnp.hstack([A, B]))
         A, B = solved[:, : len(A)], solved[:, len(A) :]
-    scale = state_scaling(A, B, C)
+    scale = state_scaling(A, B, C, discrete=discrete)
     return Explicit(similar(A, scale), B / scale[:, None], C * scale, D, scale, status)
