@@ -1,3 +1,4 @@
+import gc
 import os
 from importlib.metadata import version
 from pathlib import Path
@@ -8,7 +9,8 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Nearly all of the time is compilation, and the models are small.
 older = " --xla_cpu_use_fusion_emitters=false" if version("jaxlib").startswith("0.9.") else ""
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + older)
+hasty = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+os.environ.setdefault("XLA_FLAGS", hasty + " --xla_llvm_disable_expensive_passes=true" + older)
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".cache/jax"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
 
@@ -17,6 +19,8 @@ import numpy as np
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+# Tracing makes millions of objects that live on, which the collector would keep walking.
+gc.set_threshold(100_000, 50, 100)
 
 
 @pytest.fixture
@@ -37,8 +41,11 @@ def strict():
         yield
 
 
-@pytest.fixture(autouse=True, scope="module")
+@pytest.fixture(autouse=True)
 def release_compiled_code():
-    """Thousands of live executables would exhaust the process's memory mappings."""
+    """Thousands of live executables would exhaust Linux's 65,530 memory mappings."""
     yield
-    jax.clear_caches()
+    mappings = Path("/proc/self/maps")
+    if mappings.exists() and mappings.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()

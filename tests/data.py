@@ -17,6 +17,11 @@ needs_data = pytest.mark.skipif(
 SLICOT = ["build", "CDplayer", "iss", "beam"]
 
 
+def swept(*case):
+    """A long case, which `make sweep` runs."""
+    return pytest.param(*case, marks=pytest.mark.sweep)
+
+
 def published(name):
     """The variables of a benchmark file as dense floats, read without jaxctrl."""
     raw = scipy.io.loadmat(DATA / "mor" / f"{name}.mat")

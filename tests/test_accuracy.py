@@ -7,7 +7,7 @@ import scipy.linalg
 
 import jaxctrl as jc
 
-from .data import DATA, SLICOT, needs_data, plants, published
+from .data import DATA, SLICOT, needs_data, plants, published, swept
 from .reference import assert_close, exact_response, pointwise_error, random_model
 
 
@@ -43,7 +43,7 @@ def padded(A, B, C, D, E, n, ports):
 
 
 @needs_data
-@pytest.mark.parametrize(("fewest", "most", "ports"), [(1, 12, 10), (13, 130, 60)])
+@pytest.mark.parametrize(("fewest", "most", "ports"), [(1, 12, 10), swept(13, 130, 60)])
 def test_every_plant_meets_the_promise(fewest, most, ports, rng, monkeypatch):
     tried = 0
     for name, A, B, C, D, E, dt in plants(most):

@@ -6,6 +6,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
+pytestmark = pytest.mark.sweep
+
 
 def run(*jobs):
     command = [sys.executable, "-m", "tests.sharded_job"]

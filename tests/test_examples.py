@@ -47,6 +47,7 @@ def documented():
                 yield pytest.param(getattr(owner, name), id=name)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("thing", list(documented()))
 def test_docstring_examples(thing):
     test = doctest.DocTestParser().get_doctest(

@@ -164,6 +164,7 @@ def test_rational_krylov_says_when_it_falls_short(rng):
 
 
 @needs_data
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("name", "low", "high"),
     [("rail_5177", 1e-6, 1e2), ("bips98_606", 1e-2, 1e2), ("MNA_1", 1e2, 1e11), ("iss12a", 0.1, 3)],
@@ -176,6 +177,7 @@ def test_rational_krylov_on_the_benchmarks(name, low, high):
 
 
 @needs_data
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("name", "gain", "omega"), [("bips98_606", 201.956, 3.81763), ("peec", 0.35261, 5.46349)]
 )

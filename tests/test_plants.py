@@ -6,7 +6,7 @@ import scipy.linalg
 
 import jaxctrl as jc
 
-from .data import needs_data, plants
+from .data import needs_data, plants, swept
 from .exact import exact_counts, slycot_zeros
 from .reference import assert_same_roots
 from .test_accuracy import rescaled
@@ -24,7 +24,9 @@ def padded(A, B, C, D, states, ports):
 
 
 @needs_data
-@pytest.mark.parametrize(("fewest", "states", "ports"), [(1, 12, 8), (13, 60, 32), (61, 130, 8)])
+@pytest.mark.parametrize(
+    ("fewest", "states", "ports"), [(1, 12, 8), swept(13, 60, 32), swept(61, 130, 8)]
+)
 def test_orders_and_zeros_however_the_states_are_scaled(fewest, states, ports, rng):
     chosen = [x for x in plants(states) if len(x[1]) >= fewest and x[5] is None]
     assert len(chosen) > 3

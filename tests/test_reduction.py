@@ -154,3 +154,12 @@ def test_partial_fractions_of_a_triple_pole():
     terms = jc.partial_fractions(jc.TransferFunction(1, np.poly([-1, -1, -1, -2])))
     order = np.lexsort((terms.powers, terms.poles.real.round()))
     assert_close(terms.residues.ravel()[order], [-1, 1, -1, 1], 1e-8)
+
+
+@pytest.mark.parametrize("pole", [1e-12, 1.0])
+def test_balancing_keeps_every_tap_of_a_delay_line(rng, pole):
+    A = np.eye(30, k=-1) + np.diag(np.eye(30)[-1] * pole)
+    sys = jc.StateSpace(A, np.eye(30)[0], rng.normal(size=30), dt=1.0)
+    small, z = jc.minreal(sys + sys, method=jc.Balancing()), np.array([-1, 1j])
+    assert small.n_states <= 30
+    assert_close(small(z), 2 * sys(z), 1e-6)

@@ -126,8 +126,11 @@ def _by_schur(solver: _Solver, C: Array, discrete: bool, transpose: bool) -> Arr
         units = jax.tree.map(lambda x: jnp.where(count > 0, x, 1), solver.units)
         (rows, columns), (left, right) = units
         A, B, E = solver.operator
-        A, E = (None if M is None else rows[:, None] * M * left for M in (A, E))
-        operator = Operator(A, None if B is None else columns[:, None] * B * right, E)
+        operator = Operator(
+            rows[:, None] * A * left,
+            None if B is None else columns[:, None] * B * right,
+            None if E is None else rows[:, None] * E * left,
+        )
         rest = jax.tree.map(jnp.divide, solver.units, units)
         factorise = functools.partial(triangularise, discrete=discrete, hessenberg=False)
         (a, b), (c, d) = units[::-1] if transpose else units
@@ -190,7 +193,9 @@ def solve_linear(operator: Operator, C: Array, discrete: bool, route: Route) -> 
         finite = all_finite(C, solver.operator, solver.inverse)
         operands = solver._replace(form=None), C
         X = jnp.where(finite, X, jnp.nan)
-        return when(~sound & finite, lambda x, _: _by_schur(*x, discrete, transpose), operands, X)
+        return when(
+            ~sound & finite, lambda x, _: _by_schur(x[0], x[1], discrete, transpose), operands, X
+        )
 
     X = lax.custom_linear_solve(
         numerics()(lambda X: operator(X, discrete)),

@@ -67,12 +67,15 @@ def _blockwise(L: Array, same: Array) -> Array:
 def _triangular(model: Model, *, discrete: bool, shifted: bool) -> tuple:
     """The balanced model, its Schur form, and the poles that are not stable.
 
-    If `shifted`, those are moved away by adding `shift` to A, in continuous time.
+    If `shifted`, those are moved away: `shift` is added to A or, in discrete time, multiplies it.
     """
     x = explicit(model, discrete=discrete)
     T, Q = reduce_to_schur(frozen(x.A))
     poles, shift = schur_eigenvalues(T), jnp.zeros((), x.scale.dtype)
-    if shifted:
+    if shifted and discrete:
+        shift = jnp.where(not_stable(poles, T, True).any(), 0.9 / jnp.abs(poles).max(), 1)
+        x, T, poles = x._replace(A=x.A * shift), T * shift, poles * shift
+    elif shifted:
         moduli = jnp.abs(poles)
         typical = jnp.maximum(jnp.median(moduli), largest(T) / 64)
         shift = -2 * jnp.maximum(poles.real.max(), 0) - jnp.where(typical > 0, typical, 1)
@@ -117,7 +120,7 @@ def _analyse(
 
 
 def analyse(model: Model, discrete: bool, blockwise: bool, shifted: bool) -> tuple[Hankel, Array]:
-    """The Hankel structure of a model with states, and the shift that was added to its A."""
+    """The Hankel structure of a model with states, and the shift that was applied to its A."""
     x, T, Q, chosen, some, shift = _triangular(model, discrete=discrete, shifted=shifted)
     plain = shifted or known(some) == False  # noqa: E712
     route = "blocks" if blockwise else "plain" if plain else "split"

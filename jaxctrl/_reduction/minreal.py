@@ -27,7 +27,8 @@ class Balancing(eqx.Module):
     """Drop the Hankel singular values at rounding level: 100n³, with one rank decision.
 
     It finds long cancellations that the staircase misses, and also drops states that matter less
-    than rounding does. A system that is not stable is shifted first. E must be regular.
+    than rounding does. E must be regular. A system that is not stable is judged with all its poles
+    shifted until it is, so beside a very unstable pole it can lose real states: prefer `Staircase`.
     """
 
 
@@ -58,15 +59,16 @@ def minreal(
     model, tol = dense_model(sys), check_tolerance("tol", tol)
     if isinstance(method, Staircase) or len(model.A) == 0:
         return minimal_system(model, sys.dt, tol, size, "minreal")
-    h, shift = analyse(model, False, isinstance(method, BlockDiagonal), shifted=True)
-    return trimmed_system(_above_noise(h, shift, tol), sys.dt, size, "minreal")
+    discrete = sys.dt is not None
+    h, shift = analyse(model, discrete, isinstance(method, BlockDiagonal), shifted=True)
+    return trimmed_system(_above_noise(h, shift, tol, discrete=discrete), sys.dt, size, "minreal")
 
 
 @kernel
-def _above_noise(h: Hankel, shift: Array, tol: float | None) -> Padded:
+def _above_noise(h: Hankel, shift: Array, tol: float | None, *, discrete: bool) -> Padded:
     n = len(h.a)
     # The data's own rounding, from an earlier change of basis, adds to that of the Gramians.
     h = h._replace(floor=16 * h.floor if tol is None else tol * h.sigma[0])
-    padded = truncate(h, n, size=n, discrete=False, match_dc=False, balanced=False)
-    A = padded.model.A - shift * jnp.eye(n, dtype=h.a.dtype)
+    padded = truncate(h, n, size=n, discrete=discrete, match_dc=False, balanced=False)
+    A = padded.model.A / shift if discrete else padded.model.A - shift * jnp.eye(n, dtype=h.a.dtype)
     return padded._replace(model=padded.model._replace(A=A))

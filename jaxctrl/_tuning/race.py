@@ -61,14 +61,16 @@ def race(
     *,
     optimizer: Any = None,
     enough: float = -np.inf,
+    first_wins: bool = False,
     entered: np.ndarray | None = None,
     mesh: Any = None,
 ) -> tuple[np.ndarray, np.ndarray, int]:
     """The best point and value of each search, and a bound on the evaluations that they took.
 
     For each `(leaders, steps)` of `stages`, that many of the best searches take up to that many
-    more evaluations. A search ends once its value is below `enough`. Only those `entered` run at
-    all. Otherwise, once a third of them agree on the best value, only two go on.
+    more evaluations. A search ends once its value is below `enough`, and if `first_wins` so do the
+    others. With no such value, once a third agree on the best, only two go on. Only those `entered`
+    run at all.
     """
     count = len(starts)
     # Two halves on two threads use both cores of a CPU; the halves must have one shape.
@@ -109,7 +111,7 @@ def race(
                     live & (np.arange(count) < leaders), min(_BURST, steps - spent), 0
                 ).astype(np.int32)
                 settled = enough == -np.inf and leaders > 2 and agreed(values, 1e-4, quorum)
-                if settled or not budget.any():
+                if settled or not budget.any() or (first_wins and values.min() < enough):
                     break
                 work += int(budget.sum())
                 parts = [

@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array
 from tqdm import tqdm
 
-from .._analysis.stability import poles
 from .._core.status import Status
 from .._core.tracing import filter_kernel
 from .._systems import blocks
@@ -28,6 +27,7 @@ _LARGE = 60
 _WIDE = 16
 _ORDERS = (12, 24, 48)
 _ROUNDS = 25
+_PULLS = 12
 _EVALUATIONS = 2400
 _STIFFNESS = 1e4
 _PENALTIES = (10.0, 100.0, 1000.0)
@@ -135,7 +135,8 @@ class Run:
         large = states > _LARGE
         stable, least = np.zeros(len(starts), bool), (np.inf, starts[0])
         for attempt in range(int(3 if large else np.clip(6144 / states**2, 6, 64))):
-            stages = [(len(starts), 25 if large else 100), (4, 100 if large else 400)]
+            count = len(starts)
+            stages = [(2, 6), (count, 6), (6, 20), (2, 100)] if large else [(count, 100), (4, 400)]
             x, values, _ = race(
                 objective,
                 starts,
@@ -143,6 +144,7 @@ class Run:
                 stages,
                 self._tick,
                 enough=0.0,
+                first_wins=large,
                 entered=entered & ~stable,
                 mesh=self.plants.mesh,
             )
@@ -167,11 +169,12 @@ class Run:
         large = count == 1 and first.n_states > _LARGE
         wide = min(self.ports.w, self.ports.z) > _WIDE
         isotropic = all(goal._is_isotropic for goal in self.task.goals)
-        if large and wide and isotropic and self._by_reduction(optimizer, steps):
+        reducible = large and isotropic and max(self.ports.w, self.ports.z) > _WIDE
+        if reducible and (self._by_reduction(optimizer, steps) or (wide and self.best.stable)):
             return
         gridded = large and not (wide or jnp.iscomplexobj(first.D))
         gridded = gridded and any(isinstance(goal, GainGoal) for goal in self.task.goals)
-        builder = GridBuilder(self.task, first, self.ports, poles(first)) if gridded else None
+        builder = GridBuilder(self.task, first, self.ports) if gridded else None
         # A budget that does not depend on the clock, so that a key gives the same answer twice.
         states = 20 if gridded else max(plant.n_states for plant in self.plants.plants)
         cost = 1 + (states**2 + 1.5 * min(self.ports.w, self.ports.z, states) ** 2) / 14**2
@@ -192,7 +195,7 @@ class Run:
             starts, scales = self._redraw()
 
     def _by_reduction(self, optimizer: Any, steps: int | None) -> bool:
-        """Tune ever larger reduced plants until one is borne out. Says if a loop is stable."""
+        """Tune ever larger reduced plants until one is borne out, and say whether one was."""
         x = self.origin
         for order in _ORDERS:
             if (plant := reduced_plant(self.plants.plants[0], self.ports, order)) is None:
@@ -204,8 +207,8 @@ class Run:
             checked = self._verify(x := small.best.x)
             self.best = min(self.best, checked, key=lambda point: point.rank)
             if checked.stable and np.allclose(checked.values, small.best.values, 1e-2, 0):
-                break
-        return self.best.stable
+                return True
+        return False
 
     def _redraw(self) -> tuple[np.ndarray, np.ndarray]:
         """The best point, jumps of many lengths from it, and for a quarter new random starts."""
@@ -236,15 +239,19 @@ class Run:
         ]
         for _ in range(_ROUNDS):
             self.penalty, before = np.asarray(_PENALTIES[level], starts.dtype), self.best.rank
-            starts, scales, entered = self._stabilise(starts, scales, entered)
-            if not entered.any():
-                break
-            objective: Any = Perform(self.task, self.plants.working(), self.penalty, ceiling)
-            if builder is not None:
+            if builder is None or not self.best.stable:
+                starts, scales, stable = self._stabilise(starts, scales, entered)
+                if not stable.any():
+                    break
+            if builder is None:
+                objective: Any = Perform(self.task, self.plants.working(), self.penalty, ceiling)
+                entered = stable
+            else:
                 if not self.best.stable:
-                    self.best = self._verify(starts[entered.argmax()])
+                    self.best = self._verify(starts[stable.argmax()])
                 x = jnp.asarray(self.best.x)
                 objective = builder.build(x, self.best.results[0], self.penalty)
+                starts, scales = self._drawn_in(objective, starts, scales, entered, optimizer)
             ends, merits, work = race(
                 objective,
                 starts,
@@ -257,7 +264,9 @@ class Run:
             )
             self.work, first = self.work + work, first if len(first) else merits
             leaders = np.argsort(merits, kind="stable")[: min(2, entered.sum())]
-            checked = [self._verify(x) for x in ends[leaders]]
+            checked = [self._verify(ends[leaders[0]])]
+            if builder is None or not self._borne_out(checked[0], merits[leaders[0]]):
+                checked += [self._verify(x) for x in ends[leaders[1:]]]
             self.best = min(self.best, *checked, key=lambda point: point.rank)
             if builder is None:
                 missed = self.plants.admit(checked[0].results)
@@ -276,6 +285,23 @@ class Run:
             entered, stages = np.isin(np.arange(count), [0, count - 1]), [(2, steps // 3 + 1)]
         return first
 
+    def _drawn_in(
+        self, grid: Any, starts: np.ndarray, scales: np.ndarray, entered: np.ndarray, optimizer: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Move the starts towards the best point until the grid finds them stable."""
+        lost, once = entered, [(len(starts), 1)]
+        options = {"optimizer": optimizer, "mesh": self.plants.mesh}
+        for _ in range(_PULLS):
+            values = race(grid, starts, scales, once, self._tick, entered=lost, **options)[1]
+            if not (lost := lost & np.isinf(values)).any():
+                break
+            starts = np.where(lost[:, None], self.best.x + (starts - self.best.x) / 4, starts)
+            scales = np.where(lost[:, None], scales / 4, scales)
+        return starts, scales
+
+    def _borne_out(self, point: _Verified, merit: float) -> bool:
+        return point.stable and bool(self.task.merit(point.values, self.penalty) <= merit + 1e-3)
+
     def _misjudged(
         self, builder: GridBuilder, checked: list[_Verified], merit: float, before: tuple
     ) -> bool:
@@ -283,7 +309,7 @@ class Run:
         for point in checked:
             builder.remember(point.results[0])
         leader, best = checked[0], self.best.rank
-        if not (leader.stable and self.task.merit(leader.values, self.penalty) <= merit + 1e-3):
+        if not self._borne_out(leader, merit):
             return True
         if best < before and not np.allclose(best, before, rtol=1e-3, atol=0):
             return True

@@ -1,9 +1,11 @@
 """A stand-in for a large plant: its response on a grid, evaluated once.
 
 A step then touches only the controller and small matrices at each frequency. Peak gains are read
-off the grid, and stability is guessed from the winding of the return difference. Both can be
-fooled, so `tune` checks each round exactly and rebuilds the grid around what it finds.
+off the grid and refined on the plant's modes, and stability is guessed from the winding of the
+return difference. Both can be fooled, so `tune` checks each round exactly and rebuilds the grid.
 """
+
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,13 +14,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._analysis.frequency import freqresp, on_boundary
+from .._analysis.frequency import on_boundary
 from .._core import flow
-from .._core.tracing import filter_kernel, frozen
-from .._linalg.basics import size_of
+from .._core.inputs import epsilon
+from .._core.tracing import filter_kernel, frozen, kernel
+from .._linalg.basics import largest, scattered, size_of
+from .._linalg.schur import eigenvectors
 from .._linalg.singular import largest_singular_value
-from .._systems.algebra import system_of
-from .._systems.condensed import Condensed, condense
 from .._systems.explicit import dense_model, explicit
 from .._systems.state_space import StateSpace
 from .._transfer.model import Model
@@ -26,7 +28,8 @@ from .controllers import as_system
 from .loop import GainGoal, Ports, close_loop, opened
 from .objective import Assessment, Task
 
-_BASE, _REMEMBERED, _RIVALS = 300, 200, 8
+_BASE, _REMEMBERED, _RIVALS, _ZOOMS = 300, 200, 4, 4
+_LEAP = 2.8  # A turn this close to π could be a pole on either side of the boundary.
 
 
 def _product(a: Array, b: Array) -> Array:
@@ -62,16 +65,53 @@ def _small_response(model: Model, s: Array) -> tuple[Array, Array]:
     return _product(C, X) + D, phase
 
 
+class _Modes(NamedTuple):
+    """A response as a sum over poles."""
+
+    poles: Array
+    residues: Array
+    D: Array
+
+    def at(self, s: Array) -> Array:
+        return self.residues @ (1 / (s - self.poles[:, None])) + self.D[:, :, None]
+
+
+@kernel
+def _modes(model: Model, *, discrete: bool) -> _Modes:
+    A, B, C, D, *_ = explicit(model, discrete=discrete)
+    # A nudge parts repeated poles, so that the eigenvectors are a basis.
+    nudge = epsilon(A) ** 0.85 * largest(A) * scattered(A.shape, A.dtype)
+    poles, V = eigenvectors(A + nudge)
+    return _Modes(poles, (C @ V)[:, None] * jnp.linalg.solve(V, B).T, D)
+
+
+def _rough_gains(T: Array) -> Array:
+    """Enough to rank frequencies by: the squared gains, by two power steps."""
+    v = jnp.take_along_axis(T, jnp.argmax(size_of(T).sum(0), 0)[None, None], 1)
+    v = _product(T.conj().swapaxes(0, 1), v)
+    gains = (jnp.abs(_product(T, v)) ** 2).sum((0, 1)) / (jnp.abs(v) ** 2).sum((0, 1))
+    return jnp.nan_to_num(gains)
+
+
 class Gridded(eqx.Module):
-    """The merit, from the opened plant's `response` at the points `s`, with the frequency last."""
+    """The merit, from the opened plant's `response` on the grid, with the frequency last.
+
+    A loop counts as stable if it has this `winding`, in which the phase `leaps` at most so often.
+    """
 
     task: Task
     plant: StateSpace
     ports: Ports
-    s: Array
+    modes: _Modes
+    omega: Array
     response: Array
     winding: Array
+    leaps: Array
     penalty: Array
+
+    @property
+    def s(self) -> Array:
+        return on_boundary(self.omega, self.plant.dt)
 
     def _return(self, x: Array, s: Array, P: Array) -> tuple[Array, Array]:
         """K(I - P₂₂K)⁻¹, and the phase of the loop's characteristic polynomial over the plant's."""
@@ -80,10 +120,13 @@ class Gridded(eqx.Module):
         Q, phase = _solve(jnp.eye(u, dtype=s.dtype)[:, :, None] - _product(K, P[-y:, -u:]), K)
         return Q, phase * poles
 
-    def turns(self, x: Array) -> Array:
-        return _total_phase(self._return(x, self.s, self.response)[1])
+    def filled(self, x: Array) -> tuple[Array, Array, Array]:
+        """The `response`, the `winding` at x, and its `leaps` on top of those already allowed."""
+        response = self.modes.at(self.s)
+        turns = _turns(self._return(x, self.s, response)[1])
+        return response, turns.sum(), self.leaps + (jnp.abs(turns) > _LEAP).sum(dtype=jnp.int32)
 
-    def _gain(self, goal: GainGoal, x: Array, Q: Array) -> Array:
+    def _gain(self, goal: GainGoal, x: Array, Q: Array, turns: Array) -> Array:
         shaping, factor = goal._shaping(self.ports, self.plant.dt)
         rows, columns, u, y = shaping.rows, shaping.columns, self.ports.u, self.ports.y
 
@@ -93,25 +136,38 @@ class Gridded(eqx.Module):
             T = T if shaping.right is None else _product(T, _small_response(shaping.right, s)[0])
             return T if shaping.left is None else _product(_small_response(shaping.left, s)[0], T)
 
-        # Two power steps rank the frequencies; only the best few get an exact, differentiated gain.
-        T = frozen(shaped(self.s, self.response, Q))
-        strongest = jnp.argmax(size_of(T).sum(0), 0)
-        v = jnp.take_along_axis(T, strongest[None, None], 1)
-        v = _product(T.conj().swapaxes(0, 1), v)
-        rough = (jnp.abs(_product(T, v)) ** 2).sum((0, 1)) / (jnp.abs(v) ** 2).sum((0, 1))
-        best = lax.top_k(jnp.nan_to_num(rough), _RIVALS)[1]
-        s, P = self.s[best], self.response[:, :, best]
-        T = shaped(s, P, self._return(x, s, P)[0])
+        def near(place: Array, x: Array) -> Array:
+            """The shaped loop at fractional places on the grid."""
+            below = jnp.clip(place.astype(jnp.int32), 0, len(self.omega) - 2)
+            low, high = self.omega[below], self.omega[below + 1]
+            s = on_boundary(low + (high - low) * jnp.clip(place - below, 0, 1), self.plant.dt)
+            P = self.modes.at(s)
+            return shaped(s, P, self._return(x, s, P)[0])
+
+        def zoom(places: Array, width: Array) -> tuple[Array, None]:
+            trials = places[:, None] + width * np.linspace(-1, 1, 7, dtype=places.dtype)
+            gains = _rough_gains(near(trials.ravel(), frozen(x))).reshape(trials.shape)
+            return jnp.take_along_axis(trials, gains.argmax(1)[:, None], 1)[:, 0], None
+
+        # The optimiser would hide a resonance between two points, but the phase turns fast there.
+        rough = _rough_gains(frozen(shaped(self.s, self.response, Q)))
+        tops = (rough >= jnp.roll(rough, 1)) & (rough >= jnp.roll(rough, -1))
+        ranks = jnp.stack([rough * tops, rough * jnp.pad(turns**4, (0, 1))])
+        places = lax.top_k(ranks, _RIVALS)[1].ravel().astype(self.omega.dtype)
+        places = flow.scan(zoom, places, 3.0 ** -np.arange(_ZOOMS, dtype=places.dtype))[0]
+        T = near(frozen(places), x)
         return factor * largest_singular_value(jnp.moveaxis(T, -1, 0)).max()
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
         Q, phase = self._return(x, self.s, self.response)
-        stable = jnp.abs(_total_phase(phase) - self.winding) < np.pi / 2
+        turns = _turns(phase)
+        stable = jnp.abs(turns.sum() - self.winding) < np.pi / 2
+        stable &= (jnp.abs(turns) > _LEAP).sum() <= self.leaps
 
         def merit(x: Array) -> Array:
             loop = close_loop(self.plant, self.task.coordinates.controller(x))
             values = [
-                self._gain(g, x, Q) if isinstance(g, GainGoal) else g._value(loop)
+                self._gain(g, x, Q, turns) if isinstance(g, GainGoal) else g._value(loop)
                 for g in self.task.goals
             ]
             return self.task.merit(jnp.stack(values).astype(x.dtype), self.penalty)
@@ -120,19 +176,19 @@ class Gridded(eqx.Module):
         return jnp.where(stable, value, jnp.inf), gradient
 
 
-def _total_phase(factors: Array) -> Array:
-    return jnp.angle(factors[1:] * factors[:-1].conj()).sum()
+def _turns(factors: Array) -> Array:
+    return jnp.angle(factors[1:] * factors[:-1].conj())
 
 
 class GridBuilder:
     """Builds grids of one size, each around the plant's poles and those of the latest loops."""
 
-    def __init__(self, task: Task, plant: StateSpace, ports: Ports, poles: Array):
+    def __init__(self, task: Task, plant: StateSpace, ports: Ports):
         self.task, self.plant, self.ports = task, plant, ports
-        self.opened: Condensed = condense(system_of(opened(dense_model(plant), ports), plant.dt))
-        self.open_poles = self._continuous(poles)
+        self.modes = _modes(opened(dense_model(plant), ports), discrete=plant.dt is not None)
+        self.open_poles = self._continuous(self.modes.poles)
         self.missed: list[float] = []
-        self.slowest = np.inf
+        self.slowest, self.fooled = np.inf, False
 
     def _continuous(self, poles: Array) -> np.ndarray:
         poles_, dt = np.asarray(poles), self.plant.dt
@@ -143,6 +199,7 @@ class GridBuilder:
         poles = self._continuous(seen.poles)
         for pole in poles[(poles.real > 0) & (poles.imag >= 0)][:5]:
             self.missed += [abs(pole.imag + k * pole.real) for k in (-1, 0, 1)]
+        self.fooled |= bool(seen.instability >= 0)
         self.missed += [float(x) for x in np.asarray(seen.peaks) if 0 < x < np.inf]
         self.slowest = min(self.slowest, abs(poles[poles != 0]).min(initial=np.inf))
 
@@ -161,17 +218,9 @@ class GridBuilder:
         special = special[(special > low) & (special < high)]
         count = len(poles) + len(closed) + _BASE + _REMEMBERED - len(special)
         omega = np.sort(np.concatenate([special, np.geomspace(low, high, count)])).astype(x.dtype)
-        response = jnp.moveaxis(freqresp(self.opened, omega), 0, -1)
-        grid = Gridded(
-            self.task,
-            self.plant,
-            self.ports,
-            on_boundary(jnp.asarray(omega), dt),
-            response,
-            penalty,
-            penalty,
-        )
-        return eqx.tree_at(lambda g: g.winding, grid, _turns(grid, x))
+        spare, omega = jnp.int32(0 if self.fooled else len(omega)), jnp.asarray(omega)
+        grid = Gridded(self.task, self.plant, self.ports, self.modes, omega, x, x, spare, penalty)
+        return eqx.tree_at(lambda g: (g.response, g.winding, g.leaps), grid, _filled(grid, x))
 
 
-_turns = filter_kernel(Gridded.turns)
+_filled = filter_kernel(Gridded.filled)
