@@ -46,6 +46,9 @@ def _parser() -> argparse.ArgumentParser:
     draw.add_argument("--out", type=Path, help="the figure (default, without --csv: NAME-bode.png)")
     draw.add_argument("--csv", type=Path, help="a table of magnitude and phase")
     demo.add_argument("--out", type=Path, default=Path("demo-bode.png"), help="the figure")
+    shrink.add_argument(
+        "--band", type=float, nargs=2, metavar=("LOW", "HIGH"), help="where to match, in rad/s"
+    )
     size = shrink.add_mutually_exclusive_group(required=True)
     size.add_argument("--order", type=int, metavar="R", help="the number of states to keep")
     size.add_argument(
@@ -142,7 +145,7 @@ def _reduce(arguments: Any) -> None:
         raise ValueError(f"{out}: the name must end in .mat, .npz or .mtx, or be a folder")
     system = load(model, dt=arguments.dt)
     with progress("reducing"):
-        result = reduce(to_ss(system), arguments.order, arguments.tol)
+        result = reduce(to_ss(system), arguments.order, arguments.tol, arguments.band)
     omega, full, gap = result.omega, result.gains[0], result.gains[2]
     print(f"{to_ss(system).n_states} states reduced to {result.system.n_states} by {result.method}")
     print(

@@ -197,6 +197,18 @@ def test_the_reduce_command(plate, tmp_path, capsys):
     assert jc.load(model).n_states == 2304
 
 
+def test_an_improper_model_is_reduced_over_a_band(tmp_path, capsys):
+    model, out = str(tmp_path / "rising.npz"), str(tmp_path / "small.npz")
+    sys = jc.examples.rlc_ladder(10) + jc.s
+    jc.save(model, sys)
+    command = ["reduce", model, "--tol", "1e-3", "--out", out]
+    assert main(command) == 1 and "give --band" in capsys.readouterr().err
+    assert main([*command, "--band", "2", "1"]) == 1
+    assert main([*command, "--band", "3", "30"]) == 0
+    assert jc.load(out).n_states < 10
+    assert_close(response(jc.load(out), [20j]), response(sys, [20j]), 2e-3)
+
+
 def test_the_bound_covers_what_the_factors_miss_and_lqr_what_the_cost_does(rng):
     n = 2100
     A = scipy.sparse.diags_array([1, -2.05, 1], offsets=[-1, 0, 1], shape=(n, n)).tocsc()

@@ -1,5 +1,6 @@
 """What the command does with a model of any kind: choose a method, and check it on a grid."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -57,23 +58,37 @@ def quick_bode(sys: LinearSystem) -> Bode:
     return bode(small, omega) if error <= 1e-8 else bode(sys)
 
 
-def reduce(sys: StateSpace, order: int | None, tol: float | None) -> Reduced:
-    """Reduce to `order` states, or to an error of `tol` times the peak gain."""
+def _grid(sys: StateSpace, band: Sequence[float] | None) -> np.ndarray:
+    if band is not None:
+        if not 0 < band[0] < band[1] <= (1e300 if sys.dt is None else np.pi / sys.dt):
+            raise ValueError(f"the band must have 0 < LOW < HIGH ≤ any Nyquist frequency: {band}")
+        return np.geomspace(band[0], band[1], 300)
+    if (model := large_model(sys)) is not None:
+        return np.geomspace(*frequency_range(model, sys.dt), 120)
+    return np.asarray(bode(sys).omega)
+
+
+def reduce(
+    sys: StateSpace, order: int | None, tol: float | None, band: Sequence[float] | None = None
+) -> Reduced:
+    """Reduce to `order` states, or to an error of `tol` times the peak gain within `band`."""
     if order is not None:
         check_count("the order", order)
     elif not (tol and tol > 0):
         raise ValueError(f"the tolerance must be positive, not {tol}")
-    model = large_model(sys)
-    omega = (
-        np.asarray(bode(sys).omega)
-        if model is None
-        else np.geomspace(*frequency_range(model, sys.dt), 120)
-    )
+    omega = _grid(sys, band)
     G = np.asarray(freqresp(sys, omega))
     finite = np.isfinite(G).all((1, 2))
     omega, G = omega[finite], G[finite]
-    small, method = _smaller(sys, omega, order, tol, float(gains(G).max()))
-    if model is not None and len(peaks := _resonances(small, omega)[:200]):
+    size = gains(G)
+    rises = size[-1] == size.max() and size[-1] > 1.9 * np.interp(omega[-1] / 2, omega, size)
+    if rises and band is None and sys.dt is None and sys.E is not None:
+        raise ValueError(
+            f"the gain is still growing at {omega[-1]:.3g} rad/s, so it has no peak to measure an "
+            f"error against; give --band LOW HIGH"
+        )
+    small, method = _smaller(sys, omega, order, tol, float(size.max()))
+    if (band or large_model(sys)) and len(peaks := _resonances(small, omega)[:200]):
         omega, index = np.unique(np.r_[omega, peaks], return_index=True)
         G = np.concatenate([G, freqresp(sys, peaks)])[index]
     reduced = np.asarray(freqresp(small, omega))
@@ -91,12 +106,23 @@ def _smaller(
             raise
     rtol, discrete = (tol or 1e-3) / 4, sys.dt is not None
     middle, _, _ = interpolant(sys._model(), sys.dt, omega, rtol, _MAX_ORDER, of_peak=True)
-    omega = np.union1d(omega[:: len(omega) // 150 + 1], _resonances(middle, omega)[:450])
-    s, weights = boundary_points(omega, sys.dt, sys.B), np.gradient(omega) / omega
+    peaks = _resonances(middle, omega)[:450]
+    if 0 < len(peaks) <= 150:
+        # A resonance far sharper than the grid is only placed well enough once it is on the grid.
+        finer = np.union1d(omega, peaks)
+        middle, _, _ = interpolant(sys._model(), sys.dt, finer, rtol, _MAX_ORDER, of_peak=True)
+        peaks = _resonances(middle, omega)[:450]
+    omega = np.union1d(omega[:: len(omega) // 150 + 1], peaks)
+    # The nearer neighbour sets a point's share, or a sharp resonance would count many times over.
+    gaps = np.pad(np.diff(omega), 1, "edge")
+    s, widths = boundary_points(omega, sys.dt, sys.B), np.minimum(gaps[:-1], gaps[1:])
     rough = gains(responder(middle._model(), s, 1e-2, peak, discrete)(s))
-    centre = np.exp(np.average(np.log(omega), weights=weights * np.minimum(rough, peak) ** 2))
+    centre = np.exp(
+        np.average(np.log(omega), weights=widths / omega * np.minimum(rough, peak) ** 2)
+    )
     shift = centre if sys.dt is None else 1 + centre * float(sys.dt)
-    small, values = _by_quadrature(middle._model(), s, weights**0.5, shift)
+    far = omega[-1] if sys.dt is None else 4.0
+    small, values = _by_quadrature(middle._model(), s, widths**0.5, shift, far)
     count = int((values > (1e-13 if tol is None else tol / 50) * values[0]).sum())
     padded = Padded(small, jnp.int32(min(count, order or count)), jnp.int32(0))
     return trimmed_system(
@@ -105,10 +131,12 @@ def _smaller(
 
 
 @kernel
-def _by_quadrature(model: Model, s: Array, weights: Array, shift: Array) -> tuple[Model, Array]:
+def _by_quadrature(
+    model: Model, s: Array, weights: Array, shift: Array, far: Array
+) -> tuple[Model, Array]:
     """The model with its states in order of their weight on the grid, and those weights.
 
-    The sampled solutions stand for the Gramians' factors, and the pencil at `shift` for E, so that
+    The sampled solutions stand for the Gramians' factors, and the pencil at `far` for E, so that
     a feedthrough hidden in a singular E counts too. The result need not be stable.
     """
     model = model.balanced()
@@ -121,7 +149,7 @@ def _by_quadrature(model: Model, s: Array, weights: Array, shift: Array) -> tupl
         return jnp.linalg.qr(jnp.nan_to_num(X.T, posinf=0, neginf=0), mode="r").T
 
     reach, view = factor(B, False), factor(C.T, True)
-    U, values, Vh = jnp.linalg.svd(view.T @ (shift * E - A) @ reach, full_matrices=False)
+    U, values, Vh = jnp.linalg.svd(view.T @ (E - A / far) @ reach, full_matrices=False)
     scale = jnp.where(values > 0, values**-0.5, 0)
     V, L = reach @ adjoint(Vh) * scale, (view @ U.conj() * scale).T
     return Model(L @ A @ V, L @ B, C @ V, D, L @ E @ V), values
