@@ -197,6 +197,14 @@ def test_the_reduce_command(plate, tmp_path, capsys):
     assert jc.load(model).n_states == 2304
 
 
+@needs_data
+@pytest.mark.sweep
+def test_poles_that_span_ten_decades_beside_infinite_ones():
+    """The published peak of peec is a resonance, and its slowest poles are near 2e-7."""
+    poles = np.asarray(jc.poles(public("peec")))
+    assert abs(poles - 5.46349j).min() < 1e-4 and 1e-7 < abs(poles).min() < 3e-7
+
+
 def test_an_improper_model_is_reduced_over_a_band(tmp_path, capsys):
     model, out = str(tmp_path / "rising.npz"), str(tmp_path / "small.npz")
     sys = jc.examples.rlc_ladder(10) + jc.s

@@ -151,6 +151,7 @@ def pencil_scaling(A: Array, E: Array) -> tuple[Float[Array, " n"], Float[Array,
 
     The scale of s adapts so that E carries half the weight. With few finite poles it cannot, and
     that scale would run away; so E is next given one state's share, and last its present scale.
+    One state's share finds the slowest pole, so it is kept within reach of the equations' speeds.
     """
     A, E = frozen((size_of(A), size_of(E)))
 
@@ -165,13 +166,14 @@ def pencil_scaling(A: Array, E: Array) -> tuple[Float[Array, " n"], Float[Array,
             rows, columns, old, _ = state
             a, e = A @ columns, E @ columns
             speed = jnp.where((tries < 2) | (k == 0), share * inverse(rows @ e) * (rows @ a), old)
-            speed = jnp.where(speed > 0, speed, 1)
+            speed = jnp.where(speed > 0, jnp.maximum(speed, least * (tries == 1)), 1)
             rows = inverse(a + speed * e)
             return rows, inverse(rows @ A + speed * (rows @ E)), speed, old
 
         rows, columns, new, old = flow.fori_loop(0, 30, sweep, (ones, ones, one, one))
         return rows, columns, (jnp.maximum(new / old, old / new) > 1.1) & E.any(), tries + 1
 
+    least = epsilon(A) ** 0.25 * geometric_mean(A.sum(1) * inverse(E.sum(1)) * E.any(1), 0)
     ones, one = jnp.ones_like(A[0]), jnp.ones_like(A[0, 0])
     start = ones, ones, one > 0, jnp.zeros((), jnp.int32)
     rows, columns, _, _ = flow.while_loop(lambda x: x[2] & (x[3] < 3), attempt, start)
