@@ -88,7 +88,7 @@ def kalman_filter(
     given = {"Q": Q, "R": R, "y": y, "u": u, "x0": x0, "P0": P0, "G": G}
     if missing := [name for name, x in given.items() if x is None and name not in "uG"]:
         raise ValueError(f"{missing[0]} must be a number or an array, not None")
-    *matrices, Q, R, y, u, x0, P0, G = as_inexact(**dict(zip("ABCDE", model, strict=True)), **given)
+    *matrices, Q, R, y, u, x0, P0, G = as_inexact(unify=True, **model._asdict(), **given)
     model = Model(*matrices)
     n, (p, m) = len(model.A), model.D.shape
     if n * p == 0:

@@ -156,4 +156,5 @@ def _projected(
     solved = -resolvent(A, E, jnp.asarray(discrete, sigma.dtype))(jnp.hstack([times(E, V), B]))
     left, below = L @ times(E, solved), C @ solved
     parts = left[:, :size], left[:, size:], below[:, :size], D - below[:, size:]
-    return Model(*[*from_reciprocal(*parts, jnp.ones(size, bool), discrete), None])
+    A, B, C, D = from_reciprocal(*parts, jnp.ones(size, bool), discrete)
+    return Model(A, B, C, D, None)
