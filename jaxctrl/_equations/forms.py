@@ -19,7 +19,7 @@ from .._linalg.basics import adjoint, largest, norm1, reciprocal, size_of
 from .._linalg.hessenberg import reduce_to_hessenberg
 from .._linalg.schur import real_eigenbasis, reduce_to_schur, to_complex_schur
 from .._linalg.shifted import solve_shifted
-from .._linalg.small import invert
+from .._linalg.small import invert, product
 
 
 def _gaps(a: Array, b: Array, discrete: bool) -> Array:
@@ -164,9 +164,9 @@ class Contraction(NamedTuple):
 
         def double(state: tuple) -> tuple:
             X, A, B, _, count = state
-            X = X + A @ X @ (adjoint(A) if B is None else B.T)
+            X = X + product(A, X, adjoint(A) if B is None else B.T)
             left = remainder(A, B) ** 2
-            return X, A @ A, None if B is None else B @ B, left, count + 1
+            return X, product(A, A), None if B is None else product(B, B), left, count + 1
 
         start = C, self.A, self.B, remainder(self.A, self.B) + 1, jnp.zeros((), jnp.int32)
         X, _, _, left, _ = flow.while_loop(

@@ -10,7 +10,7 @@ from .._core.inputs import epsilon
 from .._linalg.basics import adjoint, hermitian, largest, norm1
 from .._linalg.reorder import reorder
 from .._linalg.schur import reduce_to_schur, schur_eigenvalues
-from .._linalg.small import invert, solve
+from .._linalg.small import invert, product, solve
 from .forms import most_doublings
 from .riccati_problem import Problem
 
@@ -22,9 +22,9 @@ def doubled(triple: Triple) -> Triple:
     """The map composed with itself."""
     A, G, H = triple
     n = len(A)
-    solved = solve(jnp.eye(n, dtype=A.dtype) + G @ H, jnp.hstack([A, G]))
-    pushed = A @ solved
-    G, H = G + pushed[:, n:] @ adjoint(A), H + adjoint(A) @ (H @ solved[:, :n])
+    solved = solve(jnp.eye(n, dtype=A.dtype) + product(G, H), jnp.hstack([A, G]))
+    pushed = product(A, solved)
+    G, H = G + product(pushed[:, n:], adjoint(A)), H + product(adjoint(A), H, solved[:, :n])
     return pushed[:, :n], hermitian(G), hermitian(H)
 
 

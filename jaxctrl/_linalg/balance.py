@@ -139,7 +139,9 @@ def state_scaling(
         imbalance = jnp.log(rows) - jnp.log(columns)
         # A half would be exact for one state alone, and a quarter for a coupled pair.
         x = jnp.clip(x * jnp.exp(imbalance / 3), 1 / limit, limit)
-        return x, jnp.abs(imbalance).max(initial=0) > 0.4, count + 1
+        # States that only drift together, as they may beside B or C, are as even as they will get.
+        spread = imbalance.max(initial=-jnp.inf) - imbalance.min(initial=jnp.inf)
+        return x, (jnp.abs(imbalance).max(initial=0) > 0.4) & (spread > 0.1), count + 1
 
     start = jnp.ones_like(diagonal), jnp.any(diagonal >= 0), jnp.zeros((), jnp.int32)
     x, _, _ = flow.while_loop(lambda state: state[1] & (state[2] < _MAX_SWEEPS), sweep, start)

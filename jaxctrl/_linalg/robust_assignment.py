@@ -2,13 +2,14 @@
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
 from .._core import flow
 from .._core.inputs import epsilon
 from .assignment import eigenvector_space
-from .basics import adjoint, scattered
-from .small import invert
+from .basics import adjoint, reciprocal, scattered
+from .small import invert, product
 
 _PROGRESS = 1e-3
 
@@ -31,7 +32,7 @@ def _size(Y: Array) -> Array:
 def _replaced(Y: Array, j: Array, x: Array) -> Array:
     """The inverse of X, from its old inverse Y, once x is its column j."""
     z = Y @ x
-    return Y - jnp.outer(z.at[j].add(-1) / z[j], Y[j])
+    return Y - jnp.outer(z - (jnp.arange(len(z)) == j), Y[j] * reciprocal(z[j]))
 
 
 def by_eigenvectors(A: Array, B: Array, poles: Array, scale: Array, sweeps: int) -> Array:
@@ -51,15 +52,15 @@ def by_eigenvectors(A: Array, B: Array, poles: Array, scale: Array, sweeps: int)
 
     def column(state: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], None]:
         w, Y = state
-        P, others = Y @ S[j], (index != j)[:, None]
-        target = Y @ Y[j].conj() / _size(Y[j])
-        inverse = invert(adjoint(P) @ (P * others) + jnp.eye(m, dtype=P.dtype))
+        P, others = product(Y, S[j]), (index != j)[:, None]
+        target = Y @ Y[j].conj() * (1 / _size(Y[j]))
+        inverse = invert(product(adjoint(P), P * others) + jnp.eye(m, dtype=P.dtype))
         free, along = inverse @ (adjoint(P * others) @ target), inverse @ P[j].conj()
         best = free + along * (1 - P[j] @ free) / (P[j] @ along)
 
         def attempt(share: float) -> tuple[Array, Array, Array]:
             v = w[j] + share * (best - w[j])
-            v = v / jnp.linalg.norm(v)
+            v = v * lax.rsqrt(_size(v))
             Z = _replaced(Y, j, S[j] @ v)
             Z = jnp.where(paired[j], _replaced(Z, twin[j], (S[j] @ v).conj()), Z)
             return v, Z, jnp.nan_to_num(_size(Z), nan=jnp.inf)
@@ -96,7 +97,7 @@ def by_eigenvectors(A: Array, B: Array, poles: Array, scale: Array, sweeps: int)
 def _norm(M: Array) -> Array:
     """Close to the 2-norm: the Schatten norm of order 32, by products alone."""
     size = jnp.sqrt(_size(M))
-    M = M / size
+    M = M * (1 / size)
     for _ in range(4):
-        M = adjoint(M) @ M
+        M = product(adjoint(M), M)
     return size * _size(M) ** (1 / 32)

@@ -1,4 +1,9 @@
-"""Inverses that stay fast for a batch of tiny matrices, where LAPACK's overhead dominates."""
+"""Products and inverses that stay fast for a batch of tiny matrices.
+
+There the cost of calling BLAS or LAPACK for each member exceeds that of the arithmetic.
+"""
+
+import functools
 
 import jax.numpy as jnp
 from jax import lax
@@ -10,28 +15,38 @@ from .basics import size_of
 _TINY = 12
 
 
+def product(*matrices: Array) -> Array:
+    """The matrix product, from the left."""
+
+    def times(A: Array, B: Array) -> Array:
+        tiny = max(A.shape) <= _TINY and B.shape[1] <= 2 * _TINY
+        return (A[:, :, None] * B).sum(1) if tiny else A @ B
+
+    return functools.reduce(times, matrices)
+
+
 def invert(A: Array) -> Array:
     """A⁻¹, by Gauss-Jordan elimination with partial pivoting if A is tiny."""
     n = len(A)
     if not 0 < n <= _TINY:
         return jnp.linalg.inv(A)
-    index = jnp.arange(n)
+    index = jnp.arange(n, dtype=jnp.int32)
 
     # Rows stay where they are, so the result comes out with its rows and columns permuted.
     def eliminate(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
         M, unused = state
-        column = M[:, k]
-        pivot = lax.argmax(jnp.where(unused, size_of(column), -1), 0, jnp.int32)
-        here = index == pivot
-        row = jnp.where(index == k, 1, M.at[pivot].get(mode="promise_in_bounds"))
-        row = row * (1 / jnp.where(here, column, 0).sum())
+        column = lax.dynamic_index_in_dim(M, k, 1, False, allow_negative_indices=False)
+        pivot = lax.argmax(size_of(column) * unused, 0, jnp.int32)
+        here, row = index == pivot, M.at[pivot].get(mode="promise_in_bounds")
+        row = jnp.where(index == k, 1, row) * (1 / (row * unused[pivot])[k])
         M = jnp.where(here[:, None], row, jnp.where(index == k, 0, M) - column[:, None] * row)
-        return (M, unused & ~here), here
+        return (M, jnp.where(here, 0, unused)), pivot
 
-    (M, _), P = flow.scan(eliminate, (A, jnp.ones_like(A[0], bool)), index)
-    return P.astype(A.dtype) @ M @ P.astype(A.dtype)
+    (M, _), pivots = flow.scan(eliminate, (A, jnp.ones_like(A[0].real)), index)
+    P = (pivots[:, None] == index).astype(A.real.dtype)
+    return product(P, M, P)
 
 
 def solve(A: Array, B: Array) -> Array:
     """A⁻¹B. For a tiny A this is not backward stable, so use it where a refinement follows."""
-    return invert(A) @ B if len(A) <= _TINY else jnp.linalg.solve(A, B)
+    return product(invert(A), B) if len(A) <= _TINY else jnp.linalg.solve(A, B)
