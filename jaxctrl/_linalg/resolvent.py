@@ -1,6 +1,7 @@
 """Solves with sE - A: by dense LU, by SuperLU on the host, or by a lineax solver."""
 
 import collections
+import copy
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -113,6 +114,12 @@ class Factorisations:
             self.A = row_table(self.host[0], A.dtype) or A
             self.E = None if E is None else row_table(self.host[1], E.dtype) or E
         self.kept: collections.OrderedDict[complex, Any] = collections.OrderedDict()
+
+    def fork(self) -> "Factorisations":
+        """One that can use the factors kept so far, and leaves no new ones here."""
+        other = copy.copy(self)
+        other.kept = self.kept.copy()
+        return other
 
     def solve(self, shift: complex, X: Any, transpose: bool = False, refine: bool = False) -> Any:
         """(shift E - A)⁻¹X, or with the transposed pencil; NaN if that is singular."""

@@ -1,5 +1,6 @@
 """Greedy rational interpolation of a large model on a set of points."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -150,14 +151,15 @@ def interpolate(
     lowest, least, surveyed, full = np.inf, 0.0, None, False
     while True:
         before, previous, checks = space.count, G, []
-        for k in chosen:
-            if full := space.count > 0 and space.count + 2 * (p + m) > max_order:
-                break
-            exact[k], taken[k] = space.interpolate(complex(s[k])), True
-            # At a pole nothing can be interpolated, and the error stays infinite.
-            checks += [_gap(G[k], exact[k], least)] if np.isfinite(exact[k]).all() else []
-            if len(checks) >= _SUSPECTS and max(checks) <= rtol:
-                break
+        with contextlib.closing(space.interpolate_each([complex(x) for x in s[chosen]])) as values:
+            for k in chosen:
+                if full := space.count > 0 and space.count + 2 * (p + m) > max_order:
+                    break
+                exact[k], taken[k] = next(values), True
+                # At a pole nothing can be interpolated, and the error stays infinite.
+                checks += [_gap(G[k], exact[k], least)] if np.isfinite(exact[k]).all() else []
+                if len(checks) >= _SUSPECTS and max(checks) <= rtol:
+                    break
         solvable = taken & np.isfinite(exact).all((1, 2))
         least = gains(exact[solvable]).max(initial=0) * of_peak
         if surveyed is None or space.count > before:

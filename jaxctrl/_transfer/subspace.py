@@ -4,6 +4,8 @@ The projection is one-sided, which keeps a passive model passive. The basis live
 size grows in large steps, so that few shapes are compiled.
 """
 
+from collections.abc import Generator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -96,9 +98,9 @@ class Subspace:
         self.V = _extend(self.V, np.int32(self.count), rows, np.int32(new))
         self.count = need
 
-    def _solutions(self, s: complex) -> tuple[np.ndarray, np.ndarray]:
+    def _solutions(self, s: complex, factors: Factorisations) -> tuple[np.ndarray, np.ndarray]:
         B, C, _ = self._ports
-        X, Y = self.factors.solve(s, B, refine=True), self.factors.solve(s, C.T, True)
+        X, Y = factors.solve(s, B, refine=True), factors.solve(s, C.T, True)
         return np.asarray(X), np.asarray(Y)
 
     def choose_units(self, probes: Any) -> None:
@@ -120,13 +122,32 @@ class Subspace:
             rows, columns = equilibration(*host)
             if np.maximum(rows / columns, columns / rows).max() <= 16:
                 return
-            pairs = [self._solutions(complex(s))[::-1] for s in probes]
+            pairs = [self._solutions(complex(s), self.factors)[::-1] for s in probes]
             sizes = np.nansum([[abs(X).max(1) / abs(X).max() for X in pair] for pair in pairs], 0)
         self.scales = list(np.minimum(sizes / len(pairs) + 1e-6, [rows, columns]).astype(real))
 
     def interpolate(self, s: complex) -> np.ndarray:
         """Grow so that the small model matches G and its slope at s, and return G(s)."""
-        (X, Y), (_, C, D) = self._solutions(s), self._ports
+        return self._grow(s, *self._solutions(s, self.factors))
+
+    def interpolate_each(self, shifts: list[complex]) -> Generator[np.ndarray, None, None]:
+        """`interpolate` on demand, while a second thread factorises for the next shift."""
+        if self.factors.host is None:
+            yield from map(self.interpolate, shifts)
+            return
+
+        def solve(s: complex) -> tuple[np.ndarray, np.ndarray]:
+            # New factors end with this call: SuperLU frees them only in the thread that made them.
+            return self._solutions(s, self.factors.fork())
+
+        with ThreadPoolExecutor(1) as pool:
+            ahead = [pool.submit(solve, s) for s in shifts[:1]]
+            for k, s in enumerate(shifts):
+                ahead += [pool.submit(solve, later) for later in shifts[k + 1 : k + 2]]
+                yield self._grow(s, *ahead.pop(0).result())
+
+    def _grow(self, s: complex, X: np.ndarray, Y: np.ndarray) -> np.ndarray:
+        _, C, D = self._ports
         self.samples[s] = np.einsum("pn,nm->pm", C, X) + D
         if self.scales is not None:
             Y, X = Y / self.scales[0][:, None], X / self.scales[1][:, None]
