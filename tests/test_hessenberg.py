@@ -7,6 +7,8 @@ import pytest
 import scipy.linalg
 
 import jaxctrl as jc
+from jaxctrl._linalg.balance import state_scaling
+from jaxctrl._linalg.small import invert
 
 from .reference import assert_close, assert_portable, check_derivatives, random_model
 
@@ -62,3 +64,19 @@ def test_bad_input(function):
     with pytest.raises(jc.JaxctrlError, match="NaN"):
         function([[np.nan]])
     assert jax.tree.leaves(function(np.zeros((0, 0))))[0].shape == (0, 0)
+
+
+def test_balancing_stops_when_the_states_only_drift_together():
+    # No output pulls against the input, so the common scale has no equilibrium.
+    A, B = jnp.array([[-1.0, 1.0], [1.0, -1.0]]), jnp.ones((2, 1))
+    assert np.abs(np.log2(state_scaling(A, B, jnp.zeros((1, 2))))).max() <= 2
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+def test_tiny_inverses_pivot_and_fail_visibly(dtype, rng):
+    A = rng.normal(size=(20, 5, 5)) + (dtype == np.complex128) * 1j * rng.normal(size=(20, 5, 5))
+    A = (A if dtype == np.complex128 else A.real) * (1 - np.eye(5))
+    A[0, :, 3] = 0
+    inverses = jax.vmap(invert)(A)
+    assert not np.isfinite(inverses[0]).all()
+    np.testing.assert_allclose(inverses[1:], np.linalg.inv(A[1:]), rtol=1e-9, atol=1e-11)
