@@ -115,11 +115,17 @@ def test_modes_left_out_and_the_kalman_decomposition(rng):
 
 def test_controllability_with_a_singular_e_and_under_jit(rng):
     E, A = np.diag([1.0, 1, 1, 1, 1, 0]), np.diag([-1.0, -2, -3, -4, 5, 1])
-    Q, Z = (np.linalg.qr(rng.normal(size=(6, 6)))[0] for _ in range(2))
-    sys = jc.StateSpace(Q @ A @ Z, Q @ [1, 1, 1, 1, 0, 0], np.ones(6), E=Q @ E @ Z)
-    found = jax.jit(jc.controllability)(sys)
-    assert found.rank == 4 and not found.modes_are_stable and np.isnan(found.modes[1:]).all()
-    assert_close(found.modes[0], 5 + 0j)
+    for Q, Z in np.linalg.qr(rng.normal(size=(50, 2, 6, 6)))[0]:
+        sys = jc.StateSpace(Q @ A @ Z, Q @ [1, 1, 1, 1, 0, 0], np.ones(6), E=Q @ E @ Z)
+        found = jax.jit(jc.controllability)(sys)
+        assert found.rank == 4 and not found.modes_are_stable and np.isnan(found.modes[1:]).all()
+        assert_close(found.modes[0], 5 + 0j)
+
+
+def test_one_hidden_mode_is_found_in_any_basis(rng):
+    for Q in np.linalg.qr(rng.normal(size=(200, 8, 8)))[0]:
+        A = Q @ np.diag(-rng.permutation(np.arange(1.0, 9))) @ Q.T
+        assert jc.controllability(jc.StateSpace(A, Q[:, :7].sum(1), np.ones(8))).rank == 7
 
 
 def test_the_distance_is_global_and_differentiable(rng):

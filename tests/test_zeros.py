@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.signal
 
 import jaxctrl as jc
 
@@ -151,3 +152,12 @@ def test_coefficients_are_differentiable_at_repeated_roots(rng):
         return jnp.polyval(G.num, 0.5) / jnp.polyval(G.den, 0.5)
 
     check_derivatives(jax.jit(sampled), np.array([1, 3, 1, 2, 1, 0.3]), rng, order=1)
+
+
+def test_no_zero_comes_in_from_infinity_in_any_basis(rng):
+    for Q in np.linalg.qr(rng.normal(size=(400, 6, 6)))[0]:
+        zeros = np.sort(rng.normal(size=2))
+        A, B, C, _ = scipy.signal.zpk2ss(zeros, -(10 ** rng.uniform(-0.7, 0.7, 6)), 1)
+        A, T = scipy.linalg.matrix_balance(A, permute=False)
+        found = jc.zeros(jc.StateSpace(Q @ A @ Q.T, Q @ np.linalg.solve(T, B), C @ T @ Q.T))
+        assert_close(np.sort(found.real), zeros, 1e-6)

@@ -86,7 +86,7 @@ def controllability(sys: LinearSystem, *, tol: float | None = None) -> Controlla
 
     The states are balanced, and each input scaled. A new direction then counts if it exceeds `tol`
     times the size of A or B. The default is 10nε, and also discounts a direction below √ε that
-    changes altogether when the data move by 2,048 rounding errors. With a singular E, the rank
+    grows eightfold when the data move by 2,048 rounding errors. With a singular E, the rank
     counts the algebraic states too.
 
     Method: the staircase. Cost: about 20n³. Stability: backward stable, but a pair of full rank may

@@ -119,7 +119,7 @@ def unit_columns(B: Array) -> Array:
     return B / power_of_two(largest(B, 0))
 
 
-def shaken(M: Array, size: Any, seed: int = 0) -> Array:
+def shaken(M: Array, size: Any, seed: Any = 0) -> Array:
     """M with each entry moved by up to its `size`, in no particular direction."""
     return M + size * scattered(M.shape, M.real.dtype, seed)
 

@@ -139,14 +139,20 @@ def _without_noise(operands: tuple, form: Staircase) -> Staircase:
     """
     A, B, limits, noise = operands
     eps = epsilon(A)
-    twin = [shaken(M, shake(A) * (eps * size_of(M) + noise)) for M in (A, B)]
+
+    def twin(form: Staircase, seed: Array) -> tuple[Array, Array]:
+        a, b = (shaken(M, shake(A) * (eps * size_of(M) + noise), seed) for M in (A, B))
+        V, lengths = _replay(a, b, form.source, jnp.zeros_like(A))
+        return jnp.linalg.norm(V - form.V, axis=1) > 0.1, lengths
 
     def review(state: tuple) -> tuple:
         form, limits, _, count = state
-        V, lengths = _replay(twin[0], twin[1], form.source, jnp.zeros_like(A))
-        moved = jnp.linalg.norm(V - form.V, axis=1) > 0.1
-        j = jnp.argmax(moved)
-        found = moved[j] & (form.length[j] < eps**0.5) & (lengths[j] > 8 * form.length[j])
+        # One shake in a few hundred cancels by chance.
+        moved, lengths = (x.max(0) for x in lax.map(lambda seed: twin(form, seed), jnp.arange(2)))
+        # Noise can keep its direction, as it must if only one is left.
+        grown = (form.length < eps**0.5) & (lengths > 8 * form.length)
+        j = jnp.argmax(moved | grown)
+        found = grown[j]
         limits = limits.at[j].max(jnp.where(found, 2 * form.length[j], 0))
         return flow.cond(found, _climb, lambda *_: form, A, B, limits), limits, found, count + 1
 

@@ -1,7 +1,8 @@
 """The finite zeros of a pencil [A - sE, B; C, D] of any shape, which includes its poles.
 
-Emami-Naeini and Van Dooren's reduction removes the structure at infinity. Each array has a twin on
-its leading axis, made from shaken data, which tells rounding errors from numbers that are small.
+Emami-Naeini and Van Dooren's reduction removes the structure at infinity. Each array has twins on
+its leading axis, made from shaken data, which tell rounding errors from numbers that are small.
+There are two, because one shake in a few hundred cancels by chance.
 """
 
 from typing import Any, NamedTuple
@@ -57,7 +58,7 @@ def _peel(system: tuple, V: Array, count: Array, rank: Array, *, limits: tuple) 
     k = min(p, n)
 
     def significant(values: Array) -> Array:
-        noise = (values[0] < limits[1]) & (values[1] > 8 * values[0])
+        noise = (values[0] < limits[1]) & (values[1:].max(0) > 8 * values[0])
         return jnp.cumprod((values[0] > limits[0]) & ~noise).sum(dtype=jnp.int32)
 
     def stage(state: tuple) -> tuple:
@@ -66,9 +67,9 @@ def _peel(system: tuple, V: Array, count: Array, rank: Array, *, limits: tuple) 
         def free(rows: Array) -> Array:
             return rows - (rows @ adjoint(V)) @ V
 
-        # The twin also exaggerates the rounding of this stage.
+        # The twins also exaggerate the rounding of this stage.
         C, D = (
-            M.at[1].set(shaken(M[1], shake(M) / 16 * epsilon(M) * largest(M[1]))) for M in (C, D)
+            M.at[1:].set(shaken(M[1:], shake(M) / 16 * epsilon(M) * largest(M[1:]))) for M in (C, D)
         )
         U, values, _ = jnp.linalg.svd(D)
         rank = jnp.maximum(rank, significant(values))
@@ -164,13 +165,16 @@ def finite_zeros(
     errors = [eps * size_of(M) + noise for M in system]
     local = jnp.minimum(size_of(A).sum(0), size_of(A).sum(1))
     errors[0] += eps * jnp.diag(local) if snap is not None else 0
-    system = [jnp.stack([M, shaken(M, shake(A) * x)]) for M, x in zip(system, errors, strict=True)]
+    system = [
+        jnp.concatenate([M[None], shaken(jnp.stack([M, M]), shake(A) * x)])
+        for M, x in zip(system, errors, strict=True)
+    ]
     floor = default_tolerance(A) / 4 if tol is None else tol
     if E is not None:
         limit = jnp.maximum(floor, shake(A) * noise / size) * norm1(E)
         system, idle = _standard(system, E, limit)
         size = power_of_two(jnp.maximum(norm1(system[0][0]), largest(system[3][0])))
-    V = jnp.stack([jnp.eye(n, dtype=A.dtype)[jnp.argsort(~idle)]] * 2)
+    V = jnp.stack([jnp.eye(n, dtype=A.dtype)[jnp.argsort(~idle)]] * 3)
     removed = idle.sum(dtype=jnp.int32)
     state = tuple(system), V * (jnp.arange(n) < removed)[:, None], removed, zero
     for _ in range(2):
@@ -181,7 +185,7 @@ def finite_zeros(
         return _regular_zeros(given[0], given[1], count, rank, size)
 
     if snap is not None:
-        values, twin = lax.map(solve, (system, V))
+        values, twin = lax.map(solve, jax.tree.map(lambda x: x[:2], (system, V)))
         values = _snapped(values, twin, snap * eps ** (1 / 6) * size)
     else:
         values = solve(jax.tree.map(lambda x: x[0], (system, V)))
