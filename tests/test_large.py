@@ -75,6 +75,19 @@ def test_lyapunov_and_riccati_factors(discrete, kind, rng):
     assert_close(found.K, K, 1e-8)
 
 
+@pytest.mark.parametrize("hidden", [-3.0, 3.0])
+def test_the_low_rank_gain_does_not_depend_on_the_units(hidden, rng):
+    plate = jc.examples.heat_2d(12)
+    A = scipy.linalg.block_diag(plate.A.todense(), hidden)
+    B, C = np.pad(plate.B, ((0, 1), (0, 0)), constant_values=1), np.pad(plate.C, ((0, 0), (0, 1)))
+    K = B.T @ scipy.linalg.solve_continuous_are(A, B, C.T @ C, np.eye(B.shape[1]))
+    for t in 2.0 ** rng.integers(-8, 9, (3, len(A))):
+        found = jc.riccati_lowrank(
+            scipy.sparse.csr_array(A * t / t[:, None]), B / t[:, None], C * t
+        )
+        assert_close(found.K / t, K, 1e-8)
+
+
 def test_sylvester_factors_and_an_unstable_model(rng):
     A, F, G, E = sparse_model(rng)
     found = jc.sylvester_lowrank(A, -3 * E, F, G)

@@ -5,7 +5,6 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental.sparse import BCOO
 from jaxtyping import Array
 
 from .._core.inputs import DENSE_LIMIT, epsilon
@@ -17,8 +16,7 @@ from .._equations.low_rank import check_data, run, tolerance
 from .._linalg.basics import safe_norm
 from .._linalg.resolvent import Factorisations, times
 from .._linalg.schur import eigenvalues
-from .._linalg.sparse_balance import sparse_state_scaling
-from .._linalg.sparse_lu import host_pencil
+from .._linalg.sparse_balance import in_units, state_units
 from .._systems.base import LinearSystem
 from .._systems.minimal import inverted
 from .._systems.state_space import to_ss
@@ -45,25 +43,13 @@ def gramian_factors(
     """Low-rank factors of the Gramians, from shared factorisations. The second is conjugated."""
     check_data(where, model)
     # The residual is measured in norm, so a state in small units must not hide behind the others.
-    scale = np.ones(len(model.B), model.B.real.dtype)
-    if all(isinstance(M, BCOO | None) for M in (model.A, model.E)):
-        ports = np.asarray(model.B), np.asarray(model.C)
-        scale = sparse_state_scaling(*host_pencil(model.A, model.E), *ports).astype(scale.dtype)
-        model = _rescaled(model, scale)
-    factors = Factorisations(model.A, model.E)
-    sides = [Side(factors, model.B, False), Side(factors, model.C.T, True)][: 1 + both]
+    operands = model.A, model.E, model.B, model.C
+    scale = state_units(*operands)
+    A, E, B, C = in_units(*operands, scale)
+    factors = Factorisations(A, E)
+    sides = [Side(factors, B, False), Side(factors, C.T, True)][: 1 + both]
     run(sides, tolerance(rtol, model.B), discrete, where)
     return [side.factor() * scale[:, None] ** k for side, k in zip(sides, (1, -1), strict=False)]
-
-
-@kernel
-def _rescaled(model: Model, scale: Array) -> Model:
-    def similar(M: BCOO) -> BCOO:
-        rows, columns = M.indices.T
-        return BCOO((M.data * scale[columns] / scale[rows], M.indices), shape=M.shape)
-
-    E = None if model.E is None else similar(model.E)
-    return Model(similar(model.A), model.B / scale[:, None], model.C * scale, model.D, E)
 
 
 @kernel

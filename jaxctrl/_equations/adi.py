@@ -231,6 +231,8 @@ def iterate(
     known: list[complex] = []
     plan: list[complex] = []
     best, stalled = np.inf, 0
+    # Along an unstable mode that the input hardly reaches, the residual grows far before it falls.
+    ceiling = epsilon(sides[0].B) ** (-2 if sides[0].G.size else -1)
     while True:
         error = (
             sides[0].ratio * sides[1].ratio if coupled else np.max([x.ratio for x in sides]) ** 2
@@ -239,7 +241,7 @@ def iterate(
             return Status.OK
         best, stalled = (error, 0) if error < 0.99 * best else (best, stalled + 1)
         rank = max(sum(Z.shape[1] for Z in side.columns) for side in sides)
-        if not error < 1 / epsilon(sides[0].B) or stalled > _PATIENCE or rank >= max_rank:
+        if not error < ceiling or stalled > _PATIENCE or rank >= max_rank:
             return Status.NO_CONVERGENCE
         active = [side for side in sides if coupled or side.ratio**2 > rtol]
         conjugate = coupled and sides[0].B.dtype.kind == "c"

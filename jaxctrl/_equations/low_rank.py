@@ -21,8 +21,9 @@ from .._core.progress import host_loop
 from .._core.record import Record
 from .._core.status import Status, all_finite, first_failure, raise_if_failed, require_eager
 from .._core.tracing import kernel
-from .._linalg.basics import adjoint, hermitian
+from .._linalg.basics import adjoint, flipped, hermitian, largest, power_of_two
 from .._linalg.resolvent import Factorisations, Solver, times
+from .._linalg.sparse_balance import in_units, state_units
 from .adi import Side, iterate, operator_norm, true_residual
 
 MAX_RANK = 2000
@@ -155,6 +156,39 @@ def _gain(inverse: Array, L: Array, R: Array) -> Array:
     return inverse @ jnp.linalg.solve(R.T, L.T)
 
 
+def _run_in_both_units(
+    side: Side, scale: np.ndarray, rtol: float, discrete: bool, max_rank: int
+) -> Status:
+    """Iterate until `rtol` holds in the states x/scale and in x, and probe for unstable modes."""
+
+    def stretch(W: Any) -> float:
+        inner, outer = (np.linalg.norm(M, 2) for M in (W, np.asarray(W) / scale[:, None]))
+        return float(outer / inner) ** 2 if inner else 1.0
+
+    def excess(W: Any) -> float:
+        return max(stretch(W) / stretch(side.B), 1)
+
+    run([side], rtol, discrete, "riccati_lowrank", max_rank)
+    while side.ratio**2 * (weight := excess(side.state.W)) > 0.95 * rtol:
+        run([side], rtol / weight, discrete, "riccati_lowrank", max_rank)
+    size, probed = (rtol / 20) ** 0.5 * (side.start or 1), Status.NO_CONVERGENCE
+    with host_loop("riccati_lowrank"):
+        # Rounding may hide an unstable mode from a cost that is faint in both units.
+        for weight in dict.fromkeys([excess(np.ones((len(scale), 1))), 1]):
+            if probed is not Status.OK:
+                probed = side.probe(size / weight**0.5, discrete, max_rank)
+    return probed
+
+
+@kernel
+def _rotated_in_both_units(Z: Array, scale: Array) -> tuple[Array, Array]:
+    """`_rotated` for Z/scale, which keeps the columns that matter to Z too."""
+    outer = Z / scale[:, None]
+    weight = power_of_two(largest(outer)) / power_of_two(largest(Z))
+    both, count = _rotated(jnp.vstack([outer, weight * Z]))
+    return both[: len(Z)], count
+
+
 def riccati_lowrank(
     A: MatrixLike,
     B: MatrixLike,
@@ -174,6 +208,7 @@ def riccati_lowrank(
     `lyap_lowrank`.
 
     Method: the RADI iteration of Benner, Bujanović, Kürschner and Saak, at about twice ADI's cost.
+    Unless A is matrix-free the states are balanced, and `rtol` must hold in both sets of units.
     """
     A, E, B, C, R = as_inexact(A=A, E=E, B=B, C=C, R=R)
     A, E, B, Ct = pencil_operands(A, E, B=B, C=C)
@@ -183,13 +218,17 @@ def riccati_lowrank(
     G, inverse = _weighted(B, R)
     if not np.isfinite(inverse).all():
         raise ValueError("R must be positive definite")
+    # In the caller's units, a cost that is faint in norm could outweigh that of a small state.
+    scale, rtol = state_units(A, E, G, Ct.T), tolerance(rtol, B)
+    a, e, g, c = in_units(A, E, G, Ct.T, scale)
     # The transposed pencil gives the conjugate of X.
-    side, rtol = Side(Factorisations(A, E, solver), Ct, True, G), tolerance(rtol, B)
-    run([side], rtol, discrete, "riccati_lowrank", max_rank)
-    with host_loop("riccati_lowrank"):
-        probed = side.probe((rtol / 20) ** 0.5 * (side.start or 1), discrete, max_rank)
-    Z, residual = _compressed(side, discrete)
-    K = _gain(inverse, side.state.L, side.state.R)
+    side = Side(Factorisations(a, e, solver), c.T, True, g)
+    probed = _run_in_both_units(side, scale, rtol, discrete, max_rank)
+    Z, count = _rotated_in_both_units(side.factor(), scale)
+    W = np.asarray(side.state.W) / scale[:, None]
+    residual = true_residual(flipped(A), flipped(E), Ct, G, Z, W, discrete=discrete)
+    Z = jax.device_put(np.asarray(Z)[:, : int(count)])
+    K = _gain(inverse, np.asarray(side.state.L) / scale[:, None], side.state.R)
     status = verdict(residual, rtol, "riccati_lowrank")
     if probed is not Status.OK:
         warnings.warn("riccati_lowrank: a mode with no cost may be left unstable", stacklevel=2)

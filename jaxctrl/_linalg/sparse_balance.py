@@ -1,9 +1,16 @@
-"""Scalings of a SciPy pencil, on the host."""
+"""Scalings of a sparse pencil, found on the host."""
 
 from typing import Any
 
 import numpy as np
 import scipy.sparse
+from jax.experimental.sparse import BCOO
+from jaxtyping import Array
+
+from .._core.matrix_free import MatrixFree
+from .._core.tracing import kernel
+from .balance import similar
+from .sparse_lu import host_pencil
 
 _SWEEPS = 100
 
@@ -41,3 +48,32 @@ def sparse_state_scaling(A: Any, E: Any, B: np.ndarray, C: np.ndarray) -> np.nda
             break
         x *= np.exp(imbalance / 3)
     return 2 ** np.round(np.log2(x))
+
+
+def state_units(A: Any, E: Any, B: Array, C: Array) -> np.ndarray:
+    """`sparse_state_scaling` of concrete operands; ones if they are matrix-free."""
+    real = np.finfo(B.dtype).dtype
+    if any(isinstance(M, MatrixFree) for M in (A, E)) or not len(B):
+        return np.ones(len(B), real)
+    if isinstance(A, BCOO):
+        pencil = host_pencil(A, E)
+    else:
+        pencil = np.asarray(A), np.eye(len(A)) if E is None else np.asarray(E)
+    a, e = map(scipy.sparse.csc_array, pencil)
+    return sparse_state_scaling(a, e, np.asarray(B), np.asarray(C)).astype(real)
+
+
+def in_units(A: Any, E: Any, B: Array, C: Array, scale: np.ndarray) -> tuple:
+    """The same system, in the states x/scale."""
+    return (A, E, B, C) if (scale == 1).all() else _in_units(A, E, B, C, scale)
+
+
+@kernel
+def _in_units(A: Any, E: Any, B: Array, C: Array, scale: Array) -> tuple:
+    def changed(M: Any) -> Any:
+        if not isinstance(M, BCOO):
+            return None if M is None else similar(M, scale)
+        rows, columns = M.indices.T
+        return BCOO((M.data * scale[columns] / scale[rows], M.indices), shape=M.shape)
+
+    return changed(A), changed(E), B / scale[:, None], C * scale
