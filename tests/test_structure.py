@@ -120,6 +120,8 @@ def test_controllability_with_a_singular_e_and_under_jit(rng):
         found = jax.jit(jc.controllability)(sys)
         assert found.rank == 4 and not found.modes_are_stable and np.isnan(found.modes[1:]).all()
         assert_close(found.modes[0], 5 + 0j)
+        # The descriptor staircase leaves out only the finite mode.
+        assert jc.controller_form(sys).block_sizes.sum() == 5
 
 
 def test_one_hidden_mode_is_found_in_any_basis(rng):

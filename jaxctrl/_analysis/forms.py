@@ -21,7 +21,7 @@ from .._linalg.pencil import (
     pencil_staircase,
 )
 from .._linalg.schur import block_starts, reduce_to_schur
-from .._linalg.staircase import default_tolerance, full_basis, normalised, staircase
+from .._linalg.staircase import full_basis, normalised, staircase
 from .._systems.algebra import system_of
 from .._systems.base import LinearSystem
 from .._systems.explicit import dense_model
@@ -52,10 +52,7 @@ def _stairs(A: Array, B: Array, E: Array | None, tol: Any) -> tuple[Array, Array
         form = staircase(*pair, tol)
         Q = full_basis(*pair, form)
         return Q, Q, form.level
-    Q, Z, _, level = pencil_staircase(
-        pair[0], E, pair[1], default_tolerance(A) if tol is None else tol
-    )
-    return Q, Z, level
+    return pencil_staircase(pair[0], E, pair[1], tol)
 
 
 @kernel

@@ -13,9 +13,10 @@ from jaxtyping import Array, Complex
 from .._core import flow
 from .._core.inputs import complex_dtype, epsilon
 from .._core.status import nan_unless
-from .basics import adjoint, largest, power_of_two, safe_norm, size_of
+from .basics import adjoint, largest, power_of_two, safe_norm, shaken, size_of
 from .qr_iteration import SWEEPS_PER_EIGENVALUE, deflate, first_column, small_reflection
 from .schur import block_starts
+from .staircase import default_tolerance, shake
 
 Form = tuple[Array, Array, Array, Array]
 """QᴴAZ, QᴴEZ, Q and Z."""
@@ -87,26 +88,64 @@ def hessenberg_triangular(A: Array, E: Array) -> Form:
     return _finish(_to_hessenberg(A, E))
 
 
-def pencil_staircase(A: Array, E: Array, B: Array, limit: Any) -> tuple[Array, Array, Array, Array]:
-    """Q, Z, the rank and each state's stair, for a `normalised` (A, B). Not differentiable."""
+def _climb(
+    A: Array, E: Array, B: Array, limits: Array, stairs: Array | None = None
+) -> tuple[Array, Array, Array]:
+    """The work array, and each state's stair and length, which must exceed its limit.
+
+    Given the `stairs` of another run, it follows those instead.
+    """
     n, m = B.shape
     index, columns = jnp.arange(n), jnp.arange(n + m)
 
     def step(state: tuple) -> tuple:
-        work, level, rank, low, high, stair = state
+        work, level, length, rank, low, high, stair = state
         M = jnp.hstack([work[0, :n, :n] @ B, work[1, :n, :n]])
         lengths = jnp.linalg.norm(jnp.where(index[:, None] >= rank, M, 0), axis=0)
         lengths = jnp.where((columns >= low) & (columns < high), lengths, 0)
-        found = lengths.max() > limit
+        found = lengths.max() > limits[rank] if stairs is None else stairs[rank] == stair
         work = _gather(work, M[:, jnp.argmax(lengths)], jnp.where(found, rank, n - 1))
-        level = jnp.where(found & (index == rank), stair, level)
+        here = found & (index == rank)
+        level, length = jnp.where(here, stair, level), jnp.where(here, lengths.max(), length)
         low, high = jnp.where(found, low, high), jnp.where(found, high, m + rank)
-        return work, level, rank + found, low, high, stair + ~found
+        return work, level, length, rank + found, low, high, stair + ~found
 
-    zero = jnp.zeros((), jnp.int32)
-    start = _start(A, E), jnp.full(n, n + m, jnp.int32), zero, zero, zero + m, zero
-    work, level, rank, *_ = flow.while_loop(lambda x: (x[2] < n) & (x[3] < x[4]), step, start)
-    return *_finish(work)[2:], rank, level
+    zero, unused = jnp.zeros((), jnp.int32), jnp.full(n, n + m, jnp.int32)
+    start = _start(A, E), unused, jnp.ones_like(limits), zero, zero, zero + m, zero
+    return flow.while_loop(lambda x: (x[3] < n) & (x[4] < x[5]), step, start)[:3]
+
+
+def pencil_staircase(A: Array, E: Array, B: Array, tol: Any) -> tuple[Array, Array, Array]:
+    """Q, Z and each state's stair, for a `normalised` (A, B). Not differentiable.
+
+    Without `tol`, it drops noise as `staircase` does.
+    """
+    eps, limits = epsilon(A), jnp.full(len(A), default_tolerance(A) if tol is None else tol)
+    limits = limits.astype(A.real.dtype)
+
+    def twin(level: Array, seed: Array) -> Array:
+        a, e, b = (shaken(M, shake(A) * eps * size_of(M), seed) for M in (A, E, B))
+        return _climb(a, e, b, limits, level)[2]
+
+    def review(state: tuple) -> tuple:
+        _, _, limits, _, count = state
+        work, level, length = _climb(A, E, B, limits)
+        lengths = flow.cond(
+            (length < eps**0.5).any(),
+            lambda: lax.map(lambda seed: twin(level, seed), jnp.arange(2)).max(0),
+            lambda: length,
+        )
+        grown = (length < eps**0.5) & (lengths > 8 * length)
+        j = jnp.argmax(grown)
+        return work, level, limits.at[j].max(2 * length[j] * grown[j]), grown[j], count + 1
+
+    if tol is None:
+        zero = jnp.zeros((), jnp.int32)
+        start = _start(A, E), jnp.zeros(len(A), jnp.int32), limits, zero == 0, zero
+        work, level, *_ = flow.while_loop(lambda x: x[3] & (x[4] <= B.shape[1]), review, start)
+    else:
+        work, level, _ = _climb(A, E, B, limits)
+    return *_finish(work)[2:], level
 
 
 def generalised_schur(A: Array, E: Array) -> Form:
