@@ -24,7 +24,7 @@ from ._systems.discretise import c2d
 from ._systems.explicit import dense_model, explicit
 from ._systems.state_space import StateSpace
 from ._transfer.model import Model
-from ._tuning.loop import Custom, GainGoal, Goal, Loop, Ports, Shaping, require
+from ._tuning.loop import Custom, GainGoal, Goal, Loop, Ports, RollOffGoal, Shaping, require
 
 __all__ = [
     "H2",
@@ -108,8 +108,15 @@ class Hinf(_Channel, GainGoal):
     """
 
 
-class H2(_Channel, Goal):
-    """The H2 norm of the same weighted channels as `Hinf`, over `bound`."""
+class H2(_Channel, RollOffGoal):
+    """The H2 norm of the same weighted channels as `Hinf`, over `bound`.
+
+    In continuous time a feedthrough makes it infinite, so `tune` holds the parameters that would
+    give one, such as the controller's D between a noisy sensor and a priced control.
+    """
+
+    def _channel(self, loop: Loop) -> Model:
+        return self._shaping(loop.ports, loop.dt)[0].apply(loop)
 
     def _value(self, loop: Loop) -> Array:
         shaping, factor = self._shaping(loop.ports, loop.dt)

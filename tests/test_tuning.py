@@ -87,6 +87,19 @@ def test_h2_state_feedback_reaches_lqr(rng):
     assert_close(result.controller.K, -B.T @ X, 1e-4)
 
 
+def test_h2_output_feedback_holds_the_feedthrough_and_reaches_lqg():
+    # Disturbance and noise in, state and effort out, around an unstable pole at 1.
+    D = [[0, 0, 0], [0, 0, 1], [0, 1, 0]]
+    plant = jc.StateSpace(1, [[1, 0, 1]], [[1], [0], [1]], D)
+    result = jc.tune(plant, jc.FixedOrder(-1.0, 1.0, 0.1, 0.5), soft=goals.H2(), restarts=3)
+    X = 1 + 2**0.5
+    assert result.controller.D == 0
+    assert_close(result.values**2, [X + X**3], 1e-7)
+    with pytest.warns(UserWarning, match="passes straight to z"):
+        result = jc.tune(plant, jc.StaticGain(-2.0), soft=goals.H2(bound=10), restarts=0)
+    assert result.status == jc.Status.GOALS_NOT_MET
+
+
 def test_a_discrete_pi_over_a_family_of_plants(rng, tmp_path):
     models = [
         scipy.signal.cont2discrete(scipy.signal.tf2ss([k], [a, a + 1, 1]), 0.2)

@@ -155,6 +155,13 @@ class GainGoal(Goal):
         return self._peak(loop)[0]
 
 
+class RollOffGoal(Goal):
+    """A goal that in continuous time is finite only if its channel has no feedthrough."""
+
+    @abc.abstractmethod
+    def _channel(self, loop: Loop) -> Model: ...
+
+
 def require(condition: Any, message: str) -> None:
     """Check a goal's setting, unless it is traced."""
     if is_concrete(condition) and not condition:

@@ -35,6 +35,11 @@ class Coordinates(eqx.Module):
         )
         return eqx.combine(restore(flat.at[self.index].set(values)), rest)
 
+    def holding(self, held: np.ndarray, x: np.ndarray) -> "Coordinates":
+        """The coordinates that are left when those `held` stay as in x."""
+        kept = (np.asarray(v)[~held] for v in (self.index, self.lower, self.upper))
+        return Coordinates(self.controller(jnp.asarray(x)), *map(jnp.asarray, kept))
+
 
 class _Entry(NamedTuple):
     value: float

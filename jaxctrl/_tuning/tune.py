@@ -16,6 +16,7 @@ from .._core.threads import one_blas_thread
 from .._core.tracing import is_concrete
 from .._systems.base import LinearSystem
 from .controllers import as_system
+from .feedthrough import without_feedthrough
 from .loop import Custom, Goal
 from .objective import Task
 from .parameters import coordinates_of
@@ -70,7 +71,7 @@ def tune(
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(plants.batches)):
         raise JaxctrlError("tune: the plant contains NaN or infinity", Status.NOT_FINITE)
     coordinates, x = coordinates_of(controller, real_dtype(plants.plants[0].D.dtype))
-    task = Task(coordinates, soft + hard, len(soft))
+    task, x = without_feedthrough(Task(coordinates, soft + hard, len(soft)), plants.plants, x)
     seed = 0 if key is None else np.asarray(jax.random.key_data(key)).tolist()
     searches = 1 + check_count("restarts", restarts, 0)
     steps = None if steps is None else check_count("steps", steps)
