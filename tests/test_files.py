@@ -71,7 +71,7 @@ def test_every_published_model_loads_as_saved():
     paths = [p for p in DATA.glob("mor/*.mat") if p.stem not in ("LF10", "Orr-Som")]
     assert len(paths) >= 15
     for path in paths:
-        raw = {k.upper(): v for k, v in scipy.io.loadmat(path).items()}
+        raw = {k.upper(): v for k, v in scipy.io.loadmat(path, spmatrix=False).items()}
         raw.setdefault("C", raw["B"].T)
         system, x = jc.load(path), np.cos(np.arange(raw["A"].shape[0]))
         for name in {"A", "C", "E"} & set(raw):

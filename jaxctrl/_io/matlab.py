@@ -42,7 +42,7 @@ def read(path: Path, wanted: Callable[[str], bool]) -> dict[str, Any]:
         for name, shape, kind in listing:
             check_size(name, shape, 0 if kind == "sparse" else None, path.stat().st_size)
         names = [name for name, _, _ in listing]
-    found = scipy.io.loadmat(path, variable_names=names)
+    found = scipy.io.loadmat(path, variable_names=names, spmatrix=False)
     for value in found.values():
         if scipy.sparse.issparse(value) and value.format == "csc":
             value.check_format(full_check=True)

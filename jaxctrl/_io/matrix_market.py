@@ -81,7 +81,7 @@ def _parse(name: str, text: str) -> Any:
     for line in body.splitlines()[1:]:
         if len(line.split()) != width:
             raise ValueError(f"the line {line[:40]!r} should have {width} numbers")
-    return scipy.io.mmread(io.BytesIO(data))
+    return scipy.io.mmread(io.BytesIO(data), spmatrix=False)
 
 
 def write(path: Path, variables: dict[str, Any]) -> None:
