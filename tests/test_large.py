@@ -88,6 +88,16 @@ def test_the_low_rank_gain_does_not_depend_on_the_units(hidden, rng):
         assert_close(found.K / t, K, 1e-8)
 
 
+@pytest.mark.parametrize("dtype, rtol", [(np.float64, 1e-9), (np.float32, 1e-3)])
+@pytest.mark.parametrize("driven, seen", [(1, 0), (0, 1), (1, 1)])
+def test_the_low_rank_gain_when_no_input_reaches_an_output(driven, seen, dtype, rtol):
+    # A driven first state is unstable, and the least effort mirrors its pole.
+    A = scipy.sparse.diags_array(np.r_[3 if driven else -3, -np.arange(1, 145)].astype(dtype))
+    first = np.eye(145, 1, dtype=dtype)
+    found = jc.riccati_lowrank(A, driven * first, seen * (1 - first.T))
+    assert_close(found.K, 6 * driven * first.T, rtol)
+
+
 def test_sylvester_factors_and_an_unstable_model(rng):
     A, F, G, E = sparse_model(rng)
     found = jc.sylvester_lowrank(A, -3 * E, F, G)

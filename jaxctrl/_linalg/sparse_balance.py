@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array
+from scipy.sparse.csgraph import dijkstra
 
 from .._core.matrix_free import MatrixFree
 from .._core.tracing import kernel
@@ -33,12 +34,22 @@ def equilibration(A: Any, E: Any) -> list[np.ndarray]:
     return [x / x.max() for x in scales]
 
 
+def _joins(W: Any, driven: np.ndarray, seen: np.ndarray) -> bool:
+    """Whether a path of nonzero entries of W leads from a driven state to a seen one."""
+    links = scipy.sparse.csr_matrix(W.T != 0)
+    steps = dijkstra(links, indices=np.flatnonzero(driven), unweighted=True, min_only=True)
+    return bool(seen[np.isfinite(steps)].any())
+
+
 def sparse_state_scaling(A: Any, E: Any, B: np.ndarray, C: np.ndarray) -> np.ndarray:
     """Powers of two for the states, by the iteration of `state_scaling`."""
     M = _magnitudes(A, E)
     floor = np.where(M.diagonal() > 0, M.diagonal(), np.median(M.data) or 1)
     W, x = M - scipy.sparse.diags_array(M.diagonal()), np.ones(len(B))
     driven, seen = abs(B).sum(1), abs(C).sum(0)
+    if not _joins(W, driven, seen):
+        # Nothing would hold the inputs against the outputs, and the scales would run away.
+        driven = seen = np.zeros(len(B))
     for _ in range(_SWEEPS):
         b, c = driven / x, seen * x
         rows = W @ x / x + floor * (2.0**-10 + b / (b.max() or 1))
