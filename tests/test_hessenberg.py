@@ -72,10 +72,9 @@ def test_balancing_stops_when_the_states_only_drift_together():
     assert np.abs(np.log2(state_scaling(A, B, jnp.zeros((1, 2))))).max() <= 2
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
-def test_tiny_inverses_pivot_and_fail_visibly(dtype, rng):
-    A = rng.normal(size=(20, 5, 5)) + (dtype == np.complex128) * 1j * rng.normal(size=(20, 5, 5))
-    A = (A if dtype == np.complex128 else A.real) * (1 - np.eye(5))
+@pytest.mark.parametrize("imaginary", [0, 1j])
+def test_tiny_inverses_pivot_and_fail_visibly(imaginary, rng):
+    A = (rng.normal(size=(20, 5, 5)) + imaginary * rng.normal(size=(20, 5, 5))) * (1 - np.eye(5))
     A[0, :, 3] = 0
     inverses = jax.vmap(invert)(A)
     assert not np.isfinite(inverses[0]).all()

@@ -16,7 +16,7 @@ from .._core.status import nan_unless
 from .basics import adjoint, largest, power_of_two, safe_norm, shaken, size_of
 from .qr_iteration import SWEEPS_PER_EIGENVALUE, deflate, first_column, small_reflection
 from .schur import block_starts
-from .staircase import default_tolerance, shake
+from .staircase import default_tolerance, is_noise, shake
 
 Form = tuple[Array, Array, Array, Array]
 """QᴴAZ, QᴴEZ, Q and Z."""
@@ -130,12 +130,11 @@ def pencil_staircase(A: Array, E: Array, B: Array, tol: Any) -> tuple[Array, Arr
     def review(state: tuple) -> tuple:
         _, _, limits, _, count = state
         work, level, length = _climb(A, E, B, limits)
-        lengths = flow.cond(
+        grown = flow.cond(
             (length < eps**0.5).any(),
-            lambda: lax.map(lambda seed: twin(level, seed), jnp.arange(2)).max(0),
-            lambda: length,
+            lambda: is_noise(length, lax.map(lambda seed: twin(level, seed), jnp.arange(2))),
+            lambda: jnp.zeros_like(length, bool),
         )
-        grown = (length < eps**0.5) & (lengths > 8 * length)
         j = jnp.argmax(grown)
         return work, level, limits.at[j].max(2 * length[j] * grown[j]), grown[j], count + 1
 

@@ -38,6 +38,7 @@ def invert(A: Array) -> Array:
         column = lax.dynamic_index_in_dim(M, k, 1, False, allow_negative_indices=False)
         pivot = lax.argmax(size_of(column) * unused, 0, jnp.int32)
         here, row = index == pivot, M.at[pivot].get(mode="promise_in_bounds")
+        # Where only zeros are left, argmax may pick a used row; its factor 0 makes that fail too.
         row = jnp.where(index == k, 1, row) * (1 / (row * unused[pivot])[k])
         M = jnp.where(here[:, None], row, jnp.where(index == k, 0, M) - column[:, None] * row)
         return (M, jnp.where(here, 0, unused)), pivot

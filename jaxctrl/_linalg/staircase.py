@@ -45,6 +45,11 @@ def shake(A: Array) -> int:
     return 2048 if epsilon(A) < 1e-10 else 128
 
 
+def is_noise(length: Array, shaken_lengths: Array) -> Array:
+    """Whether each length is small, and grows eightfold in any row of `shaken_lengths`."""
+    return (length < epsilon(length) ** 0.5) & (shaken_lengths.max(0) > 8 * length)
+
+
 def _connected(A: Array, B: Array) -> Array:
     """The states that a path of nonzero entries joins to an input."""
     links = (A != 0).astype(A.real.dtype)
@@ -148,10 +153,10 @@ def _without_noise(operands: tuple, form: Staircase) -> Staircase:
     def review(state: tuple) -> tuple:
         form, limits, _, count = state
         # One shake in a few hundred cancels by chance.
-        moved, lengths = (x.max(0) for x in lax.map(lambda seed: twin(form, seed), jnp.arange(2)))
+        moved, lengths = lax.map(lambda seed: twin(form, seed), jnp.arange(2))
         # Noise can keep its direction, as it must if only one is left.
-        grown = (form.length < eps**0.5) & (lengths > 8 * form.length)
-        j = jnp.argmax(moved | grown)
+        grown = is_noise(form.length, lengths)
+        j = jnp.argmax(moved.any(0) | grown)
         found = grown[j]
         limits = limits.at[j].max(jnp.where(found, 2 * form.length[j], 0))
         return flow.cond(found, _climb, lambda *_: form, A, B, limits), limits, found, count + 1
