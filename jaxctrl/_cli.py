@@ -9,13 +9,13 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.experimental.sparse import BCOO
 
 from . import examples, plot
 from ._analysis.bode import Bode, bode
 from ._analysis.frequency import dcgain, freqresp
+from ._core.backend import xp
 from ._core.progress import progress
 from ._core.status import JaxctrlError
 from ._io.atomic import replacing
@@ -191,7 +191,7 @@ def _demo(arguments: Any) -> None:
 
     def mean_square_gain(damping: Any) -> Any:
         chain = examples.mass_spring_chain(20, damping=damping, ports=2)
-        return jnp.mean(jnp.abs(freqresp(chain, omega)) ** 2)
+        return xp.mean(xp.abs(freqresp(chain, omega)) ** 2)
 
     print("A chain of 20 masses, with two forces in and two positions out.")
     with progress("frequency response"):

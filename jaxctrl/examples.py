@@ -5,13 +5,14 @@ The physical parameters are numbers or arrays with one value an element, and are
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax.experimental.sparse import BCOO
 from jaxtyping import Array, ArrayLike
 
+from ._core.backend import xp
+from ._core.executor import entry
 from ._core.inputs import DENSE_LIMIT, as_inexact, check_count
-from ._core.tracing import is_concrete, numerics
+from ._core.sparse import sparse_matrix, to_dense
+from ._core.tracing import is_concrete
 from ._systems.state_space import StateSpace
 
 __all__ = ["heat_2d", "mass_spring_chain", "rlc_ladder"]
@@ -24,19 +25,19 @@ def _parameters(count: int, may_vanish: tuple[str, ...], **named: ArrayLike) -> 
             raise ValueError(f"{name} must have shape () or ({count},), not {value.shape}")
         if is_concrete(value) and not np.all(value >= 0 if name in may_vanish else value > 0):
             raise ValueError(f"{name} must be {'at least 0' if name in may_vanish else 'positive'}")
-    return [jnp.broadcast_to(value, (count,)) for value in values]
+    return [xp.broadcast_to(value, (count,)) for value in values]
 
 
 def _assemble(n: int, entries: list[tuple], B: Any, C: Any, sparse: bool | None) -> StateSpace:
     """A system whose A is the sum of `(rows, columns, values)` triples."""
     indices = np.concatenate([np.column_stack(entry[:2]) for entry in entries]).astype(np.int32)
-    A = BCOO((jnp.concatenate([entry[2] for entry in entries]), jnp.asarray(indices)), shape=(n, n))
+    A = sparse_matrix(xp.concatenate([entry[2] for entry in entries]), xp.asarray(indices), (n, n))
     sparse = n > DENSE_LIMIT if sparse is None else sparse
-    B, C = jnp.asarray(B, A.dtype), jnp.asarray(C, A.dtype)
-    return StateSpace(A if sparse else A.todense(), B, C)
+    B, C = xp.asarray(B, A.dtype), xp.asarray(C, A.dtype)
+    return StateSpace(A if sparse else to_dense(A), B, C)
 
 
-@numerics()
+@entry
 def mass_spring_chain(
     masses: int = 10,
     *,
@@ -60,19 +61,19 @@ def mass_spring_chain(
         raise ValueError(f"ports must be at most the number of masses, {n}, not {ports}")
     m, k, c = _parameters(n, ("damping",), mass=mass, stiffness=stiffness, damping=damping)
     i = np.arange(n)
-    entries = [(i, n + i, jnp.ones_like(m))]
+    entries = [(i, n + i, xp.ones_like(m))]
     for offset, link in ((0, k), (n, c)):
         entries += [
-            (n + i, offset + i, -(link + jnp.pad(link[1:], (0, 1))) / m),
+            (n + i, offset + i, -(link + xp.pad(link[1:], (0, 1))) / m),
             (n + i[1:], offset + i[:-1], link[1:] / m[1:]),
             (n + i[:-1], offset + i[1:], link[1:] / m[:-1]),
         ]
     driven = i[:, None] == n * np.arange(1, ports + 1) // ports - 1
-    B, C = jnp.pad(driven / m[:, None], ((n, 0), (0, 0))), np.pad(driven.T, ((0, 0), (0, n)))
+    B, C = xp.pad(driven / m[:, None], ((n, 0), (0, 0))), np.pad(driven.T, ((0, 0), (0, n)))
     return _assemble(2 * n, entries, B, C, sparse)
 
 
-@numerics()
+@entry
 def heat_2d(side: int = 10, *, diffusivity: ArrayLike = 1.0, sparse: bool = True) -> StateSpace:
     """Heat in the unit square, by five-point differences on `side` x `side` interior points.
 
@@ -96,7 +97,7 @@ def heat_2d(side: int = 10, *, diffusivity: ArrayLike = 1.0, sparse: bool = True
     return _assemble(n, entries, B, np.stack([np.full(n, 1 / n), left / left.sum()]), sparse)
 
 
-@numerics()
+@entry
 def rlc_ladder(
     sections: int = 10,
     *,
@@ -124,9 +125,9 @@ def rlc_ladder(
         capacitance=capacitance,
         conductance=conductance,
     )
-    storage, loss = jnp.column_stack([L, C]).ravel(), jnp.column_stack([R, G]).ravel()
+    storage, loss = xp.column_stack([L, C]).ravel(), xp.column_stack([R, G]).ravel()
     i = np.arange(2 * count)
-    coupling = 1 / jnp.sqrt(storage[1:] * storage[:-1])
+    coupling = 1 / xp.sqrt(storage[1:] * storage[:-1])
     entries = [(i, i, -loss / storage), (i[1:], i[:-1], coupling), (i[:-1], i[1:], -coupling)]
-    port = (i == 0) / jnp.sqrt(L[0])
+    port = (i == 0) / xp.sqrt(L[0])
     return _assemble(2 * count, entries, port, port, sparse)

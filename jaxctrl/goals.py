@@ -10,11 +10,11 @@ import math
 from typing import Any, Literal
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array
 
 from ._analysis.gramians import h2_of
 from ._analysis.time_response import free_response, held_input
+from ._core.backend import xp
 from ._core.tracing import frozen
 from ._linalg.schur import eigenvalues
 from ._linalg.spectrum import all_stable, one_eigenvalue
@@ -195,16 +195,16 @@ class PoleRegion(Goal):
 
     def _value(self, loop: Loop) -> Array:
         def ratio(pole: Array) -> Array:
-            pole = pole if loop.dt is None else jnp.log(jnp.where(pole == 0, 1e-30, pole)) / loop.dt
-            slow = jnp.maximum(self.min_decay, self.min_damping * jnp.abs(pole)) / -pole.real
-            return jnp.maximum(slow, jnp.abs(pole) / self.max_frequency)
+            pole = pole if loop.dt is None else xp.log(xp.where(pole == 0, 1e-30, pole)) / loop.dt
+            slow = xp.maximum(self.min_decay, self.min_damping * xp.abs(pole)) / -pole.real
+            return xp.maximum(slow, xp.abs(pole) / self.max_frequency)
 
         A = loop.model.A
         if len(A) == 0:
             return A.real.sum()
         poles = eigenvalues(frozen(A))
-        value = ratio(one_eigenvalue(A, poles[jnp.argmax(frozen(ratio(poles)))]))
-        return jnp.where(all_stable(poles, frozen(A), loop.dt is not None), value, jnp.inf)
+        value = ratio(one_eigenvalue(A, poles[xp.argmax(frozen(ratio(poles)))]))
+        return xp.where(all_stable(poles, frozen(A), loop.dt is not None), value, xp.inf)
 
 
 class StepTracking(Goal):
@@ -241,19 +241,19 @@ class StepTracking(Goal):
         horizon = self.horizon
         if horizon is None:
             poles = eigenvalues(frozen(explicit(target).A))
-            horizon = 10 / jnp.min(
+            horizon = 10 / xp.min(
                 -poles.real
                 if dt is None
-                else -jnp.log(jnp.abs(poles) + 0.1 * (jnp.abs(poles) < 0.1)) / frozen(dt)
+                else -xp.log(xp.abs(poles) + 0.1 * (xp.abs(poles) < 0.1)) / frozen(dt)
             )
-        t = (jnp.arange(200) + 0.5).astype(A.real.dtype) * horizon / 200
-        t = (t if dt is None else jnp.floor(t / frozen(dt))).astype(A.real.dtype)
+        t = (xp.arange(200) + 0.5).astype(A.real.dtype) * horizon / 200
+        t = (t if dt is None else xp.floor(t / frozen(dt))).astype(A.real.dtype)
         S, T = (
             free_response(*held_input(explicit(x), dt is not None), t, dt is not None)
             for x in (loop.channel(*loop.ports.at("output")), target)
         )
-        lag = jnp.eye(loop.ports.y, dtype=A.dtype) - T
-        value = jnp.linalg.norm(S - lag) / jnp.linalg.norm(lag) / self.bound
-        return jnp.where(
-            all_stable(eigenvalues(frozen(A)), frozen(A), dt is not None), value, jnp.inf
+        lag = xp.eye(loop.ports.y, dtype=A.dtype) - T
+        value = xp.linalg.norm(S - lag) / xp.linalg.norm(lag) / self.bound
+        return xp.where(
+            all_stable(eigenvalues(frozen(A)), frozen(A), dt is not None), value, xp.inf
         )

@@ -1,14 +1,15 @@
 """Magnitude and phase, with the phase on the branch that it reaches from low frequency."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
+from .._core import flow
+from .._core.backend import lax, xp
+from .._core.executor import entry, kernel
 from .._core.inputs import MatrixLike
 from .._core.record import Record
-from .._core.tracing import frozen, is_concrete, kernel
+from .._core.tracing import frozen, is_concrete
 from .._systems.base import LinearSystem, check_system
 from .._transfer.methods import Auto, Method
 from .frequency import as_frequencies, freqresp
@@ -23,6 +24,7 @@ class Bode(Record):
     phase_deg: Float[Array, "... p m"]
 
 
+@entry
 def bode(sys: LinearSystem, omega: MatrixLike = None, *, method: Method = Auto()) -> Bode:
     """The magnitude and phase of each entry of the frequency response.
 
@@ -43,7 +45,7 @@ def bode(sys: LinearSystem, omega: MatrixLike = None, *, method: Method = Auto()
     trace = trace_response(sys, method, omega)
     if omega is None and is_concrete(sys, method):
         result = jax.device_get(_polar(trace, trace.omega, trace.G))
-        return jax.tree.map(lambda x: jnp.asarray(x[_distinct(trace.omega)]), result)
+        return jax.tree.map(lambda x: xp.asarray(x[_distinct(trace.omega)]), result)
     omega = grid_of(trace) if omega is None else omega
     return _polar(trace, omega, freqresp(sys, omega, method=method))
 
@@ -53,48 +55,49 @@ def _distinct(omega: Array) -> np.ndarray:
     return index[np.isfinite(values)]
 
 
+@entry
 def grid_of(trace: Trace) -> Array:
     """A trace's frequencies, less any repeats and unused slots if they can be seen."""
     if not is_concrete(trace):
         return trace.omega
-    return jnp.asarray(np.asarray(trace.omega)[_distinct(trace.omega)])
+    return xp.asarray(np.asarray(trace.omega)[_distinct(trace.omega)])
 
 
 @kernel
 def _polar(trace: Trace, omega: Array, G: Array) -> Bode:
-    followed = jax.vmap(jax.vmap(_follow, (None, None, 1), 1), (None, None, 1), 1)(
+    followed = flow.vmap(flow.vmap(_follow, (None, None, 1), 1), (None, None, 1), 1)(
         trace.omega, trace.error, trace.G
     )
-    wanted = jnp.abs(frozen(omega)).astype(trace.omega.dtype)
-    last = jnp.isfinite(trace.omega).sum() - 1
-    right = jnp.clip(jnp.searchsorted(trace.omega, wanted), 1, last)
+    wanted = xp.abs(frozen(omega)).astype(trace.omega.dtype)
+    last = xp.isfinite(trace.omega).sum() - 1
+    right = xp.clip(xp.searchsorted(trace.omega, wanted), 1, last)
     start, end = trace.omega[right - 1], trace.omega[right]
-    share = jnp.clip(jnp.nan_to_num((wanted - start) / (end - start)), 0, 1)[..., None, None]
+    share = xp.clip(xp.nan_to_num((wanted - start) / (end - start)), 0, 1)[..., None, None]
     guide = followed[right - 1] * (1 - share) + followed[right] * share
-    guide = jnp.where(omega[..., None, None] < 0, -guide, guide)
-    plain = jnp.isfinite(G) & (G != 0)
-    safe = jnp.where(plain, G, 1)
-    phase = jnp.angle(safe)
-    phase += 2 * jnp.pi * jnp.round(frozen(guide - phase) / (2 * jnp.pi))
-    phase = jnp.where(plain, phase, jnp.where(G == 0, guide, jnp.nan))
-    return Bode(omega, jnp.where(plain, jnp.abs(safe), jnp.abs(frozen(G))), jnp.degrees(phase))
+    guide = xp.where(omega[..., None, None] < 0, -guide, guide)
+    plain = xp.isfinite(G) & (G != 0)
+    safe = xp.where(plain, G, 1)
+    phase = xp.angle(safe)
+    phase += 2 * xp.pi * xp.round(frozen(guide - phase) / (2 * xp.pi))
+    phase = xp.where(plain, phase, xp.where(G == 0, guide, xp.nan))
+    return Bode(omega, xp.where(plain, xp.abs(safe), xp.abs(frozen(G))), xp.degrees(phase))
 
 
 def _follow(omega: Array, error: Array, g: Array) -> Array:
     """The continuous phase of one entry along a trace."""
-    index = jnp.arange(len(omega))
-    valid = jnp.isfinite(omega) & jnp.isfinite(g) & (g != 0) & (error < 0.05)
-    first = jnp.argmax(valid)
-    g = jnp.where(valid.any(), g[lax.cummax(jnp.where(valid, index, first))], 1)
-    level, angle = jnp.log(jnp.abs(g)), jnp.angle(g)
-    step = (jnp.diff(angle) + jnp.pi) % (2 * jnp.pi) - jnp.pi
+    index = xp.arange(len(omega))
+    valid = xp.isfinite(omega) & xp.isfinite(g) & (g != 0) & (error < 0.05)
+    first = xp.argmax(valid)
+    g = xp.where(valid.any(), g[lax.cummax(xp.where(valid, index, first))], 1)
+    level, angle = xp.log(xp.abs(g)), xp.angle(g)
+    step = (xp.diff(angle) + xp.pi) % (2 * xp.pi) - xp.pi
     # A half turn that bisection could not resolve is a pole if the gain peaks there, else a zero.
-    around = level[jnp.maximum(index[:-1] - 3, 0)] + level[jnp.minimum(index[1:] + 3, index[-1])]
+    around = level[xp.maximum(index[:-1] - 3, 0)] + level[xp.minimum(index[1:] + 3, index[-1])]
     peak = level[1:] + level[:-1] > around
-    turned = jnp.where(peak, step % (-2 * jnp.pi), step % (2 * jnp.pi))
-    step = jnp.where(jnp.abs(step) > jnp.pi - 2e-3, turned, step)
-    second = jnp.argmax(valid & (omega > 1.3 * omega[first]))
-    slope = (level[second] - level[first]) / jnp.log(omega[second] / omega[first])
-    expected = jnp.pi / 2 * (jnp.round(jnp.where(second > first, slope, 0)) - 1)
-    start = angle[0] + 2 * jnp.pi * jnp.round((expected - angle[0]) / (2 * jnp.pi))
-    return start + jnp.pad(jnp.cumsum(step), (1, 0))
+    turned = xp.where(peak, step % (-2 * xp.pi), step % (2 * xp.pi))
+    step = xp.where(xp.abs(step) > xp.pi - 2e-3, turned, step)
+    second = xp.argmax(valid & (omega > 1.3 * omega[first]))
+    slope = (level[second] - level[first]) / xp.log(omega[second] / omega[first])
+    expected = xp.pi / 2 * (xp.round(xp.where(second > first, slope, 0)) - 1)
+    start = angle[0] + 2 * xp.pi * xp.round((expected - angle[0]) / (2 * xp.pi))
+    return start + xp.pad(xp.cumsum(step), (1, 0))

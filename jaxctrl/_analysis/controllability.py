@@ -3,15 +3,16 @@
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Int
 
+from .._core.backend import xp
 from .._core.derivatives import without_derivative
+from .._core.executor import entry, kernel
 from .._core.inputs import check_tolerance, complex_dtype, epsilon
 from .._core.record import Record
 from .._core.sizes import trimmed
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
-from .._core.tracing import frozen, kernel
+from .._core.tracing import frozen
 from .._linalg.balance import canonical_scaling, similar
 from .._linalg.basics import adjoint, norm1, segment_sizes
 from .._linalg.spectrum import stability_margins
@@ -43,11 +44,11 @@ class Controllability(Record):
 @kernel
 def reach_of(model: Model, tol: Any, *, discrete: bool) -> tuple[Controllability, Array]:
     """The analysis of (A, B), with its modes padded, and their number."""
-    (n, m), zero = model.B.shape, jnp.zeros((), jnp.int32)
+    (n, m), zero = model.B.shape, xp.zeros((), xp.int32)
     status = first_failure((~all_finite(model), Status.NOT_FINITE))
     if n == 0:
-        modes = jnp.zeros(0, complex_dtype(model.D.dtype))
-        return Controllability(zero, jnp.zeros(m, jnp.int32), modes, status == 0, status), zero
+        modes = xp.zeros(0, complex_dtype(model.D.dtype))
+        return Controllability(zero, xp.zeros(m, xp.int32), modes, status == 0, status), zero
     A, B, shift = model.A, model.B, None
     if model.E is not None:
         (A, B, *_), shift, status = inverted(model.balanced())
@@ -56,20 +57,20 @@ def reach_of(model: Model, tol: Any, *, discrete: bool) -> tuple[Controllability
         A, B = similar(A, scale), B / scale[:, None]
     pair = normalised(A, B)
     form = staircase(*pair, tol)
-    Q, left = full_basis(*pair, form), jnp.arange(n) >= form.rank
-    rest, count = jnp.where(left[:, None] & left, adjoint(Q) @ A @ Q, 0), n - form.rank
+    Q, left = full_basis(*pair, form), xp.arange(n) >= form.rank
+    rest, count = xp.where(left[:, None] & left, adjoint(Q) @ A @ Q, 0), n - form.rank
     if shift is None:
         modes = leading_eigenvalues(rest, left)
     else:
-        noise = jnp.maximum(form.dropped, epsilon(A)) * norm1(A) * shift
-        A = shift * rest - jnp.eye(n, dtype=A.dtype)
+        noise = xp.maximum(form.dropped, epsilon(A)) * norm1(A) * shift
+        A = shift * rest - xp.eye(n, dtype=A.dtype)
         modes, count, _ = finite_zeros(
             (A, B[:, :0], A[:0], B[:0, :0], shift * rest), None, noise=noise
         )
         A, modes = shift * A, shift * modes
-    margins, rounding = stability_margins(jnp.nan_to_num(modes), A, discrete)
-    stable = ((margins > rounding) | (jnp.arange(n) >= count)).all() & (status == 0)
-    indices = jnp.sort(segment_sizes(form.owner, m), descending=True)
+    margins, rounding = stability_margins(xp.nan_to_num(modes), A, discrete)
+    stable = ((margins > rounding) | (xp.arange(n) >= count)).all() & (status == 0)
+    indices = xp.sort(segment_sizes(form.owner, m), descending=True)
     return Controllability(form.rank, indices, modes, stable, status), count
 
 
@@ -81,6 +82,7 @@ def _analyse(sys: LinearSystem, tol: Any, dual: bool, where: str) -> Controllabi
     return eqx.tree_at(lambda x: x.modes, result, trimmed(result.modes, count))
 
 
+@entry
 def controllability(sys: LinearSystem, *, tol: float | None = None) -> Controllability:
     """The dimension of the controllable space, the controllability indices, and the modes left out.
 
@@ -99,21 +101,25 @@ def controllability(sys: LinearSystem, *, tol: float | None = None) -> Controlla
     return _analyse(sys, tol, False, "controllability")
 
 
+@entry
 def observability(sys: LinearSystem, *, tol: float | None = None) -> Controllability:
     """`controllability` of the dual system: the rank, indices and modes that the outputs miss."""
     return _analyse(sys, tol, True, "observability")
 
 
+@entry
 def is_stabilizable(sys: LinearSystem, *, tol: float | None = None) -> Bool[Array, ""]:
     """Whether every mode that `controllability` leaves out is stable."""
     return _analyse(sys, tol, False, "is_stabilizable").modes_are_stable
 
 
+@entry
 def is_detectable(sys: LinearSystem, *, tol: float | None = None) -> Bool[Array, ""]:
     """Whether every mode that `observability` leaves out is stable."""
     return _analyse(sys, tol, True, "is_detectable").modes_are_stable
 
 
+@entry
 def kalman_decomposition(sys: LinearSystem, *, tol: float | None = None) -> SystemForm:
     """The states in four blocks: controllable and observable, only controllable, only observable,
     and neither. `block_sizes` holds all four, and the first block alone has the response of `sys`.
@@ -135,28 +141,28 @@ def kalman_decomposition(sys: LinearSystem, *, tol: float | None = None) -> Syst
 @kernel
 def _decompose(model: Model, tol: Any) -> tuple:
     x = explicit(model)
-    n, index = len(x.A), jnp.arange(len(x.A))
+    n, index = len(x.A), xp.arange(len(x.A))
     if n == 0:
-        return x.model(), x.A, x.A, jnp.zeros(4, jnp.int32), x.status
+        return x.model(), x.A, x.A, xp.zeros(4, xp.int32), x.status
     (A, B), (_, C) = normalised(x.A, x.B), normalised(x.A, adjoint(x.C))
     reach, view = staircase(A, B, tol), staircase(adjoint(A), C, tol)
     R, seen = reach.V.T, view.V.T
-    noise = jnp.maximum(reach.dropped, epsilon(A))
+    noise = xp.maximum(reach.dropped, epsilon(A))
     both = staircase(adjoint(R) @ adjoint(A) @ R, adjoint(R) @ C, tol, noise)
     # The controllable space, with its observable part first.
-    R = R @ jnp.linalg.qr(both.V.T)[0]
-    quiet = jnp.where(index >= both.rank, R, 0)
-    hidden = jnp.eye(n, dtype=A.dtype) - seen @ adjoint(seen) - quiet @ adjoint(quiet)
-    idle = jnp.clip(n - view.rank - reach.rank + both.rank, 0, n - reach.rank)
-    N = jnp.where(index < idle, jnp.linalg.svd(hidden)[0], 0)
-    rest = jnp.linalg.qr(R + jnp.roll(N, reach.rank, 1))[0]
+    R = R @ xp.linalg.qr(both.V.T)[0]
+    quiet = xp.where(index >= both.rank, R, 0)
+    hidden = xp.eye(n, dtype=A.dtype) - seen @ adjoint(seen) - quiet @ adjoint(quiet)
+    idle = xp.clip(n - view.rank - reach.rank + both.rank, 0, n - reach.rank)
+    N = xp.where(index < idle, xp.linalg.svd(hidden)[0], 0)
+    rest = xp.linalg.qr(R + xp.roll(N, reach.rank, 1))[0]
     block = (index >= both.rank) * 1 + (index >= reach.rank) + (index >= n - idle)
-    T = R + jnp.where(block == 2, jnp.roll(rest, -idle, 1), 0) + jnp.roll(N, n - idle, 1)
-    W = jnp.linalg.inv(T)
+    T = R + xp.where(block == 2, xp.roll(rest, -idle, 1), 0) + xp.roll(N, n - idle, 1)
+    W = xp.linalg.inv(T)
     driven, observed = block < 2, block % 2 == 0
     coupled = (driven[:, None] | ~driven) & (observed | ~observed[:, None])
-    A, B = jnp.where(coupled, W @ x.A @ T, 0), jnp.where(driven[:, None], W @ x.B, 0)
-    result = Model(A, B, jnp.where(observed, x.C @ T, 0), x.D, None)
+    A, B = xp.where(coupled, W @ x.A @ T, 0), xp.where(driven[:, None], W @ x.B, 0)
+    result = Model(A, B, xp.where(observed, x.C @ T, 0), x.D, None)
     T, W = x.scale[:, None] * T, W / x.scale
-    W = W if model.E is None else jnp.linalg.solve(model.E.T, W.T).T
+    W = W if model.E is None else xp.linalg.solve(model.E.T, W.T).T
     return *nan_unless(x.status == 0, (result, T, W)), segment_sizes(block, 4), x.status

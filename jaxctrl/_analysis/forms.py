@@ -2,15 +2,15 @@
 
 from typing import Any, Literal
 
-import jax.numpy as jnp
 from jaxtyping import Array, Complex, Inexact, Int
 
+from .._core.backend import xp
 from .._core.derivatives import without_derivative
+from .._core.executor import entry, kernel
 from .._core.inputs import MatrixLike, as_dense, check_shape, check_square, check_tolerance
 from .._core.record import Record
 from .._core.sizes import trimmed
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
-from .._core.tracing import kernel
 from .._linalg.balance import canonical_scaling, pencil_scaling, state_scaling
 from .._linalg.basics import adjoint, segment_sizes
 from .._linalg.hessenberg import hessenberg
@@ -58,10 +58,10 @@ def _stairs(A: Array, B: Array, E: Array | None, tol: Any) -> tuple[Array, Array
 @kernel
 def _reduce(model: Model, tol: Any, *, kind: Kind, balance: bool) -> tuple:
     if len(model.A) == 0:
-        return model, model.A, model.A, jnp.zeros(0, jnp.int32), 0, first_failure()
+        return model, model.A, model.A, xp.zeros(0, xp.int32), 0, first_failure()
     A, B, C, D, E = model.transposed() if kind == "observer" else model
     n, stairs = len(A), kind in ("controller", "observer")
-    rows = columns = jnp.ones(n, D.real.dtype)
+    rows = columns = xp.ones(n, D.real.dtype)
     if balance and E is None:
         columns = canonical_scaling(A, B) if stairs else state_scaling(A, B, C)
         rows = 1 / columns
@@ -69,12 +69,12 @@ def _reduce(model: Model, tol: Any, *, kind: Kind, balance: bool) -> tuple:
         rows, columns = pencil_scaling(A, E)
     A, B, C = rows[:, None] * A * columns, rows[:, None] * B, C * columns
     E = None if E is None else rows[:, None] * E * columns
-    index = level = jnp.arange(n)
+    index = level = xp.arange(n)
     if stairs:
         Q, Z, level = _stairs(A, B, E, tol)
-        A, B = adjoint(Q) @ A @ Z, jnp.where(level[:, None] == 0, adjoint(Q) @ B, 0)
-        A = jnp.where(level[:, None] <= level + 1, A, 0)
-        E = None if E is None else jnp.triu(adjoint(Q) @ E @ Z)
+        A, B = adjoint(Q) @ A @ Z, xp.where(level[:, None] == 0, adjoint(Q) @ B, 0)
+        A = xp.where(level[:, None] <= level + 1, A, 0)
+        E = None if E is None else xp.triu(adjoint(Q) @ E @ Z)
     else:
         if E is not None:
             A, E, Q, Z = (generalised_schur if kind == "schur" else hessenberg_triangular)(A, E)
@@ -85,7 +85,7 @@ def _reduce(model: Model, tol: Any, *, kind: Kind, balance: bool) -> tuple:
             form = hessenberg(A)
             A, Q, Z = form.H, form.Q, form.Q
         B = adjoint(Q) @ B
-        level = index - jnp.cumsum(jnp.roll(block_starts(A), 1)) if kind == "schur" else 0 * index
+        level = index - xp.cumsum(xp.roll(block_starts(A), 1)) if kind == "schur" else 0 * index
     result, T, W = Model(A, B, C @ Z, D, E), columns[:, None] * Z, adjoint(Q) * rows
     if kind == "observer":
         result, T, W = result.transposed(), W.T, T.T
@@ -107,6 +107,7 @@ def _form(sys: LinearSystem, kind: Kind, balance: bool, tol: Any = None) -> Syst
     return SystemForm(system_of(model, sys.dt), T, W, trimmed(sizes, count), status)
 
 
+@entry
 def hessenberg_form(sys: LinearSystem, *, balance: bool = True) -> SystemForm:
     """A upper Hessenberg, and any E upper triangular.
 
@@ -117,11 +118,13 @@ def hessenberg_form(sys: LinearSystem, *, balance: bool = True) -> SystemForm:
     return _form(sys, "hessenberg", balance)
 
 
+@entry
 def schur_form(sys: LinearSystem, *, balance: bool = True) -> SystemForm:
     """A in Schur form, and any E upper triangular, by `schur` or `qz`. It has no derivative."""
     return _form(sys, "schur", balance)
 
 
+@entry
 def controller_form(
     sys: LinearSystem, *, tol: float | None = None, balance: bool = True
 ) -> SystemForm:
@@ -139,6 +142,7 @@ def controller_form(
     return _form(sys, "controller", balance, tol)
 
 
+@entry
 def observer_form(
     sys: LinearSystem, *, tol: float | None = None, balance: bool = True
 ) -> SystemForm:
@@ -157,6 +161,7 @@ class GeneralisedSchur(Record):
     status: Int[Array, ""]
 
 
+@entry
 def qz(A: MatrixLike, E: MatrixLike) -> GeneralisedSchur:
     """The generalised Schur form of sE - A; real for real matrices. E may be singular.
 
@@ -178,7 +183,7 @@ def qz(A: MatrixLike, E: MatrixLike) -> GeneralisedSchur:
 @kernel
 def _qz(A: Array, E: Array) -> GeneralisedSchur:
     finite = all_finite(A, E)
-    form = generalised_schur(*(jnp.where(finite, M, 0) for M in (A, E))) if len(A) else (A,) * 4
+    form = generalised_schur(*(xp.where(finite, M, 0) for M in (A, E))) if len(A) else (A,) * 4
     status = first_failure((~finite, Status.NOT_FINITE), (~all_finite(form), Status.NO_CONVERGENCE))
     form = nan_unless(status == 0, form)
     return GeneralisedSchur(*form, pencil_eigenvalues(*form[:2]), status)

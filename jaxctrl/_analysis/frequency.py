@@ -2,13 +2,12 @@
 
 from typing import Any, Literal, overload
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Complex, Float
 
+from .._core.backend import lax, xp
+from .._core.executor import entry, kernel
 from .._core.inputs import MatrixLike
-from .._core.tracing import kernel
 from .._systems.base import LinearSystem, check_system
 from .._transfer.evaluate import as_points
 from .._transfer.methods import Auto, Method
@@ -25,6 +24,7 @@ def evalfr(
 def evalfr(
     sys: LinearSystem, s: MatrixLike, *, method: Method = ..., return_error: Literal[True]
 ) -> WithError: ...
+@entry
 def evalfr(
     sys: LinearSystem, s: MatrixLike, *, method: Method = Auto(), return_error: bool = False
 ) -> Response | WithError:
@@ -44,9 +44,10 @@ def evalfr(
     return (G, error) if return_error else G
 
 
+@entry
 def as_frequencies(sys: LinearSystem, omega: Any) -> Array:
     omega = as_points("omega", omega, check_system(sys)._precision())
-    if jnp.iscomplexobj(omega):
+    if xp.iscomplexobj(omega):
         raise ValueError("omega must be real, in rad/s; evalfr takes complex points")
     return omega
 
@@ -55,8 +56,8 @@ def as_frequencies(sys: LinearSystem, omega: Any) -> Array:
 def on_boundary(omega: Array, dt: Array | None) -> Array:
     """The point of the stability boundary at each frequency."""
     if dt is None:
-        return lax.complex(jnp.zeros_like(omega), omega)
-    return lax.complex(jnp.cos(omega * dt), jnp.sin(omega * dt))
+        return lax.complex(xp.zeros_like(omega), omega)
+    return lax.complex(xp.cos(omega * dt), xp.sin(omega * dt))
 
 
 @overload
@@ -71,6 +72,7 @@ def freqresp(
 def freqresp(
     sys: LinearSystem, omega: MatrixLike, *, method: Method = ..., return_error: Literal[True]
 ) -> WithError: ...
+@entry
 def freqresp(
     sys: LinearSystem, omega: MatrixLike, *, method: Method = Auto(), return_error: bool = False
 ) -> Response | WithError:
@@ -84,6 +86,7 @@ def freqresp(
     return (G, error) if return_error else G
 
 
+@entry
 def sigma(
     sys: LinearSystem, omega: MatrixLike, *, method: Method = Auto()
 ) -> Float[Array, "... k"]:
@@ -102,18 +105,19 @@ def singular_values(G: Array) -> Array:
     """Singular values of a stack of matrices, some of which may not be finite."""
     count = min(G.shape[-2:])
     if count == 0:
-        return jnp.zeros((*G.shape[:-2], 0), G.real.dtype)
-    finite = jnp.isfinite(G).all((-2, -1))
+        return xp.zeros((*G.shape[:-2], 0), G.real.dtype)
+    finite = xp.isfinite(G).all((-2, -1))
     distinct = (np.eye(G.shape[-2], G.shape[-1]) * np.arange(1, G.shape[-1] + 1)).astype(G.dtype)
-    safe = jnp.where(finite[..., None, None], G, distinct)
+    safe = xp.where(finite[..., None, None], G, distinct)
     if G.shape[-2:] == (1, 1):
-        values = jnp.abs(safe[..., 0])
+        values = xp.abs(safe[..., 0])
     else:
-        values = jnp.linalg.svd(safe, compute_uv=False)
-    pole = jnp.isinf(G).any((-2, -1))[..., None] & (jnp.arange(count) == 0)
-    return jnp.where(finite[..., None], values, jnp.where(pole, jnp.inf, jnp.nan))
+        values = xp.linalg.svd(safe, compute_uv=False)
+    pole = xp.isinf(G).any((-2, -1))[..., None] & (xp.arange(count) == 0)
+    return xp.where(finite[..., None], values, xp.where(pole, xp.inf, xp.nan))
 
 
+@entry
 def dcgain(sys: LinearSystem, *, method: Method = Auto()) -> Array:
     """G at s = 0, or z = 1, entry by entry; real for a real system.
 
@@ -126,4 +130,4 @@ def dcgain(sys: LinearSystem, *, method: Method = Auto()) -> Array:
     like = check_system(sys)._precision()
     point = as_points("s", 0.0 if sys.dt is None else 1.0, like)
     G, _ = sys._evaluate(point, method, False, "dcgain")
-    return G if jnp.iscomplexobj(like) else G.real
+    return G if xp.iscomplexobj(like) else G.real

@@ -2,14 +2,15 @@
 
 from typing import Literal
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
+from .._core.backend import xp
 from .._core.derivatives import with_expansion
+from .._core.executor import entry, kernel
 from .._core.inputs import epsilon
 from .._core.loops import when
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
-from .._core.tracing import frozen, kernel
+from .._core.tracing import frozen
 from .._equations.hammarling import gramian_factor, schur_factors
 from .._equations.linear import Operator, solve_linear
 from .._linalg.basics import adjoint, hermitian, safe_norm, size_of
@@ -29,9 +30,10 @@ def reachability(A: Array, B: Array, discrete: bool) -> Array:
 def _stand_in(A: Array, discrete: bool) -> tuple[Array, Array]:
     """Whether A is stable, and A or else a harmless matrix, so that no NaN reaches a gradient."""
     stable = all_stable(eigenvalues(frozen(A)), frozen(A), discrete)
-    return stable, jnp.where(stable, A, -0.5 * jnp.eye(len(A), dtype=A.dtype))
+    return stable, xp.where(stable, A, -0.5 * xp.eye(len(A), dtype=A.dtype))
 
 
+@entry
 def gramian(sys: LinearSystem, kind: Literal["c", "o"] = "c") -> Inexact[Array, "n n"]:
     """The controllability ("c") or observability ("o") Gramian of a stable system.
 
@@ -62,6 +64,7 @@ def _gramian(model: Model, *, dual: bool, discrete: bool) -> tuple[Array, Array]
     return nan_unless(status == 0, P.conj() if dual else P), status
 
 
+@entry
 def h2norm(sys: LinearSystem) -> Float[Array, ""]:
     """The H2 norm: √trace(CPCᴴ), with DDᴴ added in discrete time.
 
@@ -78,7 +81,7 @@ def h2norm(sys: LinearSystem) -> Float[Array, ""]:
     model, hidden = norm_model(sys)
     value, status = h2_of(model, discrete=sys.dt is not None)
     raise_if_failed(status, "h2norm")
-    return jnp.full_like(value, jnp.inf) if hidden else value
+    return xp.full_like(value, xp.inf) if hidden else value
 
 
 @kernel
@@ -97,15 +100,16 @@ def h2_of(model: Model, *, discrete: bool) -> tuple[Array, Array]:
     if x.B.size and x.C.size:
         cancels = ~(energy >= epsilon(A) ** 0.35 * terms) & (x.status == 0)
         better = when(cancels, by_factor, frozen((A, x.B, x.C)), frozen(energy))
-        energy = better + jnp.nan_to_num(energy - frozen(energy))
+        energy = better + xp.nan_to_num(energy - frozen(energy))
     if discrete:
         energy += (x.D * x.D.conj()).real.sum()
-    value = jnp.where(energy == 0, 0, jnp.sqrt(jnp.where(energy == 0, 1, energy)))
-    value = jnp.where(stable & (discrete | ~x.D.any()), value, jnp.inf)
-    status = first_failure((x.status != 0, x.status), (jnp.isnan(value), Status.SINGULAR_EQUATION))
+    value = xp.where(energy == 0, 0, xp.sqrt(xp.where(energy == 0, 1, energy)))
+    value = xp.where(stable & (discrete | ~x.D.any()), value, xp.inf)
+    status = first_failure((x.status != 0, x.status), (xp.isnan(value), Status.SINGULAR_EQUATION))
     return nan_unless(status == 0, value), status
 
 
+@entry
 def hsv(sys: LinearSystem) -> Float[Array, " n"]:
     """The Hankel singular values of a stable system, largest first.
 
@@ -132,7 +136,7 @@ def _hsv(model: Model, *, discrete: bool) -> tuple[Array, Array]:
     B, C, (T, Q) = x.B, x.C, reduce_to_schur(frozen(x.A))
     reach, view = (Q @ L for L in schur_factors(T, *frozen((adjoint(Q) @ B, C @ Q)), discrete))
     stable = all_stable(schur_eigenvalues(T), T, discrete)
-    values = jnp.linalg.svd(jnp.nan_to_num(adjoint(view) @ reach), compute_uv=False)
+    values = xp.linalg.svd(xp.nan_to_num(adjoint(view) @ reach), compute_uv=False)
     status = first_failure(
         (x.status != 0, x.status),
         (~stable, Status.UNSTABLE),
@@ -150,18 +154,18 @@ def _hsv(model: Model, *, discrete: bool) -> tuple[Array, Array]:
 
 def expand_hsv(reach: Array, view: Array, dP: Array, dQ: Array) -> Array:
     """The change in √eig(PQ) to second order, never dividing by another, smaller value."""
-    U, sigma, Vh = jnp.linalg.svd(jnp.nan_to_num(adjoint(view) @ reach))
+    U, sigma, Vh = xp.linalg.svd(xp.nan_to_num(adjoint(view) @ reach))
     a, b = reach @ adjoint(Vh), view @ U
     visible = sigma > epsilon(sigma) * sigma[0]
-    inverse = jnp.where(visible, 1 / sigma, 0)
+    inverse = xp.where(visible, 1 / sigma, 0)
     p, q = adjoint(b) @ dP @ b, adjoint(a) @ dQ @ a
     mixed = (p * q.conj()).real
     gaps = sigma[:, None] ** 2 - sigma**2
-    apart = jnp.abs(gaps) > 1e3 * epsilon(sigma) * sigma[0] * (sigma[:, None] + sigma)
+    apart = xp.abs(gaps) > 1e3 * epsilon(sigma) * sigma[0] * (sigma[:, None] + sigma)
     coupling = (p * p.conj() + q * q.conj()).real + 2 * mixed * sigma * inverse[:, None]
-    first = (jnp.diagonal(p) + jnp.diagonal(q)).real
+    first = (xp.diagonal(p) + xp.diagonal(q)).real
     second = (
-        2 * ((dP @ b).conj() * (dQ @ a)).real.sum(0) * inverse - jnp.diagonal(mixed) * inverse**2
+        2 * ((dP @ b).conj() * (dQ @ a)).real.sum(0) * inverse - xp.diagonal(mixed) * inverse**2
     )
-    second += (coupling * jnp.where(apart, 1 / gaps, 0)).sum(1)
+    second += (coupling * xp.where(apart, 1 / gaps, 0)).sum(1)
     return inverse / 2 * (first + second - (first * inverse) ** 2 / 4)

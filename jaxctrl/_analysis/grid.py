@@ -8,15 +8,15 @@ has the same size, so that it compiles once, and the whole runs under jit.
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from .._core import flow
+from .._core.backend import lax, xp
+from .._core.executor import entry, kernel
 from .._core.inputs import epsilon
 from .._core.matrix_free import MatrixFree
-from .._core.tracing import frozen, is_concrete, kernel
+from .._core.tracing import frozen, is_concrete
 from .._linalg.arnoldi import krylov_basis
 from .._linalg.basics import largest, scattered, size_of
 from .._linalg.resolvent import resolvent, times
@@ -49,6 +49,7 @@ class _Plan(NamedTuple):
     resonances: Array
 
 
+@entry
 def trace_response(sys: LinearSystem, method: Method, cover: Array | None = None) -> Trace:
     """Trace the response over its dynamics, or from below them to the top of `cover`.
 
@@ -81,10 +82,10 @@ def _trace(sys: LinearSystem, method: Method, cover: Array | None) -> Trace:
 
     slots = rounds * size
     blank = np.zeros((slots, *model.D.shape), np.promote_types(plan.low.dtype, np.complex64))
-    unused = jnp.asarray(np.full(slots, np.inf, plan.low.dtype))
+    unused = xp.asarray(np.full(slots, np.inf, plan.low.dtype))
     state = (
-        Trace(unused, jnp.asarray(blank), unused),
-        jnp.asarray(np.ones(seeding * size, plan.low.dtype)),
+        Trace(unused, xp.asarray(blank), unused),
+        xp.asarray(np.ones(seeding * size, plan.low.dtype)),
     )
     if not is_concrete(plan):
         return flow.fori_loop(-1, rounds, step, state)[0]
@@ -104,21 +105,21 @@ def _survey(model: Model, dt: Array | None, *, large: bool) -> _Plan:
     poles = _extreme_poles(model, dt) if large else _finite_poles(model.balanced())
     eps = epsilon(poles)
     if dt is not None:
-        poles = jnp.log(poles) / dt
-    ceiling = jnp.asarray(jnp.inf, poles.real.dtype) if dt is None else jnp.pi / dt
-    speed = jnp.where(jnp.isfinite(poles), jnp.abs(poles), 0)
+        poles = xp.log(poles) / dt
+    ceiling = xp.asarray(xp.inf, poles.real.dtype) if dt is None else xp.pi / dt
+    speed = xp.where(xp.isfinite(poles), xp.abs(poles), 0)
     usable = speed > eps**0.85 * (speed.max(initial=0) if dt is None else ceiling)
     centre = 1 if dt is None else ceiling / 100
-    low = jnp.where(usable.any(), jnp.where(usable, speed, jnp.inf).min(initial=jnp.inf), centre)
-    high = jnp.where(usable.any(), speed.max(initial=0), centre)
-    peak, width = jnp.abs(poles.imag), jnp.maximum(jnp.abs(poles.real), eps**0.4 * speed)
+    low = xp.where(usable.any(), xp.where(usable, speed, xp.inf).min(initial=xp.inf), centre)
+    high = xp.where(usable.any(), speed.max(initial=0), centre)
+    peak, width = xp.abs(poles.imag), xp.maximum(xp.abs(poles.real), eps**0.4 * speed)
     sharp = usable & (width < 0.1 * speed)
-    top = jnp.where(width > jnp.abs(poles.real), peak + width / 4, peak)
-    flank = jnp.sign(poles.imag) * width
-    resonances = [peak + flank, peak + 6 * flank, jnp.where(poles.imag > 0, top, jnp.nan)]
-    resonances = jnp.where(sharp, jnp.stack(resonances), jnp.nan).ravel()
+    top = xp.where(width > xp.abs(poles.real), peak + width / 4, peak)
+    flank = xp.sign(poles.imag) * width
+    resonances = [peak + flank, peak + 6 * flank, xp.where(poles.imag > 0, top, xp.nan)]
+    resonances = xp.where(sharp, xp.stack(resonances), xp.nan).ravel()
     return _Plan(
-        jnp.minimum(low, ceiling / 10) / 10, high * 10, ceiling, resonances[: 0 if large else None]
+        xp.minimum(low, ceiling / 10) / 10, high * 10, ceiling, resonances[: 0 if large else None]
     )
 
 
@@ -132,16 +133,16 @@ def _finite_poles(model: Model) -> Array:
     if model.E is None or model.A.size == 0:
         return eigenvalues(model.A)
     shift = model.typical_shift()
-    values = eigenvalues(jnp.linalg.solve(shift * model.E - model.A, model.E))
-    finite = jnp.abs(values) > epsilon(values) ** 0.4 * largest(values)
-    return jnp.where(finite, shift - 1 / values, jnp.nan)
+    values = eigenvalues(xp.linalg.solve(shift * model.E - model.A, model.E))
+    finite = xp.abs(values) > epsilon(values) ** 0.4 * largest(values)
+    return xp.where(finite, shift - 1 / values, xp.nan)
 
 
 def _extreme_poles(model: Model, dt: Array | None) -> Array:
     """Estimates of the slowest poles, by Arnoldi near s = 0, and of the fastest."""
     A, E, n = model.A, model.E, model.B.shape[0]
-    ones = jnp.ones(n, model.B.real.dtype)
-    probe = jnp.sign(scattered((n, 8), ones.dtype))
+    ones = xp.ones(n, model.B.real.dtype)
+    probe = xp.sign(scattered((n, 8), ones.dtype))
 
     def row_sizes(M: Any) -> Array:
         return (
@@ -150,24 +151,24 @@ def _extreme_poles(model: Model, dt: Array | None) -> Array:
             else size_of(M) @ ones
         )
 
-    rates = jnp.where(row_sizes(E) > 0, row_sizes(A) / row_sizes(E), jnp.nan)
-    fastest = jnp.nanquantile(rates, 0.9)
+    rates = xp.where(row_sizes(E) > 0, row_sizes(A) / row_sizes(E), xp.nan)
+    fastest = xp.nanquantile(rates, 0.9)
     origin = 0 if dt is None else 1
-    shift = (origin + epsilon(ones) ** 0.75 * jnp.nan_to_num(fastest, nan=1)).astype(A.dtype)
+    shift = (origin + epsilon(ones) ** 0.75 * xp.nan_to_num(fastest, nan=1)).astype(A.dtype)
     inverse = resolvent(A, E, shift)
     start = inverse(model.B @ scattered(model.B.shape[1:], ones.dtype))
     V, images, _ = krylov_basis(lambda v: inverse(model.times_E(v)), start, 20, restart=False)
     slow = shift - 1 / eigenvalues(V.conj() @ images.T)
-    return slow if dt is not None else jnp.append(slow, -fastest / 10)
+    return slow if dt is not None else xp.append(slow, -fastest / 10)
 
 
 def _changes(trace: Trace) -> tuple[Array, Array]:
     """The changes in log gain and in phase between neighbours; zero where lost in rounding."""
     size = size_of(trace.G)
     floor = 10 * trace.error[:, None, None] * size.max((1, 2), keepdims=True, initial=0)
-    clear = (size > floor) & jnp.isfinite(size)
-    change = jnp.where(clear[1:] & clear[:-1], trace.G[1:] / trace.G[:-1], 1)
-    return jnp.log(jnp.abs(change)), jnp.angle(change)
+    clear = (size > floor) & xp.isfinite(size)
+    change = xp.where(clear[1:] & clear[:-1], trace.G[1:] / trace.G[:-1], 1)
+    return xp.log(xp.abs(change)), xp.angle(change)
 
 
 @kernel
@@ -176,16 +177,16 @@ def _propose(
 ) -> tuple[Array, Array]:
     """The frequencies of round i, and the largest change left. Round -1 probes the range."""
     decades = 10.0 ** np.arange(_PROBES, dtype=seeds.dtype)
-    probes = jnp.concatenate([plan.low / decades, jnp.minimum(plan.high * decades, plan.ceiling)])
-    probes = jnp.concatenate([probes, jnp.full(size - len(probes), 10 * plan.low)])
+    probes = xp.concatenate([plan.low / decades, xp.minimum(plan.high * decades, plan.ceiling)])
+    probes = xp.concatenate([probes, xp.full(size - len(probes), 10 * plan.low)])
     left, right = trace.omega[:-1], trace.omega[1:]
-    score = jnp.hypot(*_changes(trace)).max((1, 2), initial=0)
+    score = xp.hypot(*_changes(trace)).max((1, 2), initial=0)
     divisible = right > left * (1 + 16 * epsilon(left) ** 0.75)
-    score = jnp.where(jnp.isfinite(right) & divisible, score + 1e-3 * jnp.log(right / left), -1)
+    score = xp.where(xp.isfinite(right) & divisible, score + 1e-3 * xp.log(right / left), -1)
     worst, index = lax.top_k(score, size)
-    middles = jnp.sqrt(left[index]) * jnp.sqrt(jnp.where(worst < 0, left[index], right[index]))
-    seeded = lax.dynamic_slice_in_dim(seeds, jnp.maximum(i, 0) * size, size)
-    return jnp.where(i < 0, probes, jnp.where(i * size < len(seeds), seeded, middles)), worst[0]
+    middles = xp.sqrt(left[index]) * xp.sqrt(xp.where(worst < 0, left[index], right[index]))
+    seeded = lax.dynamic_slice_in_dim(seeds, xp.maximum(i, 0) * size, size)
+    return xp.where(i < 0, probes, xp.where(i * size < len(seeds), seeded, middles)), worst[0]
 
 
 @kernel
@@ -193,22 +194,22 @@ def _record(
     i: Array, trace: Trace, seeds: Array, new: Trace, plan: _Plan, cover: Array | None
 ) -> tuple[Trace, Array]:
     # The range grows to take in any decade beyond the poles in which a zero still turns the phase.
-    turning = jnp.abs(_changes(new)[1]).max((1, 2), initial=0) > _SMOOTH
+    turning = xp.abs(_changes(new)[1]).max((1, 2), initial=0) > _SMOOTH
     reach = 10.0 ** np.arange(1, _PROBES, dtype=seeds.dtype) * 10
-    low = plan.low / jnp.where(turning[: _PROBES - 1], reach, 1).max()
-    high = plan.high * jnp.where(turning[_PROBES : 2 * _PROBES - 1], reach, 1).max()
-    high = jnp.where(jnp.isinf(plan.ceiling), high, plan.ceiling)
+    low = plan.low / xp.where(turning[: _PROBES - 1], reach, 1).max()
+    high = plan.high * xp.where(turning[_PROBES : 2 * _PROBES - 1], reach, 1).max()
+    high = xp.where(xp.isinf(plan.ceiling), high, plan.ceiling)
     if cover is not None:
-        wanted = jnp.where(jnp.isfinite(cover), jnp.abs(cover), 0).astype(low.dtype)
-        low = jnp.minimum(low, jnp.where(wanted > 0, wanted, jnp.inf).min(initial=jnp.inf))
-        high = jnp.maximum(wanted.max(initial=0), 10 * low)
+        wanted = xp.where(xp.isfinite(cover), xp.abs(cover), 0).astype(low.dtype)
+        low = xp.minimum(low, xp.where(wanted > 0, wanted, xp.inf).min(initial=xp.inf))
+        high = xp.maximum(wanted.max(initial=0), 10 * low)
     # Slots without a resonance join the logarithmic grid.
-    fresh = jnp.pad(plan.resonances, (0, len(seeds) - len(plan.resonances)))
+    fresh = xp.pad(plan.resonances, (0, len(seeds) - len(plan.resonances)))
     free = ~((fresh > low) & (fresh < high))
-    position = (jnp.cumsum(free, dtype=low.dtype) - 1) / (free.sum(dtype=low.dtype) - 1)
-    fresh = jnp.where(free, jnp.where(position == 1, high, low * (high / low) ** position), fresh)
+    position = (xp.cumsum(free, dtype=low.dtype) - 1) / (free.sum(dtype=low.dtype) - 1)
+    fresh = xp.where(free, xp.where(position == 1, high, low * (high / low) ** position), fresh)
 
-    merged = [jnp.concatenate([old[: -len(x)], x]) for old, x in zip(trace, new, strict=True)]
-    omega = jnp.where(i < 0, jnp.inf, merged[0])
-    order = jnp.argsort(omega)
-    return Trace(omega[order], merged[1][order], merged[2][order]), jnp.where(i < 0, fresh, seeds)
+    merged = [xp.concatenate([old[: -len(x)], x]) for old, x in zip(trace, new, strict=True)]
+    omega = xp.where(i < 0, xp.inf, merged[0])
+    order = xp.argsort(omega)
+    return Trace(omega[order], merged[1][order], merged[2][order]), xp.where(i < 0, fresh, seeds)

@@ -7,12 +7,11 @@ product: C exp(Aa) times exp(Ab) start gives the response at every a + b.
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
 from .._core import flow
+from .._core.backend import lax, xp
 from .._core.inputs import epsilon
 from .._linalg.propagation import propagate
 from .time_grid import Density
@@ -42,10 +41,10 @@ class Landmarks(NamedTuple):
 def _merged(old: Marks, new: Marks, rivals: bool) -> Marks:
     """The best of both: among all the rows if they are `rivals`, and else row by row."""
     if not rivals:
-        return jax.tree.map(lambda a, b: jnp.where(new.score > old.score, b, a), old, new)
-    both = jax.tree.map(lambda *x: jnp.concatenate(x), old, new)
+        return jax.tree.map(lambda a, b: xp.where(new.score > old.score, b, a), old, new)
+    both = jax.tree.map(lambda *x: xp.concatenate(x), old, new)
     index = lax.top_k(both.score.T, _SWINGS)[1].T
-    return jax.tree.map(lambda x: jnp.take_along_axis(x, index, 0), both)
+    return jax.tree.map(lambda x: xp.take_along_axis(x, index, 0), both)
 
 
 def _summits(y: Array, discrete: bool) -> Array:
@@ -53,8 +52,8 @@ def _summits(y: Array, discrete: bool) -> Array:
     before, here, after = y[:-2], y[1:-1], y[2:]
     rise, fall = here - before, here - after
     height = here if discrete else here + (rise - fall) ** 2 / (8 * (rise + fall))
-    height = jnp.where((rise > 0) & (fall >= 0), height, -jnp.inf)
-    return jnp.pad(height, ((1, 0), (0, 0)), constant_values=-jnp.inf)
+    height = xp.where((rise > 0) & (fall >= 0), height, -xp.inf)
+    return xp.pad(height, ((1, 0), (0, 0)), constant_values=-xp.inf)
 
 
 def scan_response(
@@ -71,27 +70,27 @@ def scan_response(
     """
     (A, start, C), discrete, eps = system, dt is not None, epsilon(final)
     horizon = density.times[-1] / (1 if dt is None else dt)
-    ticks = jnp.arange(_SIDE, dtype=final.dtype)
+    ticks = xp.arange(_SIDE, dtype=final.dtype)
     levels = np.array([rise[0], rise[1] + 100 * eps * (rise[1] == 1)], final.dtype)
 
     def flowed(M: Array, X: Array, t: Array) -> Array:
-        X = jnp.broadcast_to(X[:, None], (len(M), _SIDE, X.shape[1]))
+        X = xp.broadcast_to(X[:, None], (len(M), _SIDE, X.shape[1]))
         return propagate(M, X, t[:, None], discrete)
 
     def chunk(state: tuple) -> tuple:
         found, height, now, step, count = state
         if not discrete:
             rate = density.rates[(density.times[1:-1] <= now).sum()]
-            step = jnp.minimum(jnp.minimum(1 / rate, horizon / _SIDE**2), 256 * step)
-        first = jnp.maximum(now - step, 0)
+            step = xp.minimum(xp.minimum(1 / rate, horizon / _SIDE**2), 256 * step)
+        first = xp.maximum(now - step, 0)
         left, right = flowed(A.T, C.T, first + _SIDE * step * ticks), flowed(A, start, step * ticks)
-        y = jnp.einsum("nap,nbm->abpm", left, right).reshape(_SIDE**2, len(final))
-        t = first + step * jnp.arange(_SIDE**2, dtype=final.dtype)
-        y, t = jnp.where(t[:, None] <= 2 * horizon, y, jnp.nan), t[:-1]
+        y = xp.einsum("nap,nbm->abpm", left, right).reshape(_SIDE**2, len(final))
+        t = first + step * xp.arange(_SIDE**2, dtype=final.dtype)
+        y, t = xp.where(t[:, None] <= 2 * horizon, y, xp.nan), t[:-1]
         highs, lows, y = _summits(y, discrete), _summits(-y, discrete), y[:-1]
-        height = jnp.fmax(height, jnp.nanmax(jnp.abs(y), 0))
-        width = band * jnp.where(jnp.abs(final) <= eps**0.7 * height, height, jnp.abs(final))
-        swing, error = jnp.maximum(highs - final, lows + final), jnp.abs(y - final)
+        height = xp.fmax(height, xp.nanmax(xp.abs(y), 0))
+        width = band * xp.where(xp.abs(final) <= eps**0.7 * height, height, xp.abs(final))
+        swing, error = xp.maximum(highs - final, lows + final), xp.abs(y - final)
 
         def best(scores: Array) -> Marks:
             return Marks(scores.max(1), t[scores.argmax(1)], step + 0 * t[scores.argmax(1)])
@@ -100,31 +99,31 @@ def scan_response(
             top, index = (x.T for x in lax.top_k(scores.T, _SWINGS))
             return Marks(top, t[index], step + 0 * t[index])
 
-        past = jnp.stack([y / final >= level for level in levels])
-        beyond = jnp.stack([error > width, *(swing > width * (1 + k * 2e-5) for k in (-1, 0, 1))])
+        past = xp.stack([y / final >= level for level in levels])
+        beyond = xp.stack([error > width, *(swing > width * (1 + k * 2e-5) for k in (-1, 0, 1))])
         new = (
             rivals(highs),
             rivals(lows),
-            best(jnp.where(past, -t[:, None], -jnp.inf)),
-            best(jnp.where(beyond, t[:, None], -jnp.inf)),
+            best(xp.where(past, -t[:, None], -xp.inf)),
+            best(xp.where(beyond, t[:, None], -xp.inf)),
         )
         found = Landmarks(*map(_merged, found, new, (True, True, False, False)))
         return found, height, t[-1], step, count + 1
 
     def unfinished(state: tuple) -> Array:
         restless = state[0].outside.score.max(initial=0) > 0.8 * state[2]
-        return state[2] < jnp.where(restless, 2, 1) * horizon
+        return state[2] < xp.where(restless, 2, 1) * horizon
 
     def blank(count: int) -> Marks:
-        zero = jnp.zeros_like(final, shape=(count, len(final)))
-        return Marks(zero - jnp.inf, zero, zero)
+        zero = xp.zeros_like(final, shape=(count, len(final)))
+        return Marks(zero - xp.inf, zero, zero)
 
     most = min(2**25, 0.5 / eps) / _SIDE**2
     needed = (horizon if discrete else density.counts[-1]) / _SIDE**2
-    step = jnp.ones_like(horizon) if discrete else horizon
+    step = xp.ones_like(horizon) if discrete else horizon
     found = Landmarks(*map(blank, (_SWINGS, _SWINGS, 2, 4)))
-    state = found, jnp.zeros_like(final), 0 * horizon, step, jnp.zeros((), jnp.int32)
+    state = found, xp.zeros_like(final), 0 * horizon, step, xp.zeros((), xp.int32)
     state = flow.while_loop(
         lambda x: unfinished(x) & (x[4] < 2 * most) & (needed < most), chunk, state
     )
-    return state[0], jnp.minimum(state[2], 2 * horizon), ~unfinished(state)
+    return state[0], xp.minimum(state[2], 2 * horizon), ~unfinished(state)

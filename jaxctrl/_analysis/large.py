@@ -3,14 +3,15 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._core.backend import xp
+from .._core.executor import kernel
 from .._core.inputs import DENSE_LIMIT, epsilon
 from .._core.progress import host_loop
 from .._core.status import JaxctrlError
-from .._core.tracing import is_concrete, kernel
+from .._core.tracing import is_concrete
 from .._equations.adi import Side
 from .._equations.low_rank import check_data, run, tolerance
 from .._linalg.basics import safe_norm
@@ -55,7 +56,7 @@ def gramian_factors(
 @kernel
 def hankel_svd(E: Any, reach: Array, view: Array) -> tuple[Array, Array, Array, Array]:
     """The SVD of the factors' product, and the number of values above rounding."""
-    U, sigma, Vh = jnp.linalg.svd(view.T @ times(E, reach), full_matrices=False)
+    U, sigma, Vh = xp.linalg.svd(view.T @ times(E, reach), full_matrices=False)
     return U, sigma, Vh, (sigma > len(sigma) * epsilon(sigma) * sigma[0]).sum()
 
 
@@ -66,8 +67,8 @@ def large_hsv(model: Model, discrete: bool) -> Array:
 
 @kernel
 def _h2(model: Model, Z: Array, *, discrete: bool) -> Array:
-    value = safe_norm(jnp.hstack([model.C @ Z, model.D]))
-    return jnp.where(discrete | ~model.D.any(), value, jnp.inf)
+    value = safe_norm(xp.hstack([model.C @ Z, model.D]))
+    return xp.where(discrete | ~model.D.any(), value, xp.inf)
 
 
 def large_h2norm(model: Model, discrete: bool) -> Array:
@@ -145,15 +146,15 @@ def converged_response(
 
 @kernel
 def _with_state(model: Model, x0: Array) -> Array:
-    return jnp.hstack([model.B, times(model.E, x0[:, None])])
+    return xp.hstack([model.B, times(model.E, x0[:, None])])
 
 
 @kernel
 def _continuation(E: Any, V: Array, first: Array, *, width: int) -> Array:
-    return times(E, V.at[first + jnp.arange(width)].get(mode="fill", fill_value=0).T)
+    return times(E, V.at[first + xp.arange(width)].get(mode="fill", fill_value=0).T)
 
 
 @kernel
 def _projected_state(model: Model, small: Model, V: Array, x0: Array) -> Array:
     state = V.conj() @ times(model.E, x0)
-    return state if small.E is None else jnp.linalg.solve(small.E, state)
+    return state if small.E is None else xp.linalg.solve(small.E, state)

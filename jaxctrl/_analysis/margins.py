@@ -1,14 +1,14 @@
 """Stability margins and bandwidth."""
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from .._core.backend import lax, xp
+from .._core.executor import entry, kernel
 from .._core.inputs import epsilon
 from .._core.record import Record
 from .._core.status import Status, first_failure, nan_unless, raise_if_failed
-from .._core.tracing import frozen, kernel, numerics
+from .._core.tracing import frozen
 from .._systems.base import LinearSystem
 from .._systems.explicit import Explicit, explicit
 from .._systems.loops import sensitivity
@@ -41,7 +41,7 @@ class Margins(Record):
 
 def _scalar(sys: LinearSystem, where: str) -> Explicit:
     model = response_model(sys)
-    if model.D.shape != (1, 1) or jnp.iscomplexobj(model.D):
+    if model.D.shape != (1, 1) or xp.iscomplexobj(model.D):
         raise ValueError(
             f"{where} takes a real system with one input and one output, not a {model.D.dtype} one "
             f"of shape {model.D.shape}; pick a channel with sys[i, j], or see disk_margin"
@@ -51,6 +51,7 @@ def _scalar(sys: LinearSystem, where: str) -> Explicit:
     return x
 
 
+@entry
 def margin(L: LinearSystem) -> Margins:
     """The gain, phase and delay margins of the loop L under negative unit feedback.
 
@@ -73,75 +74,75 @@ def margin(L: LinearSystem) -> Margins:
 
 def _status(grid: Sampled) -> Array:
     """Fails if rounding blurs the response other than at a tiny gain, or between huge ones."""
-    gain, index = jnp.abs(grid.L[2:-2, 0, 0]), jnp.arange(len(grid.L) - 4)
-    clear = (grid.error[2:-2] < 0.1) & jnp.isfinite(gain)
-    before = lax.cummax(jnp.where(clear, index, -1))
-    after = lax.cummin(jnp.where(clear, index, len(index)), reverse=True)
-    beside = jnp.append(gain, jnp.inf)[jnp.stack([before, after])].min(0)
+    gain, index = xp.abs(grid.L[2:-2, 0, 0]), xp.arange(len(grid.L) - 4)
+    clear = (grid.error[2:-2] < 0.1) & xp.isfinite(gain)
+    before = lax.cummax(xp.where(clear, index, -1))
+    after = lax.cummin(xp.where(clear, index, len(index)), reverse=True)
+    beside = xp.append(gain, xp.inf)[xp.stack([before, after])].min(0)
     blurred = ~clear & ~(gain < 1e-3) & ((beside < 10) | ~clear.any())
     return first_failure((blurred.any(), Status.INACCURATE))
 
 
 def _sign_changes(values: Array, usable: Array) -> tuple[Array, Array]:
     """For each point, the last usable one before it, and whether the sign differs between them."""
-    before = jnp.pad(
-        lax.cummax(jnp.where(usable, jnp.arange(len(values)), -1))[:-1], (1, 0), constant_values=-1
+    before = xp.pad(
+        lax.cummax(xp.where(usable, xp.arange(len(values)), -1))[:-1], (1, 0), constant_values=-1
     )
     return before, usable & (before >= 0) & ((values > 0) != (values[before] > 0))
 
 
 def _gain_brackets(grid: Sampled) -> tuple[Array, Array]:
-    excess = jnp.abs(grid.L[:, 0, 0]) - 1
-    clear = (jnp.abs(excess) > 4 * grid.error) & (grid.error < 0.1)
-    return _sign_changes(excess, jnp.isfinite(grid.omega) & clear)
+    excess = xp.abs(grid.L[:, 0, 0]) - 1
+    clear = (xp.abs(excess) > 4 * grid.error) & (grid.error < 0.1)
+    return _sign_changes(excess, xp.isfinite(grid.omega) & clear)
 
 
 @kernel
 def _margins(x: Explicit, dt: Array | None, grid: Sampled) -> Margins:
     omega, L, discrete = grid.omega, grid.L[:, 0, 0], dt is not None
-    finite = jnp.isfinite(L)
-    # Where rounding could have flipped the sign of Im L, as in a far tail, it does not count.
-    clear = finite & (jnp.abs(L.imag) > 4 * grid.error * jnp.abs(L))
+    finite = xp.isfinite(L)
+    # Where rounding could have transposed the sign of Im L, as in a far tail, it does not count.
+    clear = finite & (xp.abs(L.imag) > 4 * grid.error * xp.abs(L))
     before_phase, turns = _sign_changes(L.imag, clear)
     turns &= (L.real < 0) & (L.real[before_phase] < 0)
     ends = np.isin(np.arange(len(L)), [0, len(L) - 1]) & finite & (L.real < 0) & (grid.error < 0.1)
-    before_phase = jnp.where(ends, jnp.arange(len(L)), before_phase)
+    before_phase = xp.where(ends, xp.arange(len(L)), before_phase)
     before_gain, passes = _gain_brackets(grid)
 
     def scores(L: Array, omega: Array) -> Array:
-        lead = jnp.angle(-L)
-        return jnp.stack([jnp.abs(jnp.log(jnp.abs(L))), jnp.abs(lead), lead % (2 * np.pi) / omega])
+        lead = xp.angle(-L)
+        return xp.stack([xp.abs(xp.log(xp.abs(L))), xp.abs(lead), lead % (2 * np.pi) / omega])
 
-    found = jnp.stack([turns | ends, passes, passes])
+    found = xp.stack([turns | ends, passes, passes])
     ranks, index = lax.top_k(
-        -jnp.where(found, jnp.nan_to_num(scores(L, omega), nan=0), jnp.inf), _RIVALS
+        -xp.where(found, xp.nan_to_num(scores(L, omega), nan=0), xp.inf), _RIVALS
     )
-    found = ranks > -jnp.inf
-    before = jnp.take_along_axis(jnp.stack([before_phase, before_gain, before_gain]), index, 1)
-    low, high = (jnp.where(found, omega[i], 0.7390851).ravel() for i in (before, index))
-    roots = refine(x.model(), low, high, jnp.arange(3 * _RIVALS) < _RIVALS, discrete)
+    found = ranks > -xp.inf
+    before = xp.take_along_axis(xp.stack([before_phase, before_gain, before_gain]), index, 1)
+    low, high = (xp.where(found, omega[i], 0.7390851).ravel() for i in (before, index))
+    roots = refine(x.model(), low, high, xp.arange(3 * _RIVALS) < _RIVALS, discrete)
     values = value_at(x.model(), roots, discrete).reshape(3, -1)
-    values, roots = jnp.where(found, values, 1j), roots.reshape(3, -1)
+    values, roots = xp.where(found, values, 1j), roots.reshape(3, -1)
     # A jump in phase at a pole or zero on the axis is no crossing.
-    found = found.at[0].set(found[0] & (jnp.abs(jnp.angle(-values[0])) < 1e-3))
-    exact = frozen(jnp.stack([scores(values[k], roots[k])[k] for k in range(3)]))
-    best = np.arange(3), jnp.argmin(jnp.where(found, exact, jnp.inf), 1)
+    found = found.at[0].set(found[0] & (xp.abs(xp.angle(-values[0])) < 1e-3))
+    exact = frozen(xp.stack([scores(values[k], roots[k])[k] for k in range(3)]))
+    best = np.arange(3), xp.argmin(xp.where(found, exact, xp.inf), 1)
     values, roots, found = values[best], roots[best] / (1 if dt is None else dt), found[best]
-    lead = jnp.angle(-values)
-    delay = jnp.where(found[2], lead[2] % (2 * np.pi) / roots[2], jnp.inf)
+    lead = xp.angle(-values)
+    delay = xp.where(found[2], lead[2] % (2 * np.pi) / roots[2], xp.inf)
     result = Margins(
-        jnp.where(found[0], 1 / jnp.abs(values[0]), jnp.inf),
-        jnp.where(found[1], jnp.degrees(lead[1]), jnp.inf),
-        jnp.where(found[0], roots[0], jnp.nan),
-        jnp.where(found[1], roots[1], jnp.nan),
+        xp.where(found[0], 1 / xp.abs(values[0]), xp.inf),
+        xp.where(found[1], xp.degrees(lead[1]), xp.inf),
+        xp.where(found[0], roots[0], xp.nan),
+        xp.where(found[1], roots[1], xp.nan),
         # With a gain of 1 or more at infinite frequency, any delay at all destabilises.
-        delay if discrete else jnp.where(jnp.abs(x.D[0, 0]) >= 1, 0, delay),
+        delay if discrete else xp.where(xp.abs(x.D[0, 0]) >= 1, 0, delay),
         first_failure((x.status != 0, x.status), (True, _status(grid))),
     )
     return nan_unless(result.status == 0, result)
 
 
-@numerics()
+@entry
 def bandwidth(sys: LinearSystem, *, drop_db: ArrayLike = 3.0) -> Float[Array, ""]:
     """The first frequency, in rad/s, at which the gain has fallen `drop_db` below the DC gain.
 
@@ -153,9 +154,9 @@ def bandwidth(sys: LinearSystem, *, drop_db: ArrayLike = 3.0) -> Float[Array, ""
     """
     if np.ndim(drop_db) or (isinstance(drop_db, int | float) and not drop_db > 0):
         raise ValueError(f"drop_db must be one positive number, not {drop_db}")
-    x, level = _scalar(sys, "bandwidth"), jnp.abs(dcgain(sys)[0, 0])
+    x, level = _scalar(sys, "bandwidth"), xp.abs(dcgain(sys)[0, 0])
     status = first_failure(
-        (x.status != 0, x.status), (~(jnp.isfinite(level) & (level > 0)), Status.NO_DC_GAIN)
+        (x.status != 0, x.status), (~(xp.isfinite(level) & (level > 0)), Status.NO_DC_GAIN)
     )
     raise_if_failed(status, "bandwidth")
     level = (level * 10 ** (drop_db / -20)).astype(level.dtype)
@@ -168,10 +169,10 @@ def bandwidth(sys: LinearSystem, *, drop_db: ArrayLike = 3.0) -> Float[Array, ""
 @kernel
 def _first_fall(model: Model, dt: Array | None, grid: Sampled) -> tuple[Array, Array]:
     before, passes = _gain_brackets(grid)
-    index = jnp.argmax(passes)[None]
-    low, high = (jnp.where(passes.any(), grid.omega[i], 0.7390851) for i in (before[index], index))
-    root = refine(model, low, high, jnp.zeros(1, bool), dt is not None)[0]
-    return jnp.where(passes.any(), root / (1 if dt is None else dt), jnp.inf), _status(grid)
+    index = xp.argmax(passes)[None]
+    low, high = (xp.where(passes.any(), grid.omega[i], 0.7390851) for i in (before[index], index))
+    root = refine(model, low, high, xp.zeros(1, bool), dt is not None)[0]
+    return xp.where(passes.any(), root / (1 if dt is None else dt), xp.inf), _status(grid)
 
 
 class DiskMargin(Record):
@@ -184,7 +185,7 @@ class DiskMargin(Record):
     status: Int[Array, ""]
 
 
-@numerics()
+@entry
 def disk_margin(L: LinearSystem, *, skew: ArrayLike = 0.0) -> DiskMargin:
     """The largest disk of joint gain and phase changes that the loop L tolerates.
 
@@ -196,20 +197,18 @@ def disk_margin(L: LinearSystem, *, skew: ArrayLike = 0.0) -> DiskMargin:
     90.0
     """
     S, hidden = norm_model(sensitivity(L).S)
-    offset = ((skew - 1) / 2 * jnp.eye(len(S.D))).astype(S.D.dtype)
+    offset = ((skew - 1) / 2 * xp.eye(len(S.D))).astype(S.D.dtype)
     peak = peak_of(S._replace(D=S.D + offset), L.dt, hinf=True)
     raise_if_failed(peak.status, "disk_margin")
     alpha = (not hidden) / peak.gain
     up, down = alpha * (1 - skew) / 2, alpha * (1 + skew) / 2
-    low = jnp.where(down > -1, jnp.maximum((1 - up) / (1 + down), 0), 0)
-    high = jnp.where(down < 1, (1 + up) / (1 - down), jnp.inf)
+    low = xp.where(down > -1, xp.maximum((1 - up) / (1 + down), 0), 0)
+    high = xp.where(down < 1, (1 + up) / (1 - down), xp.inf)
     # |f - 1| = |up + down f| on the disk's edge, solved for |f| = 1.
     cosine = (2 - up**2 - down**2) / (2 + 2 * up * down)
-    inside = (jnp.abs(cosine) < 1 - epsilon(alpha)) & (up * down > -1)
-    phase = jnp.where(
-        inside, jnp.arccos(jnp.where(inside, cosine, 0)), jnp.where(alpha < 1, 0, np.pi)
-    )
+    inside = (xp.abs(cosine) < 1 - epsilon(alpha)) & (up * down > -1)
+    phase = xp.where(inside, xp.arccos(xp.where(inside, cosine, 0)), xp.where(alpha < 1, 0, np.pi))
     result = DiskMargin(
-        alpha, jnp.stack([low, high]), jnp.degrees(phase), frozen(peak.omega), peak.status
+        alpha, xp.stack([low, high]), xp.degrees(phase), frozen(peak.omega), peak.status
     )
     return nan_unless(peak.status == 0, result)

@@ -1,13 +1,13 @@
 """The H∞ and L∞ norms."""
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from .._core.backend import xp
+from .._core.executor import entry, kernel
 from .._core.inputs import densify
 from .._core.record import Record
 from .._core.sizes import known
 from .._core.status import Status, first_failure, nan_unless, raise_if_failed
-from .._core.tracing import kernel
 from .._linalg.basics import is_singular
 from .._linalg.singular import largest_singular_value
 from .._systems.base import LinearSystem
@@ -35,15 +35,16 @@ def peak_of(model: Model, dt: Array | None, *, hinf: bool) -> PeakGain:
     x, discrete = explicit(model, discrete=dt is not None), dt is not None
     model = x.model()
     if x.D.size == 0 or len(x.A) == 0:
-        gain = largest_singular_value(jnp.pad(x.D, (0, 1)))
-        return nan_unless(x.status == 0, PeakGain(gain, jnp.zeros_like(gain), x.status))
+        gain = largest_singular_value(xp.pad(x.D, (0, 1)))
+        return nan_unless(x.status == 0, PeakGain(gain, xp.zeros_like(gain), x.status))
     gain, omega, _ = find_peak(model, discrete, only_if_stable=hinf)
-    status = first_failure((x.status != 0, x.status), (jnp.isnan(gain), Status.NO_CONVERGENCE))
+    status = first_failure((x.status != 0, x.status), (xp.isnan(gain), Status.NO_CONVERGENCE))
     gain = peak_value(model, omega, gain, discrete)
     omega = omega if hinf else peak_frequency(model, omega, discrete)
     return nan_unless(status == 0, PeakGain(gain, omega if dt is None else omega / dt, status))
 
 
+@entry
 def peak_gain(sys: LinearSystem) -> PeakGain:
     """The L∞ norm, whether or not the system is stable, and its frequency, which may be infinite.
 
@@ -65,13 +66,14 @@ def peak_gain(sys: LinearSystem) -> PeakGain:
     model = to_ss(sys)._model()
     small = model.is_sparse and model.E is not None and len(model.B) <= LARGE
     if large_model(sys) or (small and known(is_singular(densify("E", model.E)))):
-        gain, omega = (jnp.asarray(x, model.D.real.dtype) for x in large_peak(model, sys.dt))
+        gain, omega = (xp.asarray(x, model.D.real.dtype) for x in large_peak(model, sys.dt))
         return PeakGain(gain, omega, first_failure())
     result = peak_of(response_model(sys), sys.dt, hinf=False)
     raise_if_failed(result.status, "peak_gain")
     return result
 
 
+@entry
 def hinfnorm(sys: LinearSystem) -> Float[Array, ""]:
     """The H∞ norm: `peak_gain` for a stable system, and infinite for any other.
 
@@ -81,4 +83,4 @@ def hinfnorm(sys: LinearSystem) -> Float[Array, ""]:
     model, hidden = norm_model(sys)
     result = peak_of(model, sys.dt, hinf=True)
     raise_if_failed(result.status, "hinfnorm")
-    return jnp.full_like(result.gain, jnp.inf) if hidden else result.gain
+    return xp.full_like(result.gain, xp.inf) if hidden else result.gain

@@ -2,14 +2,15 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex
 
+from .._core.backend import xp
+from .._core.executor import entry, kernel
 from .._core.inputs import check_tolerance, complex_dtype
 from .._core.loops import when
 from .._core.sizes import known, resized, static_size
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
-from .._core.tracing import frozen, kernel
+from .._core.tracing import frozen
 from .._linalg.basics import is_singular, norm1, power_of_two
 from .._linalg.spectrum import all_stable, spectrum, spectrum_status, stability_margins
 from .._linalg.zeros import finite_zeros
@@ -34,13 +35,17 @@ def _roots(model: Model, tol: Any, *, ports: bool) -> tuple[Array, Array, Array]
     """The zeros or, without `ports`, the finite poles; their number; and a status."""
     broken = ~all_finite(model), Status.NOT_FINITE
     if len(model.A) == 0:
-        return jnp.zeros(0, complex_dtype(model.D.dtype)), jnp.int32(0), first_failure(broken)
+        return (
+            xp.zeros(0, complex_dtype(model.D.dtype)),
+            xp.zeros((), xp.int32),
+            first_failure(broken),
+        )
     A, B, C, D, E = model.balanced(canonical=True)
     if not ports:
         B, C, D = B[:, :0], C[:0], D[:0, :0]
-    finite = [None if M is None else jnp.where(broken[0], 0, M) for M in (A, B, C, D, E)]
+    finite = [None if M is None else xp.where(broken[0], 0, M) for M in (A, B, C, D, E)]
     values, count, rank = finite_zeros(tuple(finite), tol)
-    lost = jnp.isnan(values).sum() > len(A) - count
+    lost = xp.isnan(values).sum() > len(A) - count
     status = first_failure(
         broken, (rank < 0, Status.SINGULAR_PENCIL), (lost, Status.NO_CONVERGENCE)
     )
@@ -56,6 +61,7 @@ def _sized_roots(model: Model, tol: Any, size: int | None, where: str) -> Array:
     return _resized(values, count, size=static_size(count, size, where))
 
 
+@entry
 def poles(sys: LinearSystem, *, size: int | None = None) -> Complex[Array, " n"]:
     """The finite eigenvalues of (A, E), unsorted, whether or not a zero cancels them.
 
@@ -76,6 +82,7 @@ def poles(sys: LinearSystem, *, size: int | None = None) -> Complex[Array, " n"]
     return values
 
 
+@entry
 def zeros(
     sys: LinearSystem, *, tol: float | None = None, size: int | None = None
 ) -> Complex[Array, " k"]:
@@ -100,11 +107,12 @@ def _finite_part_is_stable(model: Model, *, discrete: bool) -> tuple[Array, Arra
     values, count, status = _roots(model, None, ports=False)
     A, *_, E = model.balanced()
     margins, rounding = stability_margins(
-        jnp.nan_to_num(values), A / power_of_two(norm1(E)), discrete
+        xp.nan_to_num(values), A / power_of_two(norm1(E)), discrete
     )
-    return ((margins > rounding) | (jnp.arange(len(A)) >= count)).all() & (status == 0), status
+    return ((margins > rounding) | (xp.arange(len(A)) >= count)).all() & (status == 0), status
 
 
+@entry
 def is_stable(sys: LinearSystem) -> Bool[Array, ""]:
     """Whether every finite pole lies inside the stability boundary by more than its rounding error.
 

@@ -3,15 +3,15 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._core import flow
+from .._core.backend import lax, xp
+from .._core.executor import entry, kernel
 from .._core.inputs import epsilon
 from .._core.record import Record
 from .._core.status import Status, first_failure, nan_unless, raise_if_failed
-from .._core.tracing import frozen, kernel
+from .._core.tracing import frozen
 from .._linalg.propagation import propagate, steadied
 from .._systems.base import LinearSystem
 from .._systems.explicit import explicit
@@ -42,6 +42,7 @@ class StepInfo(Record):
     status: Int[Array, ""]
 
 
+@entry
 def step_info(
     sys: LinearSystem, *, rise: tuple[float, float] = (0.1, 0.9), settling: float = 0.02
 ) -> StepInfo:
@@ -58,7 +59,7 @@ def step_info(
     2.197225
     """
     model = response_model(sys)
-    if jnp.iscomplexobj(model.A):
+    if xp.iscomplexobj(model.A):
         raise ValueError("sys must be real")
     if not (0 <= rise[0] < rise[1] <= 1 and 0 < settling < 1):
         raise ValueError(
@@ -83,7 +84,7 @@ class _Curve(NamedTuple):
     c: Array
 
     def _states(self, t: Array, discrete: bool) -> Array:
-        X = jnp.broadcast_to(self.b[:, None], (len(self.A), *t.shape))
+        X = xp.broadcast_to(self.b[:, None], (len(self.A), *t.shape))
         return propagate(self.A, X, t, discrete)
 
     def values(self, t: Array, discrete: bool) -> Array:
@@ -104,10 +105,10 @@ class _Curve(NamedTuple):
             t, low, high, _ = state
             value, slope = fixed(t, order)
             early = (value < target) == rising
-            low, high = jnp.where(early, t, low), jnp.where(early, high, t)
+            low, high = xp.where(early, t, low), xp.where(early, high, t)
             guess = t - (value - target) / slope
             return (
-                jnp.where((guess >= low) & (guess <= high), guess, (low + high) / 2),
+                xp.where((guess >= low) & (guess <= high), guess, (low + high) / 2),
                 low,
                 high,
                 slope,
@@ -117,9 +118,9 @@ class _Curve(NamedTuple):
         moves = (high > low) & (fixed(t, order)[1] != 0)
 
         def residual(x: Array) -> Array:
-            return jnp.where(moves, self(x, order)[0] - level, x - t)
+            return xp.where(moves, self(x, order)[0] - level, x - t)
 
-        return lax.custom_root(residual, t, lambda _, t: t, lambda g, y: y / g(jnp.ones_like(y)))
+        return lax.custom_root(residual, t, lambda _, t: t, lambda g, y: y / g(xp.ones_like(y)))
 
 
 @kernel
@@ -129,65 +130,64 @@ def _step_info(
     x, discrete, (p, m) = explicit(model, discrete=dt is not None), dt is not None, final.shape
     density, period = survey(*frozen((model, dt)), decay=20.0), 1 if dt is None else dt
     system = steadied(*held_input(x, discrete), 2 * density.times[-1] / period, discrete)
-    curve = _Curve(system[0], jnp.tile(system[1], p), jnp.repeat(system[2], m, axis=0).T)
-    finite = jnp.isfinite(final.ravel())
-    final = jnp.where(finite, final.ravel(), 1)
+    curve = _Curve(system[0], xp.tile(system[1], p), xp.repeat(system[2], m, axis=0).T)
+    finite = xp.isfinite(final.ravel())
+    final = xp.where(finite, final.ravel(), 1)
     found, end, complete = scan_response(*frozen((system, final, density, dt)), rise, band)
     highs, lows, reached, outside = found
 
     # The start, the extremes, and the last samples or swings outside the band.
     origin = jax.tree.map(lambda v: 0 * v[:1], highs._replace(score=highs.time))
-    _, samples, steps = jax.tree.map(lambda *v: jnp.concatenate(v), origin, highs, lows, outside)
+    _, samples, steps = jax.tree.map(lambda *v: xp.concatenate(v), origin, highs, lows, outside)
     times, last = samples, len(samples) - len(outside.time)
     if discrete:
         values = curve.values(times, True)
     else:
-        before, after = jnp.maximum(times - steps, 0), times + steps
-        slopes = frozen(curve)(jnp.concatenate([before, after]), 1)[0].reshape(2, *times.shape)
+        before, after = xp.maximum(times - steps, 0), times + steps
+        slopes = frozen(curve)(xp.concatenate([before, after]), 1)[0].reshape(2, *times.shape)
         turns = (slopes[0] * slopes[1] < 0).at[last].set(False)
-        before, after = jnp.where(turns, before, times), jnp.where(turns, after, times)
-        times = curve.root(1, jnp.zeros_like(times), before, after, slopes[0] < 0)
+        before, after = xp.where(turns, before, times), xp.where(turns, after, times)
+        times = curve.root(1, xp.zeros_like(times), before, after, slopes[0] < 0)
         values = curve.values(times, False)
 
     def at(rank: Array, *columns: Array) -> list[Array]:
-        return [jnp.take_along_axis(v, jnp.argmax(rank, 0)[None], 0)[0] for v in columns]
+        return [xp.take_along_axis(v, xp.argmax(rank, 0)[None], 0)[0] for v in columns]
 
-    peak, peak_time = at(jnp.abs(values), jnp.abs(values), times)
+    peak, peak_time = at(xp.abs(values), xp.abs(values), times)
     eps = epsilon(final)
-    approached = (peak <= jnp.abs(final) * (1 + eps**0.75)) & (jnp.abs(values[0]) < jnp.abs(final))
+    approached = (peak <= xp.abs(final) * (1 + eps**0.75)) & (xp.abs(values[0]) < xp.abs(final))
     if discrete:
         # A finite response does attain its final value.
         approached &= peak_time > len(x.A)
-    vanishes = jnp.abs(final) <= eps**0.7 * peak
-    unit = jnp.where(vanishes, jnp.where(peak > 0, peak, 1), final)
+    vanishes = xp.abs(final) <= eps**0.7 * peak
+    unit = xp.where(vanishes, xp.where(peak > 0, peak, 1), final)
 
     # The two ends of the rise, and the last entry into the band.
-    escapes = jnp.abs(values - final) > band * jnp.abs(unit)
+    escapes = xp.abs(values - final) > band * xp.abs(unit)
     escapes = escapes.at[last].set(outside.score[0] >= 0)
     escaped, extreme, inside = frozen(
-        at(jnp.where(escapes, times, -1), times, values, samples + steps)
+        at(xp.where(escapes, times, -1), times, values, samples + steps)
     )
-    escaped, inside = (jnp.where(escapes.any(0), v, 0) for v in (escaped, inside))
-    events = jnp.vstack([reached.time, inside])
+    escaped, inside = (xp.where(escapes.any(0), v, 0) for v in (escaped, inside))
+    events = xp.vstack([reached.time, inside])
     if not discrete:
-        low, side = jnp.maximum(reached.time - reached.step, 0), jnp.sign(extreme - final)
-        levels = jnp.stack([rise[0] * unit, rise[1] * unit, final + side * band * jnp.abs(unit)])
-        rising = jnp.stack([unit > 0, unit > 0, side < 0])
-        events = curve.root(0, levels, jnp.vstack([low, escaped]), events, rising)
+        low, side = xp.maximum(reached.time - reached.step, 0), xp.sign(extreme - final)
+        levels = xp.stack([rise[0] * unit, rise[1] * unit, final + side * band * xp.abs(unit)])
+        rising = xp.stack([unit > 0, unit > 0, side < 0])
+        events = curve.root(0, levels, xp.vstack([low, escaped]), events, rising)
 
-    relative = jnp.where(vanishes, jnp.nan, 0)
+    relative = xp.where(vanishes, xp.nan, 0)
     figures = (
-        jnp.where(reached.score[1] > -jnp.inf, (events[1] - events[0]) * period, jnp.inf)
-        + relative,
+        xp.where(reached.score[1] > -xp.inf, (events[1] - events[0]) * period, xp.inf) + relative,
         events[2] * period,
-        100 * jnp.where(approached, 0, jnp.maximum((values / unit).max(0) - 1, 0)) + relative,
-        100 * jnp.maximum(-(values / unit).min(0), 0) + relative,
-        jnp.where(approached, jnp.abs(final), peak),
-        jnp.where(approached, jnp.inf, peak_time * period),
+        100 * xp.where(approached, 0, xp.maximum((values / unit).max(0) - 1, 0)) + relative,
+        100 * xp.maximum(-(values / unit).min(0), 0) + relative,
+        xp.where(approached, xp.abs(final), peak),
+        xp.where(approached, xp.inf, peak_time * period),
         final,
     )
     settles = finite & complete & (escaped <= 0.85 * end)
-    cause = jnp.where(density.decays, int(Status.INACCURATE), int(Status.UNSTABLE))
+    cause = xp.where(density.decays, int(Status.INACCURATE), int(Status.UNSTABLE))
     status = first_failure((x.status != 0, x.status), (~settles.any(), cause))
-    figures = jax.tree.map(lambda v: jnp.where(settles, v, jnp.nan).reshape(p, m), figures)
+    figures = jax.tree.map(lambda v: xp.where(settles, v, xp.nan).reshape(p, m), figures)
     return nan_unless(status == 0, StepInfo(*[*figures, status]))

@@ -3,12 +3,13 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._core.backend import lax, xp
+from .._core.executor import kernel
 from .._core.inputs import epsilon
-from .._core.tracing import frozen, is_concrete, kernel
+from .._core.tracing import frozen, is_concrete
 from .._linalg.schur import eigenvalues
 from .._systems.explicit import explicit
 from .._transfer.model import Model
@@ -27,7 +28,7 @@ class Density(NamedTuple):
     @property
     def counts(self) -> Array:
         """The points wanted up to each time."""
-        return jnp.pad(jnp.cumsum(jnp.diff(self.times) * self.rates), (1, 0))
+        return xp.pad(xp.cumsum(xp.diff(self.times) * self.rates), (1, 0))
 
 
 @kernel
@@ -37,39 +38,39 @@ def survey(model: Model, dt: Array | None, *, decay: float) -> Density:
     eps = epsilon(poles)
     if dt is not None:
         # A pole at zero is gone after one sample.
-        poles = jnp.log(jnp.where(jnp.abs(poles) < 1e-3, 1e-3, poles)) / dt
-    speed, rate = jnp.abs(poles), -poles.real
+        poles = xp.log(xp.where(xp.abs(poles) < 1e-3, 1e-3, poles)) / dt
+    speed, rate = xp.abs(poles), -poles.real
     fastest = speed.max(initial=0) if dt is None else 1 / dt
     moving = speed > eps**0.85 * fastest
-    damped = jnp.abs(rate) > eps**0.5 * speed
+    damped = xp.abs(rate) > eps**0.5 * speed
     # Like modes in series delay one another.
-    queue = jnp.where(
-        moving, jnp.minimum(rate[:, None] / rate, 1) * (poles.imag * poles.imag[:, None] >= 0), 0
+    queue = xp.where(
+        moving, xp.minimum(rate[:, None] / rate, 1) * (poles.imag * poles.imag[:, None] >= 0), 0
     )
-    near = jnp.abs(poles[:, None] - poles) < jnp.abs(rate[:, None]) + jnp.abs(rate)
-    life = (decay + 2 * (jnp.where(near, jnp.abs(queue), 0).sum(1) - 1)) / rate
-    life = jnp.where(damped, jnp.where(rate > 0, life, -5 / rate), 10 * np.pi / speed)
+    near = xp.abs(poles[:, None] - poles) < xp.abs(rate[:, None]) + xp.abs(rate)
+    life = (decay + 2 * (xp.where(near, xp.abs(queue), 0).sum(1) - 1)) / rate
+    life = xp.where(damped, xp.where(rate > 0, life, -5 / rate), 10 * np.pi / speed)
     growing = moving & damped & (rate < 0)
-    horizon = jnp.where(moving, life, 0).max(initial=0)
-    horizon = jnp.minimum(horizon, jnp.where(growing, life, jnp.inf).min(initial=jnp.inf))
-    horizon = jnp.where(horizon > 0, horizon, 10 if dt is None else 100 * dt)
+    horizon = xp.where(moving, life, 0).max(initial=0)
+    horizon = xp.minimum(horizon, xp.where(growing, life, xp.inf).min(initial=xp.inf))
+    horizon = xp.where(horizon > 0, horizon, 10 if dt is None else 100 * dt)
     if dt is not None:
-        horizon = jnp.maximum(horizon, (len(poles) + 10) * dt)
-    life = jnp.where(damped & (rate > 0), jnp.minimum(life, horizon), horizon)
-    times = jnp.concatenate([jnp.zeros(1, life.dtype), jnp.sort(life), horizon[None]])
-    wanted = jnp.where(life >= times[1:, None], speed * _PER_RADIAN, 0).max(1, initial=0)
-    return Density(times, jnp.maximum(wanted, 256 / horizon), (rate > 0).all())
+        horizon = xp.maximum(horizon, (len(poles) + 10) * dt)
+    life = xp.where(damped & (rate > 0), xp.minimum(life, horizon), horizon)
+    times = xp.concatenate([xp.zeros(1, life.dtype), xp.sort(life), horizon[None]])
+    wanted = xp.where(life >= times[1:, None], speed * _PER_RADIAN, 0).max(1, initial=0)
+    return Density(times, xp.maximum(wanted, 256 / horizon), (rate > 0).all())
 
 
 @kernel
 def _spread(density: Density, dt: Array | None, *, size: int) -> Array:
-    wanted = jnp.linspace(0, density.counts[-1], size, dtype=density.counts.dtype)
-    t = jnp.interp(wanted, density.counts, density.times)
+    wanted = xp.linspace(0, density.counts[-1], size, dtype=density.counts.dtype)
+    t = xp.interp(wanted, density.counts, density.times)
     if dt is None:
         return t
     # Whole samples, and none twice.
-    index = jnp.arange(size, dtype=t.dtype)
-    return (jnp.maximum.accumulate(jnp.round(t / dt) - index) + index) * dt
+    index = xp.arange(size, dtype=t.dtype)
+    return (lax.cummax(xp.round(t / dt) - index) + index) * dt
 
 
 def default_times(model: Model, dt: Array | None) -> Float[Array, " k"]:

@@ -3,18 +3,18 @@
 from typing import Any, Literal
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import checkpoint
 from jaxtyping import Array, Float, Inexact
 
 from .._core import flow
+from .._core.backend import xp
 from .._core.derivatives import is_differentiated
+from .._core.executor import entry, kernel
 from .._core.inputs import MatrixLike, as_inexact, check_shape, epsilon
 from .._core.loops import chunk_size, map_chunks
 from .._core.record import Record
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
-from .._core.tracing import frozen, is_concrete, kernel
+from .._core.tracing import frozen, is_concrete
 from .._linalg.basics import apply, largest, norm1, power_of_two
 from .._linalg.expm import hold_integrals
 from .._linalg.propagation import propagate, steadied
@@ -36,7 +36,7 @@ class TimeResponse(Record):
 
 def _as_times(t: Any, model: Model) -> Array:
     t = as_inexact(unify=False, t=t, sys=model.D)[0]
-    if t.ndim != 1 or t.size == 0 or jnp.iscomplexobj(t):
+    if t.ndim != 1 or t.size == 0 or xp.iscomplexobj(t):
         raise ValueError(f"t must be a vector of real times, but is {t.dtype} of shape {t.shape}")
     return t
 
@@ -44,8 +44,8 @@ def _as_times(t: Any, model: Model) -> Array:
 def _in_samples(t: Array, dt: Array) -> tuple[Array, Array]:
     """Times as whole samples, and whether they all are."""
     exact = frozen(t / dt)
-    whole = jnp.round(exact)
-    return whole, (jnp.abs(exact - whole) <= 1e-6 + 4e-7 * jnp.abs(whole)).all()
+    whole = xp.round(exact)
+    return whole, (xp.abs(exact - whole) <= 1e-6 + 4e-7 * xp.abs(whole)).all()
 
 
 def held_input(x: Explicit, discrete: bool) -> tuple[Array, Array, Array]:
@@ -53,13 +53,13 @@ def held_input(x: Explicit, discrete: bool) -> tuple[Array, Array, Array]:
     n, m = x.B.shape
     # B only rides along, so it must not shorten the time step.
     unit = power_of_two(largest(x.B, 0)) / power_of_two(norm1(x.A) / (2 * n + 1))
-    A = jnp.block(
-        [[x.A, x.B / unit], [jnp.zeros((m, n), x.A.dtype), discrete * jnp.eye(m, dtype=x.A.dtype)]]
+    A = xp.block(
+        [[x.A, x.B / unit], [xp.zeros((m, n), x.A.dtype), discrete * xp.eye(m, dtype=x.A.dtype)]]
     )
     return (
         A,
-        jnp.pad(jnp.diag(unit), ((n, 0), (0, 0))).astype(A.dtype),
-        jnp.hstack([x.C, x.D / unit]),
+        xp.pad(xp.diag(unit), ((n, 0), (0, 0))).astype(A.dtype),
+        xp.hstack([x.C, x.D / unit]),
     )
 
 
@@ -68,15 +68,15 @@ def free_response(A: Array, start: Array, C: Array, t: Array, discrete: bool) ->
     A, start, C = steadied(A, start, C, t.max(), discrete)
 
     def chunk(t: Array) -> Array:
-        X = jnp.broadcast_to(start[:, None], (len(A), len(t), start.shape[1]))
-        return jnp.moveaxis(apply(C, propagate(A, X, t[:, None], discrete)), 1, 0)
+        X = xp.broadcast_to(start[:, None], (len(A), len(t), start.shape[1]))
+        return xp.moveaxis(apply(C, propagate(A, X, t[:, None], discrete)), 1, 0)
 
-    return map_chunks(checkpoint(chunk), t, max(chunk_size(start.size, 2**19), 2 * len(A)))
+    return map_chunks(flow.checkpoint(chunk), t, max(chunk_size(start.size, 2**19), 2 * len(A)))
 
 
 @kernel
 def _respond(model: Model, dt: Array | None, t: Array, x0: Array | None, *, kind: str) -> tuple:
-    dtype = jnp.result_type(model.A, t, *([] if x0 is None else [x0]))
+    dtype = xp.result_type(model.A, t, *([] if x0 is None else [x0]))
     x = explicit(jax.tree.map(lambda M: M.astype(dtype), model))
     t, valid = t.astype(x.scale.dtype), (t >= 0).all()
     if dt is not None:
@@ -87,7 +87,7 @@ def _respond(model: Model, dt: Array | None, t: Array, x0: Array | None, *, kind
         (~all_finite(t, x0), Status.NOT_FINITE),
         (~valid, Status.BAD_TIMES),
     )
-    t, discrete = jnp.where(status == 0, t, 0), dt is not None
+    t, discrete = xp.where(status == 0, t, 0), dt is not None
     if x0 is not None:
         y = free_response(x.A, (x0 / x.scale)[:, None].astype(dtype), x.C, t, discrete)[:, :, 0]
     elif kind == "step":
@@ -95,8 +95,8 @@ def _respond(model: Model, dt: Array | None, t: Array, x0: Array | None, *, kind
     elif dt is None:
         y = free_response(x.A, x.B, x.C, t, False)
     else:
-        later = free_response(x.A, x.B, x.C, jnp.maximum(t - 1, 0), True)
-        y = jnp.where(t[:, None, None] == 0, x.D, later) / dt
+        later = free_response(x.A, x.B, x.C, xp.maximum(t - 1, 0), True)
+        y = xp.where(t[:, None, None] == 0, x.D, later) / dt
     return nan_unless(status == 0, y), first_failure(
         (status != 0, status), (~all_finite(y), Status.OVERFLOW)
     )
@@ -130,6 +130,7 @@ def _response(kind: str, sys: LinearSystem, t: Any, x0: Any = None) -> TimeRespo
     return _solved(sys, t, x0, kind, respond)
 
 
+@entry
 def step(sys: LinearSystem, t: MatrixLike = None) -> TimeResponse:
     """The response to a unit step at time 0 on each input: `y` is (times, outputs, inputs).
 
@@ -148,6 +149,7 @@ def step(sys: LinearSystem, t: MatrixLike = None) -> TimeResponse:
     return _response("step", sys, t)
 
 
+@entry
 def impulse(sys: LinearSystem, t: MatrixLike = None) -> TimeResponse:
     """The response to an impulse of unit area on each input, computed as `step` is.
 
@@ -157,6 +159,7 @@ def impulse(sys: LinearSystem, t: MatrixLike = None) -> TimeResponse:
     return _response("impulse", sys, t)
 
 
+@entry
 def initial(sys: LinearSystem, x0: MatrixLike, t: MatrixLike = None) -> TimeResponse:
     """The free response from the state `x0`, computed as `step` is: `y` is (times, outputs)."""
     if x0 is None:
@@ -164,6 +167,7 @@ def initial(sys: LinearSystem, x0: MatrixLike, t: MatrixLike = None) -> TimeResp
     return _response("initial", sys, t, x0)
 
 
+@entry
 def lsim(
     sys: LinearSystem,
     u: MatrixLike,
@@ -221,9 +225,9 @@ def _simulate(
     uniform: bool | None,
 ) -> tuple[Array, Array]:
     x = explicit(model)
-    dtype = jnp.result_type(x.A, u, t, *([] if x0 is None else [x0]))
-    start = jnp.zeros_like(x.scale, dtype) if x0 is None else (x0 / x.scale).astype(dtype)
-    steps, held, rise = jnp.diff(t), u[:-1], jnp.diff(u, axis=0)
+    dtype = xp.result_type(x.A, u, t, *([] if x0 is None else [x0]))
+    start = xp.zeros_like(x.scale, dtype) if x0 is None else (x0 / x.scale).astype(dtype)
+    steps, held, rise = xp.diff(t), u[:-1], xp.diff(u, axis=0)
 
     def advance(maps: tuple, state: Array, held: Array, rise: Array) -> tuple[Array, Array]:
         A, B, slope = maps
@@ -240,18 +244,18 @@ def _simulate(
         def one(state: Array, given: tuple) -> tuple[Array, Array]:
             return advance(hold_integrals(x.A, x.B, given[0], ramp), state, *given[1:])
 
-        return flow.scan(checkpoint(one), start, (steps, held, rise))[1]
+        return flow.scan(flow.checkpoint(one), start, (steps, held, rise))[1]
 
     valid = (steps >= 0).all()
     if dt is not None:
         samples, whole = _in_samples(t - t[0], dt)
-        valid, y = whole & (samples == jnp.arange(len(t))).all(), repeated((x.A, x.B, None))
+        valid, y = whole & (samples == xp.arange(len(t))).all(), repeated((x.A, x.B, None))
     elif uniform is None:
         # A derivative in t is that of uneven steps, even at a uniform grid.
         y = flow.cond(_is_uniform(t) & ~is_differentiated(t), evenly, unevenly)
     else:
         y = evenly() if uniform else unevenly()
-    y = jnp.vstack([x.C @ start, y]) + u @ x.D.T
+    y = xp.vstack([x.C @ start, y]) + u @ x.D.T
     status = first_failure(
         (x.status != 0, x.status),
         (~all_finite(t, u, x0), Status.NOT_FINITE),

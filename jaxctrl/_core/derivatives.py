@@ -4,15 +4,21 @@ from collections.abc import Callable
 from typing import Any, NoReturn, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
 from . import flow
+from .backend import hosting, lax, xp
 from .tracing import frozen, numerics
 
 T = TypeVar("T")
+
+
+class custom_jvp(jax.custom_jvp):
+    """A function with its own derivative rule, which the host executor has no use for."""
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return (self.fun if hosting.get() else super().__call__)(*args, **kwargs)
 
 
 def with_expansion(value: T, x: Any, expansion: Callable[[Any, Any], Any], context: Any) -> T:
@@ -21,8 +27,10 @@ def with_expansion(value: T, x: Any, expansion: Callable[[Any, Any], Any], conte
     The expansion is a Taylor polynomial about the present x, and is right up to its own order.
     It is evaluated only when a derivative is taken, and must not close over traced values.
     """
+    if hosting.get():
+        return value
 
-    @jax.custom_jvp
+    @custom_jvp
     def attached(value: T, x: Any, context: Any) -> T:
         return value
 
@@ -40,7 +48,7 @@ def with_expansion(value: T, x: Any, expansion: Callable[[Any, Any], Any], conte
 def without_derivative(x: T, name: str) -> T:
     """`x`, but an error if it is differentiated: a silent zero would be a wrong number."""
 
-    @jax.custom_jvp
+    @custom_jvp
     def guarded(x: T) -> T:
         return x
 
@@ -57,7 +65,7 @@ def bounded_loop(count: Array, body: Callable[[T], T], state: T, bound: int) -> 
     `body` must not close over traced values.
     """
 
-    @jax.custom_jvp
+    @custom_jvp
     @numerics()
     def loop(count: Array, state: T) -> T:
         return flow.fori_loop(0, count, lambda _, state: body(state), state)
@@ -71,8 +79,8 @@ def bounded_loop(count: Array, body: Callable[[T], T], state: T, bound: int) -> 
             return flow.cond(i < count, body, lambda state: state, state), None
 
         def scanned(state: T) -> T:
-            state, _ = flow.scan(jax.checkpoint(step), state, jnp.arange(bound))
-            spoil = jnp.where(count > bound, jnp.nan, 1)
+            state, _ = flow.scan(flow.checkpoint(step), state, xp.arange(bound))
+            spoil = xp.where(count > bound, xp.nan, 1)
             return jax.tree.map(lambda x: x * spoil.astype(x.dtype), state)
 
         return loop(*primals), jax.jvp(scanned, primals[1:], tangents[1:])[1]
@@ -83,12 +91,12 @@ def bounded_loop(count: Array, body: Callable[[T], T], state: T, bound: int) -> 
 def is_differentiated(x: Array) -> Array:
     """Whether a derivative with respect to `x` is being taken, even from outside a jit."""
 
-    @jax.custom_jvp
+    @custom_jvp
     def flag(x: Array) -> Array:
-        return jnp.asarray(False)
+        return xp.asarray(False)
 
     @flag.defjvp
     def _(primals: tuple, tangents: tuple) -> tuple[Array, Any]:
-        return jnp.asarray(True), np.zeros((), jax.dtypes.float0)
+        return xp.asarray(True), np.zeros((), jax.dtypes.float0)
 
     return flag(x)

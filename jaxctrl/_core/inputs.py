@@ -2,18 +2,18 @@
 
 import functools
 import operator
-import warnings
 from typing import Any, TypeAlias
 
 import jax
-import jax.numpy as jnp
-import lineax
 import numpy as np
 import scipy.sparse
 from jax.experimental.sparse import BCOO, BCSR
 from jaxtyping import Array
 
-from .matrix_free import MatrixFree
+from .backend import ARRAYS, lax, taken_in, xp
+from .matrix_free import MatrixFree, is_from_lineax
+from .sparse import sparse_matrix, to_dense, with_entries
+from .warn import warn
 
 Matrix: TypeAlias = Array | BCOO | MatrixFree
 """A dense, sparse or matrix-free matrix as the library stores it."""
@@ -27,18 +27,17 @@ DENSE_LIMIT = 5000
 
 @functools.cache
 def _warn_about_float32() -> None:
-    warnings.warn(
+    warn(
         "float64 data is being cut to float32, because JAX's 64-bit mode is off. To keep its "
-        "precision, call jax.config.update('jax_enable_x64', True) or set JAX_ENABLE_X64=1.",
-        stacklevel=5,
+        "precision, call jax.config.update('jax_enable_x64', True) or set JAX_ENABLE_X64=1."
     )
 
 
 def _stage(name: str, x: Any) -> tuple[Any, bool]:
     """`x` as something with a dtype, and whether that dtype has a say in the precision."""
-    if isinstance(x, jax.Array):
+    if isinstance(x, ARRAYS):
         return x, not getattr(x, "weak_type", False)
-    if isinstance(x, lineax.AbstractLinearOperator):
+    if is_from_lineax(x, "AbstractLinearOperator"):
         return MatrixFree.of(name, x), True
     if isinstance(x, BCOO | BCSR | MatrixFree) or scipy.sparse.issparse(x):
         return x, True
@@ -46,9 +45,9 @@ def _stage(name: str, x: Any) -> tuple[Any, bool]:
     if isinstance(x, list | tuple):
         leaves = jax.tree.leaves(x)
         has_dtype = any(hasattr(leaf, "dtype") for leaf in leaves)
-        if any(isinstance(leaf, jax.Array) for leaf in leaves):
+        if any(isinstance(leaf, ARRAYS) for leaf in leaves):
             with jax.numpy_dtype_promotion("standard"):
-                return jnp.asarray(x), True
+                return xp.asarray(x), True
     try:
         array = np.asarray(x)
     except ValueError as error:
@@ -66,16 +65,16 @@ def _convert(name: str, x: Any, dtype: np.dtype) -> Matrix:
     if isinstance(x, BCOO):
         if x.n_dense or x.n_sparse != 2:
             raise ValueError(f"{name} must be sparse in both of its axes")
-        return x if x.dtype == dtype else BCOO((x.data.astype(dtype), x.indices), shape=x.shape)
+        return x if x.dtype == dtype else with_entries(x, x.data.astype(dtype))
     if scipy.sparse.issparse(x):
         entries = x.tocoo()
         indices = np.column_stack([entries.row, entries.col]).astype(np.int32)
-        return BCOO((jnp.asarray(entries.data.astype(dtype)), jnp.asarray(indices)), shape=x.shape)
-    if isinstance(x, np.ndarray):
-        return jax.device_put(np.array(x, dtype))
+        return sparse_matrix(taken_in(entries.data.astype(dtype)), taken_in(indices), x.shape)
+    if not isinstance(x, ARRAYS):
+        return taken_in(np.array(x, dtype))
     if x.dtype == dtype and not x.weak_type:
         return x
-    return jax.lax.convert_element_type(x, dtype)
+    return lax.convert_element_type(x, dtype)
 
 
 def as_inexact(*, unify: bool = True, **named: MatrixLike) -> list[Any]:
@@ -86,9 +85,9 @@ def as_inexact(*, unify: bool = True, **named: MatrixLike) -> list[Any]:
     """
     staged = {name: _stage(name, x) for name, x in named.items() if x is not None}
     widths = [
-        jnp.finfo(x.dtype).bits
+        jax.dtypes.finfo(x.dtype).bits
         for x, has_say in staged.values()
-        if has_say and jnp.issubdtype(x.dtype, jnp.inexact)
+        if has_say and jax.dtypes.issubdtype(x.dtype, np.inexact)
     ]
     wide = not widths or max(widths) > 32
     if wide and jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
@@ -143,14 +142,14 @@ def densify(name: str, x: Matrix) -> Array:
             f"{DENSE_LIMIT} states). Reduce the model first, by balanced_truncation or "
             "rational_krylov, or use lyap_lowrank, sylvester_lowrank or riccati_lowrank."
         )
-    return x.todense()
+    return to_dense(x)
 
 
 def same_storage(A: Any, E: Any) -> tuple:
     """One dense matrix has already paid for n² numbers, so the other joins it."""
-    if E is None or isinstance(A, jax.Array) == isinstance(E, jax.Array):
+    if E is None or isinstance(A, ARRAYS) == isinstance(E, ARRAYS):
         return A, E
-    return tuple(M if isinstance(M, jax.Array) else M.todense() for M in (A, E))
+    return to_dense(A), to_dense(E)
 
 
 def check_square(name: str, x: Any) -> int:

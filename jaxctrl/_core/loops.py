@@ -5,12 +5,11 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jax import lax
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Bool
 
 from . import flow
+from .backend import hosting, lax, platform, xp
 from .devices import in_parts, split_of
 from .tracing import is_concrete, numerics
 
@@ -19,14 +18,14 @@ T = TypeVar("T")
 
 def chunk_size(numbers_per_item: int, budget: int) -> int:
     """How many items fit in `budget` numbers, which is sized for a CPU's cache."""
-    if jax.default_backend() != "cpu":
+    if platform() != "cpu":
         budget *= 256
     return max(1, budget // max(1, numbers_per_item))
 
 
 def map_batch(fn: Callable[[Any], T], xs: Any) -> T:
     """`vmap`, but in turn on a CPU, where a batch of loops would only wait for its slowest."""
-    return lax.map(fn, xs) if jax.default_backend() == "cpu" else jax.vmap(fn)(xs)
+    return lax.map(fn, xs) if platform() == "cpu" else flow.vmap(fn)(xs)
 
 
 def map_chunks(fn: Callable[[Any], T], xs: Any, size: int) -> T:
@@ -41,8 +40,8 @@ def map_chunks(fn: Callable[[Any], T], xs: Any, size: int) -> T:
     size = -(-count // chunks)
 
     def split(x: Array) -> Array:
-        padding = jnp.broadcast_to(x[-1:], (chunks * size - count, *x.shape[1:]))
-        return jnp.concatenate([x, padding]).reshape(chunks, size, *x.shape[1:])
+        padding = xp.broadcast_to(x[-1:], (chunks * size - count, *x.shape[1:]))
+        return xp.concatenate([x, padding]).reshape(chunks, size, *x.shape[1:])
 
     ys = lax.map(fn, jax.tree.map(split, xs))
     return jax.tree.map(lambda y: y.reshape(chunks * size, *y.shape[2:])[:count], ys)
@@ -56,15 +55,15 @@ def update_where(needed: Bool[Array, " k"], fn: Callable[[Any], T], xs: Any, ys:
         pending, ys = state
         wanted, index = lax.top_k(pending, size)
         # Spare slots repeat the first item, so that they write the same values.
-        index = jnp.where(wanted > 0, index, index[0])
+        index = xp.where(wanted > 0, index, index[0])
         new = fn(jax.tree.map(lambda x: x.at[index].get(mode="promise_in_bounds"), xs))
 
         def put(y: Array, z: Array) -> Array:
             return y.at[index].set(z, mode="promise_in_bounds")
 
-        return put(pending, jnp.zeros_like(wanted)), jax.tree.map(put, ys, new)
+        return put(pending, xp.zeros_like(wanted)), jax.tree.map(put, ys, new)
 
-    return flow.while_loop(lambda state: state[0].any(), step, (needed.astype(jnp.float32), ys))[1]
+    return flow.while_loop(lambda state: state[0].any(), step, (needed.astype(xp.float32), ys))[1]
 
 
 def when(needed: Bool[Array, ""], fn: Callable[[Any, T], T], operands: Any, value: T) -> T:
@@ -73,7 +72,7 @@ def when(needed: Bool[Array, ""], fn: Callable[[Any, T], T], operands: Any, valu
     Under vmap `lax.cond` would run `fn` for the whole batch; this visits only the members that
     need it. `fn` must not close over traced values. An eager call compiles `fn` only if needed.
     """
-    if is_concrete(needed):
+    if hosting.get() or is_concrete(needed):
         return fn(operands, value) if needed else value
     fn = numerics()(fn)
 
@@ -84,7 +83,7 @@ def when(needed: Bool[Array, ""], fn: Callable[[Any, T], T], operands: Any, valu
     @guarded.def_vmap
     def _(size: int, batched: Any, needed: Array, operands: Any, value: T) -> tuple[T, Any]:
         def spread(x: Array, has_axis: bool) -> Array:
-            return x if has_axis else jnp.broadcast_to(x, (size, *jnp.shape(x)))
+            return x if has_axis else xp.broadcast_to(x, (size, *xp.shape(x)))
 
         needed = spread(needed, batched[0])
         value = jax.tree.map(spread, value, batched[2])
@@ -92,7 +91,7 @@ def when(needed: Bool[Array, ""], fn: Callable[[Any, T], T], operands: Any, valu
         def visit_all(needed: Array, operands: Any, value: T) -> T:
             def visit(state: tuple[Array, T]) -> tuple[Array, T]:
                 pending, value = state
-                i = lax.argmax(pending, 0, jnp.int32)
+                i = lax.argmax(pending, 0, xp.int32)
                 member = jax.tree.map(lambda x, mapped: x[i] if mapped else x, operands, batched[1])
                 new = fn(member, jax.tree.map(lambda x: x[i], value))
                 value = jax.tree.map(lambda x, y: x.at[i].set(y), value, new)
@@ -117,5 +116,5 @@ def as_tangent(linear: Callable[..., T], *tangents: Any) -> T:
     JAX can transpose a scan only if `jax.jvp` has marked which of its inputs are linear.
     """
     moving, fixed = eqx.partition(tangents, eqx.is_inexact_array)
-    origin = flow.varying(jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), moving))
+    origin = flow.varying(jax.tree.map(lambda x: xp.zeros(x.shape, x.dtype), moving))
     return jax.jvp(lambda moving: linear(*eqx.combine(moving, fixed)), (origin,), (moving,))[1]

@@ -1,13 +1,23 @@
 """A lineax operator, dressed to stand where a sparse matrix does."""
 
-from typing import Any
+import sys
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import lineax
 import numpy as np
 from jaxtyping import Array
+
+if TYPE_CHECKING:
+    import lineax
+
+
+def is_from_lineax(x: Any, *kinds: str) -> bool:
+    """Whether `x` is one of lineax's operators or solvers. Importing it would take 0.1 s."""
+    lineax = sys.modules.get("lineax")
+    kinds = kinds or ("AbstractLinearOperator", "AbstractLinearSolver")
+    return lineax is not None and isinstance(x, tuple(getattr(lineax, kind) for kind in kinds))
 
 
 class MatrixFree(eqx.Module):
@@ -20,7 +30,7 @@ class MatrixFree(eqx.Module):
     transposed: bool = eqx.field(static=True, default=False)
 
     @staticmethod
-    def of(name: str, operator: lineax.AbstractLinearOperator) -> "MatrixFree":
+    def of(name: str, operator: "lineax.AbstractLinearOperator") -> "MatrixFree":
         like, n = operator.in_structure(), operator.in_size()
         if len(getattr(like, "shape", ())) != 1 or n != operator.out_size():
             raise ValueError(f"{name} must map vectors to vectors of one length, but takes {like}")

@@ -3,17 +3,18 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .backend import xp
 from .inputs import check_count
+from .tracing import is_concrete
 
 
 def known(x: Any) -> np.ndarray | None:
-    """The value of an integer or boolean array, or None under jit and vmap."""
-    if isinstance(x, jax.core.Tracer):
-        x = x.to_concrete_value()
+    """The value of an integer or boolean array, or None under jit, vmap or a kernel."""
+    if not is_concrete(x):
+        x = x.to_concrete_value() if isinstance(x, jax.core.Tracer) else None
     return None if x is None else np.asarray(x)
 
 
@@ -41,5 +42,5 @@ def trimmed(values: Array, count: Array) -> Array:
 
 def resized(values: Array, count: Array, size: int) -> Array:
     """The first `count` values, padded to `size` with NaN. All are NaN if they do not fit."""
-    values = jnp.pad(values[:size], (0, max(size - len(values), 0)))
-    return jnp.where((jnp.arange(size) < count) & (count <= size), values, jnp.nan)
+    values = xp.pad(values[:size], (0, max(size - len(values), 0)))
+    return xp.where((xp.arange(size) < count) & (count <= size), values, xp.nan)

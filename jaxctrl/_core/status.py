@@ -4,9 +4,10 @@ import enum
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Int
 
+from .backend import xp
 from .tracing import is_concrete
 
 T = TypeVar("T")
@@ -76,17 +77,17 @@ class JaxctrlError(RuntimeError):
 
 def first_failure(*checks: tuple[Any, Any]) -> Int[Array, ""]:
     """The status of the first `(failed, status)` pair that failed, or OK."""
-    status = jnp.zeros((), jnp.int32)
+    status = xp.zeros((), xp.int32)
     for failed, code in reversed(checks):
-        status = jnp.where(failed, jnp.asarray(code, jnp.int32), status)
+        status = xp.where(failed, xp.asarray(code, xp.int32), status)
     return status
 
 
 def all_finite(*trees: Any) -> Bool[Array, ""]:
     """Whether every leaf is free of NaN and infinity."""
-    finite = jnp.asarray(True)
+    finite = xp.asarray(True)
     for leaf in jax.tree.leaves(trees):
-        finite &= jnp.isfinite(leaf).all()
+        finite &= xp.isfinite(leaf).all()
     return finite
 
 
@@ -94,9 +95,9 @@ def nan_unless(ok: Bool[Array, ""], tree: T) -> T:
     """Turn every floating leaf to NaN unless `ok`. A product, so that derivatives turn too."""
 
     def spoil(x: Array) -> Array:
-        if not jnp.issubdtype(x.dtype, jnp.inexact):
+        if not jax.dtypes.issubdtype(x.dtype, np.inexact):
             return x
-        return x * jnp.where(ok, 1, jnp.nan).astype(x.dtype)
+        return x * xp.where(ok, 1, xp.nan).astype(x.dtype)
 
     return jax.tree.map(spoil, tree)
 

@@ -3,25 +3,31 @@
 import contextlib
 import contextvars
 import functools
-import inspect
-import os
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
-from jax import lax
 
+from .backend import ARRAYS, hosting, lax, platform, portable
 from .flow import varying
+from .mappings import make_room, note_new_program
 from .threads import is_middling, one_blas_thread
 
 T = TypeVar("T")
 _tracing_for = contextvars.ContextVar("tracing_for", default="any")
 
+in_host_kernel = contextvars.ContextVar("in_host_kernel", default=False)
+"""Whether a kernel is running on the host, where it must act as it does when it is traced."""
 
-def portable() -> bool:
-    """Whether JAXCTRL_PORTABLE asks for the code that accelerators run."""
-    return os.environ.get("JAXCTRL_PORTABLE", "").lower() not in ("", "0", "false", "no")
+
+@contextlib.contextmanager
+def setting(variable: contextvars.ContextVar[T], value: T) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
 
 
 @contextlib.contextmanager
@@ -38,13 +44,17 @@ def numerics() -> Iterator[None]:
         yield
 
 
+def is_eager() -> bool:
+    """Whether no transformation of JAX's is under way."""
+    # JAX has no public way to ask this. Without it, only first calls are slower.
+    return getattr(jax._src.core, "trace_state_clean", lambda: False)()
+
+
 def _target() -> str:
     """What is being traced for: "portable", "any" platform, or the "cpu" about to run it."""
     if portable():
         return "portable"
-    # JAX has no public way to ask this. Without it, only first calls are slower.
-    at_top = getattr(jax._src.core, "trace_state_clean", lambda: False)
-    return "cpu" if at_top() and jax.default_backend() == "cpu" else _tracing_for.get()
+    return "cpu" if is_eager() and platform() == "cpu" else _tracing_for.get()
 
 
 def varying_arrays(args: tuple) -> tuple:
@@ -54,7 +64,7 @@ def varying_arrays(args: tuple) -> tuple:
     return jax.tree.map(lambda x: varying(x) if eqx.is_array(x) else x, args)
 
 
-def _compiler(build: Callable[..., Any], fn: Callable[..., T], **options: Any) -> Callable[..., T]:
+def compiler(build: Callable[..., Any], fn: Callable[..., T], **options: Any) -> Callable[..., T]:
     """Wrap `fn` by `build`, a jit, once for each target. `options` apply to eager CPU calls."""
     # jaxlib 0.9 still has its older code generator, which compiles in about half the time.
     if jax.__version__.startswith("0.9."):
@@ -64,17 +74,15 @@ def _compiler(build: Callable[..., Any], fn: Callable[..., T], **options: Any) -
     def compiled(target: str, eager: bool) -> Callable[..., T]:
         @functools.wraps(fn)
         def traced(*args: Any, **kwargs: Any) -> T:
-            token = _tracing_for.set(target)
-            try:
-                with numerics():
-                    return fn(*varying_arrays(args), **kwargs)
-            finally:
-                _tracing_for.reset(token)
+            note_new_program()
+            with setting(_tracing_for, target), setting(in_host_kernel, False), numerics():
+                return fn(*varying_arrays(args), **kwargs)
 
         return build(traced, **({"compiler_options": options} if eager and options else {}))
 
     @functools.wraps(fn)
     def call(*args: Any, **kwargs: Any) -> T:
+        make_room()
         target = _target()
         eager = target == "cpu" and _tracing_for.get() == "any"
         if not (eager and is_middling(args)):
@@ -85,24 +93,12 @@ def _compiler(build: Callable[..., Any], fn: Callable[..., T], **options: Any) -
     return call
 
 
-def kernel(fn: Callable[..., T]) -> Callable[..., T]:
-    """Compile `fn` under `numerics`. Keyword-only parameters are static, and NumPy is accepted."""
-    parameters = inspect.signature(fn).parameters.values()
-    static = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
-    return _compiler(functools.partial(jax.jit, static_argnames=static), fn)
-
-
-def filter_kernel(fn: Callable[..., T]) -> Callable[..., T]:
-    """Like `kernel`, for large programs whose arguments mix arrays with other objects."""
-    return _compiler(eqx.filter_jit, fn, xla_backend_optimization_level=1)
-
-
 def by_platform(*args: Any, default: Callable[..., T], **native: Callable[..., T]) -> T:
     """Call the `native` version for the platform being compiled for, or the portable `default`."""
     if portable():
         return default(*args)
-    if _tracing_for.get() in native:
-        return native[_tracing_for.get()](*args)
+    if (target := "cpu" if hosting.get() else _tracing_for.get()) in native:
+        return native[target](*args)
     branches = {
         name: lambda *x, f=f: varying(f(*x)) for name, f in {"default": default, **native}.items()
     }
@@ -111,14 +107,15 @@ def by_platform(*args: Any, default: Callable[..., T], **native: Callable[..., T
 
 def prefers_lapack() -> bool:
     """Whether scalar-heavy factorisations are cheap here. This steers speed, never results."""
-    return not portable() and jax.default_backend() == "cpu"
+    return not portable() and platform() == "cpu"
 
 
 def is_concrete(*trees: Any) -> bool:
-    """Whether no leaf is being traced by a JAX transformation."""
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    """Whether the value of every leaf may be looked at: none is traced, or inside a kernel."""
+    hidden = ARRAYS if in_host_kernel.get() else jax.core.Tracer
+    return not any(isinstance(leaf, hidden) for leaf in jax.tree.leaves(trees))
 
 
 def frozen(tree: T) -> T:
     """The same values with no derivative."""
-    return jax.tree.map(lax.stop_gradient, tree)
+    return tree if hosting.get() else jax.tree.map(lax.stop_gradient, tree)

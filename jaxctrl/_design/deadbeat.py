@@ -2,15 +2,15 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Inexact, Int
 
-from .._core.derivatives import bounded_loop
+from .._core.backend import xp
+from .._core.derivatives import bounded_loop, custom_jvp
+from .._core.executor import entry, kernel
 from .._core.inputs import MatrixLike, as_pair, complex_dtype
 from .._core.record import Record
 from .._core.status import nan_unless
-from .._core.tracing import kernel, numerics
+from .._core.tracing import numerics
 from .._linalg.basics import adjoint, segment_sizes
 from .requested import prepare, raise_for_poles
 
@@ -23,6 +23,7 @@ class Deadbeat(Record):
     status: Int[Array, ""]
 
 
+@entry
 def deadbeat(A: MatrixLike, B: MatrixLike) -> Deadbeat:
     """The K of least Frobenius norm that makes A - BK nilpotent with the shortest Jordan chains.
 
@@ -44,10 +45,10 @@ def deadbeat(A: MatrixLike, B: MatrixLike) -> Deadbeat:
     return result
 
 
-@jax.custom_jvp
+@custom_jvp
 def _pseudoinverse(M: Array, rank: Array) -> Array:
-    U, values, Vh = jnp.linalg.svd(jnp.nan_to_num(M), full_matrices=False)
-    return adjoint(Vh) * jnp.where(jnp.arange(len(values)) < rank, 1 / values, 0) @ adjoint(U)
+    U, values, Vh = xp.linalg.svd(xp.nan_to_num(M), full_matrices=False)
+    return adjoint(Vh) * xp.where(xp.arange(len(values)) < rank, 1 / values, 0) @ adjoint(U)
 
 
 @_pseudoinverse.defjvp
@@ -64,20 +65,20 @@ def _clear(state: Any) -> Any:
     inverse = _pseudoinverse(P @ B, stairs[0])
     beyond = (P - P @ B @ inverse) @ A @ P
     rest = _pseudoinverse(beyond, stairs[1:].sum()) @ beyond
-    return A, B, K + inverse @ A @ (P - rest), rest, jnp.append(stairs[1:], 0)
+    return A, B, K + inverse @ A @ (P - rest), rest, xp.append(stairs[1:], 0)
 
 
 @kernel
 def _deadbeat(A: Array, B: Array) -> tuple[Deadbeat, Array]:
     n = len(A)
-    x = prepare(A, B, jnp.zeros(n, complex_dtype(A.dtype)))
+    x = prepare(A, B, xp.zeros(n, complex_dtype(A.dtype)))
     stairs = segment_sizes(x.stairs.level, n)
-    steps = (stairs > 0).sum(dtype=jnp.int32)
-    reached = x.scale[:, None] * x.Q * (jnp.arange(n) < x.stairs.rank)
-    identity = jnp.eye(n, dtype=A.dtype)
+    steps = (stairs > 0).sum(dtype=xp.int32)
+    reached = x.scale[:, None] * x.Q * (xp.arange(n) < x.stairs.rank)
+    identity = xp.eye(n, dtype=A.dtype)
     whole = x.stairs.rank == n
-    reached = jnp.where(whole, identity, reached)
+    reached = xp.where(whole, identity, reached)
     P = reached @ _pseudoinverse(reached, x.stairs.rank)
-    start = A, B, jnp.zeros_like(B.T), P, stairs.astype(x.scale.dtype)
+    start = A, B, xp.zeros_like(B.T), P, stairs.astype(x.scale.dtype)
     K = bounded_loop(steps, _clear, start, n)[2]
     return Deadbeat(nan_unless(x.status == 0, K), steps, x.status), x.culprit

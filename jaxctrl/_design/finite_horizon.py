@@ -1,16 +1,16 @@
 """The linear-quadratic regulator over a finite horizon."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
 from .._core import flow
+from .._core.backend import xp
 from .._core.derivatives import bounded_loop
+from .._core.executor import entry, kernel
 from .._core.inputs import MatrixLike, as_dense, as_inexact, check_count, check_shape
 from .._core.record import Record
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
-from .._core.tracing import is_concrete, kernel
+from .._core.tracing import is_concrete
 from .._equations.riccati import make_problem
 from .._equations.riccati_problem import Problem
 from .._equations.riccati_starts import doubled, hamiltonian
@@ -32,6 +32,7 @@ class Schedule(Record):
     status: Int[Array, ""]
 
 
+@entry
 def finite_lqr(
     sys: LinearSystem,
     Q: MatrixLike,
@@ -81,9 +82,7 @@ def _schedule(
     problem, rows, inputs, columns = problem.balanced(discrete)
     n = len(problem.A)
     end = (
-        jnp.zeros_like(problem.A)
-        if terminal is None
-        else hermitian(terminal) / rows / rows[:, None]
+        xp.zeros_like(problem.A) if terminal is None else hermitian(terminal) / rows / rows[:, None]
     )
     if discrete:
 
@@ -91,19 +90,19 @@ def _schedule(
             return X + sum(problem.terms(X, problem.gain(X, True), True))
     else:
         M = hamiltonian(*problem.uncoupled()) * period
-        parts = jnp.maximum(power_of_two(4 * norm1(M)), 1)
+        parts = xp.maximum(power_of_two(4 * norm1(M)), 1)
         motion = exponential(-M / parts)
-        A = jnp.linalg.inv(motion[:n, :n])
+        A = xp.linalg.inv(motion[:n, :n])
         short = A, hermitian(A @ motion[:n, n:]), hermitian(motion[n:, :n] @ A)
-        A, G, H = bounded_loop(jnp.round(jnp.log2(parts)).astype(jnp.int32), doubled, short, 64)
+        A, G, H = bounded_loop(xp.round(xp.log2(parts)).astype(xp.int32), doubled, short, 64)
 
         def back(X: Array) -> Array:
-            return H + adjoint(A) @ X @ jnp.linalg.solve(jnp.eye(n, dtype=A.dtype) + G @ X, A)
+            return H + adjoint(A) @ X @ xp.linalg.solve(xp.eye(n, dtype=A.dtype) + G @ X, A)
 
     _, X = flow.scan(lambda X, _: (hermitian(back(X)),) * 2, end, length=steps, reverse=True)
-    X = jnp.concatenate([X, end[None]])
-    K = jax.vmap(lambda X: problem.gain(X, discrete))(X[1:] if discrete else X)
+    X = xp.concatenate([X, end[None]])
+    K = flow.vmap(lambda X: problem.gain(X, discrete))(X[1:] if discrete else X)
     X, K = rows[:, None] * X * rows, inputs[:, None] * K * columns
     X = X if inverse is None else adjoint(inverse) @ X @ inverse
     status = first_failure(*checks, (~all_finite(X, K), Status.SINGULAR_EQUATION))
-    return nan_unless(status == 0, Schedule(period * jnp.arange(steps + 1), K, X, status))
+    return nan_unless(status == 0, Schedule(period * xp.arange(steps + 1), K, X, status))

@@ -4,17 +4,17 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Inexact, Int
 
 from .._core import flow
+from .._core.backend import sla, xp
 from .._core.derivatives import with_expansion
+from .._core.executor import entry, kernel
 from .._core.inputs import MatrixLike, as_2d, as_inexact, check_shape, densify, epsilon
 from .._core.record import Record
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
-from .._core.tracing import frozen, kernel
+from .._core.tracing import frozen
 from .._equations.methods import check_choice
 from .._linalg.basics import adjoint, hermitian, is_singular, largest
 from .._systems.base import LinearSystem
@@ -49,10 +49,12 @@ class Filtered(Record):
     status: Int[Array, ""]
 
     @property
+    @entry
     def covariances(self) -> Inexact[Array, "k n n"]:
-        return jnp.matmul(self.factors, adjoint(self.factors), precision="highest")
+        return xp.matmul(self.factors, adjoint(self.factors), precision="highest")
 
 
+@entry
 def kalman_filter(
     sys: LinearSystem,
     Q: MatrixLike,
@@ -102,7 +104,7 @@ def kalman_filter(
         check_shape("G", G, (n, None), A=model.A)
     q = n if G is None else G.shape[1]
     Q, R, P0 = (_covariance(*x) for x in (("Q", Q, q), ("R", R, p), ("P0", P0, n)))
-    x0 = jnp.broadcast_to(x0, (n,)) if x0.ndim == 0 else x0[:, 0] if x0.shape == (n, 1) else x0
+    x0 = xp.broadcast_to(x0, (n,)) if x0.ndim == 0 else x0[:, 0] if x0.shape == (n, 1) else x0
     check_shape("x0", x0, (n,), A=model.A)
     kind = type(method)
     if kind is Auto:
@@ -120,36 +122,38 @@ def _covariance(name: str, M: Any, size: int) -> Array:
         M = as_2d(densify(name, M))
         check_shape(name, M, (size, size), **{"what it is the covariance of": np.empty(size)})
         return M
-    return M * jnp.eye(size, dtype=M.dtype)
+    return M * xp.eye(size, dtype=M.dtype)
 
 
 def _expansion(context: tuple[Data, Track], change: tuple) -> Track:
     """The textbook recursion, held at the covariances that the factors give."""
     data, track = context
-    A, C, G, Q, R, x0, P0, y, pushes = jax.tree.map(jnp.add, data[:-1], change)
-    identity, noise = jnp.eye(len(A), dtype=A.dtype), G @ hermitian(Q) @ adjoint(G)
+    A, C, G, Q, R, x0, P0, y, pushes = jax.tree.map(xp.add, data[:-1], change)
+    identity, noise = xp.eye(len(A), dtype=A.dtype), G @ hermitian(Q) @ adjoint(G)
 
     def moved(L: Array, P: Array) -> Array:
-        diagonal = jnp.abs(jnp.diagonal(L))
-        safe = L + jnp.diag(diagonal <= epsilon(L) * largest(L, 1))
-        half = solve_triangular(safe, P - frozen(P), lower=True)
-        return L @ jnp.linalg.cholesky(identity + solve_triangular(safe, adjoint(half), lower=True))
+        diagonal = xp.abs(xp.diagonal(L))
+        safe = L + xp.diag(diagonal <= epsilon(L) * largest(L, 1))
+        half = sla.solve_triangular(safe, P - frozen(P), lower=True)
+        return L @ xp.linalg.cholesky(
+            identity + sla.solve_triangular(safe, adjoint(half), lower=True)
+        )
 
     def step(state: tuple[Array, Array], given: tuple) -> tuple[tuple[Array, Array], Track]:
         (x, P), (y, push, seen, before, after) = state, given
         P = before @ adjoint(before) + (P - frozen(P))
-        c, r = C * seen[:, None], jnp.where(seen[:, None] & seen, hermitian(R), jnp.diag(~seen))
-        S, innovation = c @ P @ adjoint(c) + r, jnp.where(seen, y - C @ x, 0)
-        solved = jnp.linalg.solve(S, jnp.column_stack([c @ P, innovation]))
+        c, r = C * seen[:, None], xp.where(seen[:, None] & seen, hermitian(R), xp.diag(~seen))
+        S, innovation = c @ P @ adjoint(c) + r, xp.where(seen, y - C @ x, 0)
+        solved = xp.linalg.solve(S, xp.column_stack([c @ P, innovation]))
         gain = adjoint(solved[:, :-1])
         mean, kept = x + gain @ innovation, identity - gain @ c
         posterior = kept @ P @ adjoint(kept) + gain @ r @ adjoint(gain)
-        figures = (innovation.conj() @ solved[:, -1]).real, jnp.linalg.slogdet(S)[1]
+        figures = (innovation.conj() @ solved[:, -1]).real, xp.linalg.slogdet(S)[1]
         track = Track(x, moved(before, P), mean, moved(after, posterior), *figures)
         return (A @ mean + push, hermitian(A @ posterior @ adjoint(A) + noise)), track
 
     series = y, pushes, data.seen, track.predicted_factors, track.factors
-    return flow.scan(jax.checkpoint(step), (x0, hermitian(P0)), series)[1]
+    return flow.scan(flow.checkpoint(step), (x0, hermitian(P0)), series)[1]
 
 
 @kernel
@@ -166,18 +170,18 @@ def _filter(
     kind: type,
 ) -> Filtered:
     A, B, C, D, E = model
-    seen = ~jnp.isnan(y)
-    y = jnp.where(seen, y, 0)
+    seen = ~xp.isnan(y)
+    y = xp.where(seen, y, 0)
     checks = (
         (~all_finite(model, G, Q, R, x0, P0, y, u), Status.NOT_FINITE),
         (is_singular(E), Status.SINGULAR_E),
         # Slight asymmetry is averaged away, but this much means a factor given by mistake.
         (sum(largest(M - adjoint(M)) > largest(M) / 10 for M in (Q, R, P0)), Status.NOT_HERMITIAN),
     )
-    G = jnp.eye(len(A), dtype=A.dtype) if G is None else G
+    G = xp.eye(len(A), dtype=A.dtype) if G is None else G
     if E is not None:
-        A, B, G = (jnp.linalg.solve(E, M) for M in (A, B, G))
-    u = jnp.zeros((len(y), B.shape[1]), y.dtype) if u is None else u
+        A, B, G = (xp.linalg.solve(E, M) for M in (A, B, G))
+    u = xp.zeros((len(y), B.shape[1]), y.dtype) if u is None else u
     U = observer_hessenberg(*frozen((A, C))) if kind is Hessenberg else None
     if U is not None:
         A, P0 = (adjoint(U) @ M @ U for M in (A, P0))
@@ -190,7 +194,7 @@ def _filter(
     sound = all_finite(track)
     track = with_expansion(track, data[:-1], _expansion, (data, track))
     # Complex noise is circular, and has twice as many real dimensions.
-    constant, share = (np.log(np.pi), 1) if jnp.iscomplexobj(A) else (np.log(2 * np.pi), 0.5)
+    constant, share = (np.log(np.pi), 1) if xp.iscomplexobj(A) else (np.log(2 * np.pi), 0.5)
     total = (
         track.surprise.sum()
         + track.spread.sum()

@@ -1,13 +1,13 @@
 """Linear-quadratic regulators and estimators."""
 
-import warnings
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
 from .._analysis.large import large_model
+from .._core.backend import xp
+from .._core.executor import entry, kernel
 from .._core.inputs import (
     DENSE_LIMIT,
     MatrixLike,
@@ -19,7 +19,8 @@ from .._core.inputs import (
 )
 from .._core.record import Record
 from .._core.status import require_eager
-from .._core.tracing import kernel, numerics
+from .._core.tracing import numerics
+from .._core.warn import warn
 from .._equations.low_rank import riccati_lowrank
 from .._equations.riccati import RiccatiMethod, make_problem, solve_riccati
 from .._linalg.basics import adjoint, apply, scattered
@@ -45,6 +46,7 @@ class Estimator(Record):
     status: Int[Array, ""]
 
 
+@entry
 def lqr(
     sys: LinearSystem,
     Q: MatrixLike,
@@ -85,19 +87,19 @@ def _cost_factor(model: Model, Q: MatrixLike, S: MatrixLike) -> Array | None:
     )
     if Q is not None and S is None and Q.shape in ((p, p), (n, n)):
         require_eager("lqr", Q)
-        basis = jnp.eye(p, dtype=model.D.dtype)
+        basis = xp.eye(p, dtype=model.D.dtype)
         if Q.shape == (n, n):
-            basis = jnp.linalg.qr(apply(Q, scattered((n, _PROBES), model.D.dtype)))[0]
-        values, vectors = jnp.linalg.eigh(adjoint(basis) @ apply(Q, basis))
-        floor = epsilon(values) ** 0.8 * jnp.abs(values).max()
+            basis = xp.linalg.qr(apply(Q, scattered((n, _PROBES), model.D.dtype)))[0]
+        values, vectors = xp.linalg.eigh(adjoint(basis) @ apply(Q, basis))
+        floor = epsilon(values) ** 0.8 * xp.abs(values).max()
         kept = np.asarray(values > floor) | (np.arange(len(values)) == len(values) - 1)
         if values[0] >= -floor and (Q.shape == (p, p) or not kept.all()):
-            factor = adjoint(basis @ vectors[:, kept] * jnp.sqrt(jnp.abs(values[kept])))
+            factor = adjoint(basis @ vectors[:, kept] * xp.sqrt(xp.abs(values[kept])))
             return factor @ model.C if Q.shape == (p, p) else factor
     if n <= DENSE_LIMIT:
         note = f"lqr: only a low-rank Q without S has a sparse route; {n} dense states take minutes"
         if Q is None or Q.shape == (n, n):
-            warnings.warn(note, stacklevel=4)
+            warn(note)
         return None
     raise ValueError(
         f"lqr: beyond {DENSE_LIMIT} states S must be None, and Q positive "
@@ -106,7 +108,7 @@ def _cost_factor(model: Model, Q: MatrixLike, S: MatrixLike) -> Array | None:
     )
 
 
-@numerics()
+@entry
 def lqe(
     sys: LinearSystem,
     Q: MatrixLike,
@@ -146,10 +148,10 @@ def lqe(
 
 @kernel
 def _filter_gain(P: Array, C: Array, R: Array) -> Array:
-    return adjoint(jnp.linalg.solve(C @ P @ adjoint(C) + R, C @ P))
+    return adjoint(xp.linalg.solve(C @ P @ adjoint(C) + R, C @ P))
 
 
-@numerics()
+@entry
 def lqg(
     sys: LinearSystem,
     Q: MatrixLike,

@@ -2,15 +2,17 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 from jaxtyping import Array, Inexact, Int
 
 from .._analysis.large import LARGE
 from .._analysis.stability import is_stable
+from .._core.backend import xp
+from .._core.executor import entry, kernel
 from .._core.inputs import MatrixLike, densify, epsilon
 from .._core.record import Record
+from .._core.sparse import transposed
 from .._core.status import Status, first_failure, nan_unless, raise_if_failed
-from .._core.tracing import frozen, kernel, numerics
+from .._core.tracing import frozen
 from .._linalg.basics import adjoint, apply, largest, norm1, scattered
 from .._systems.explicit import dense_model
 from .._systems.second_order import SecondOrder
@@ -28,10 +30,12 @@ class MechanicalFeedback(Record):
     status: Int[Array, ""]
 
     @property
+    @entry
     def position(self) -> Inexact[Array, "m n"]:
         return self.K[..., : self.K.shape[-1] // 2]
 
     @property
+    @entry
     def velocity(self) -> Inexact[Array, "m n"]:
         return self.K[..., self.K.shape[-1] // 2 :]
 
@@ -41,6 +45,7 @@ def _check(sys: Any) -> None:
         raise TypeError(f"sys must be a SecondOrder, not {type(sys).__name__}")
 
 
+@entry
 def place_modes(
     sys: SecondOrder, old: MatrixLike, new: MatrixLike, *, method: PlacementMethod = Auto()
 ) -> MechanicalFeedback:
@@ -55,7 +60,7 @@ def place_modes(
     return MechanicalFeedback(placed.K, placed.status)
 
 
-@numerics()
+@entry
 def stabilize(sys: SecondOrder, *, damping: Any = None) -> MechanicalFeedback:
     """Feedback that makes a second-order system stable, without computing any mode.
 
@@ -72,18 +77,18 @@ def stabilize(sys: SecondOrder, *, damping: Any = None) -> MechanicalFeedback:
     if damping is None:
         A, B, C, _, E = dense_model(sys)
         stiffness, mass = (norm1(densify(name, M)) for name, M in (("K", sys.K), ("M", sys.M)))
-        stiffness = jnp.where(stiffness > 0, stiffness, mass)
-        Q = jnp.diag(jnp.repeat(jnp.stack([stiffness, mass]), len(sys.B)))
+        stiffness = xp.where(stiffness > 0, stiffness, mass)
+        Q = xp.diag(xp.repeat(xp.stack([stiffness, mass]), len(sys.B)))
         design = lqr(StateSpace(A, B, C, E=E), Q, norm1(B) ** 2 / stiffness)
         return MechanicalFeedback(design.K, design.status)
-    K = jnp.hstack([0 * sys.B.T, damping * adjoint(sys.B)])
+    K = xp.hstack([0 * sys.B.T, damping * adjoint(sys.B)])
     if sys.n_states <= LARGE:
         A, B, C, _, E = dense_model(sys)
         status = first_failure((~is_stable(StateSpace(A - B @ K, B, C, E=E)), Status.UNSTABLE))
     else:
         status = first_failure(
             (~_is_symmetric(frozen(sys)), Status.NOT_HERMITIAN),
-            (~(jnp.asarray(damping) > 0), Status.UNSTABLE),
+            (~(xp.asarray(damping) > 0), Status.UNSTABLE),
         )
     raise_if_failed(status, "stabilize", UNSTABLE="damping alone does not suffice; leave it out")
     return MechanicalFeedback(nan_unless(status == 0, K), status)
@@ -92,5 +97,5 @@ def stabilize(sys: SecondOrder, *, damping: Any = None) -> MechanicalFeedback:
 @kernel
 def _is_symmetric(sys: SecondOrder) -> Array:
     x = scattered((len(sys.B),), sys.B.real.dtype)
-    pairs = [(apply(M, x), apply(M.T, x).conj()) for M in (sys.M, sys.K)]
-    return jnp.stack([largest(a - b) <= epsilon(x) ** 0.7 * largest(a) for a, b in pairs]).all()
+    pairs = [(apply(M, x), apply(transposed(M), x).conj()) for M in (sys.M, sys.K)]
+    return xp.stack([largest(a - b) <= epsilon(x) ** 0.7 * largest(a) for a, b in pairs]).all()

@@ -2,19 +2,19 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
 from .._core import flow
+from .._core.backend import ARRAYS, lax, xp
 from .._core.derivatives import without_derivative
+from .._core.executor import entry, kernel
 from .._core.inputs import MatrixLike, as_dense, check_shape, epsilon
 from .._core.operands import operands
 from .._core.record import Record
+from .._core.sizes import known
+from .._core.sparse import to_dense, transposed
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
-from .._core.tracing import kernel, numerics
 from .._linalg.assignment import by_deflation
 from .._linalg.balance import canonical_scaling, similar
 from .._linalg.basics import adjoint, largest, safe_norm, scattered, unit_columns
@@ -41,6 +41,7 @@ class ObserverEquation(Record):
     status: Int[Array, ""]
 
 
+@entry
 def sylvester_observer(A: MatrixLike, C: MatrixLike, poles: MatrixLike) -> ObserverEquation:
     """Solve XA - FX = GC for X, G and an F with these k poles: z' = Fz + XBu + Gy then tracks Xx.
 
@@ -58,7 +59,7 @@ def sylvester_observer(A: MatrixLike, C: MatrixLike, poles: MatrixLike) -> Obser
         raise ValueError(f"there must be from 1 to {len(Ct)} poles, not {len(poles)}")
     result, lonely = _solve(*without_derivative((A, Ct, poles), "sylvester_observer"))
     hints = {"UNCONTROLLABLE": "the outputs see fewer states than there are poles"}
-    if not isinstance(result.status, jax.core.Tracer) and result.status == Status.NOT_CONJUGATE:
+    if known(result.status) == Status.NOT_CONJUGATE:
         raise_for_poles(result.status, lonely, "sylvester_observer")
     raise_if_failed(result.status, "sylvester_observer", **hints)
     return result
@@ -71,12 +72,12 @@ def _by_staircase(A: Array, B: Array, poles: Array) -> tuple[Array, Array, Array
     stairs = staircase(*normalised(A, B), None)
     Q = full_basis(*normalised(A, B), stairs)
     K, U = by_deflation(adjoint(Q) @ A @ Q, adjoint(Q) @ B, poles, stairs.rank)
-    V = jnp.linalg.qr(scale[:, None] * Q @ U[:, : len(poles)])[0]
+    V = xp.linalg.qr(scale[:, None] * Q @ U[:, : len(poles)])[0]
     return V, K @ adjoint(Q) / scale @ V, stairs.rank >= len(poles)
 
 
 def _by_arnoldi(A: Any, B: Array, poles: Array) -> tuple[Array, Array, Array]:
-    mix = (scattered(B.shape[1:], B.real.dtype) + 1.5) / jnp.where(
+    mix = (scattered(B.shape[1:], B.real.dtype) + 1.5) / xp.where(
         largest(B, 0) > 0, largest(B, 0), 1
     )
 
@@ -89,27 +90,27 @@ def _by_arnoldi(A: Any, B: Array, poles: Array) -> tuple[Array, Array, Array]:
         length = safe_norm(v)
         return (V.at[given[0]].set(v / length), v / length), length / before
 
-    start = jnp.zeros_like(poles, shape=(len(poles), len(B))), (B @ mix).astype(poles.dtype)
-    (V, _), novelty = flow.scan(step, start, (jnp.arange(len(poles)), poles))
-    V = V.T if jnp.iscomplexobj(B) else real_span(V.T)[0]
-    solved, _ = coefficients(jnp.column_stack([V, B @ mix]), times(A, V))
-    return V, jnp.outer(mix, solved[-1]), ~(novelty.min() < epsilon(B) ** 0.7)
+    start = xp.zeros_like(poles, shape=(len(poles), len(B))), (B @ mix).astype(poles.dtype)
+    (V, _), novelty = flow.scan(step, start, (xp.arange(len(poles)), poles))
+    V = V.T if xp.iscomplexobj(B) else real_span(V.T)[0]
+    solved, _ = coefficients(xp.column_stack([V, B @ mix]), times(A, V))
+    return V, xp.outer(mix, solved[-1]), ~(novelty.min() < epsilon(B) ** 0.7)
 
 
 @kernel
 def _solve(A: Any, Ct: Array, poles: Array) -> tuple[ObserverEquation, Array]:
-    finite, At = all_finite(A, Ct, poles), A.T
-    poles, lonely = ordered(poles, not jnp.iscomplexobj(Ct))
-    if not isinstance(A, jax.Array) and len(poles) == len(Ct):
-        At = At.todense()
-    V, F, room = (_by_staircase if isinstance(At, jax.Array) else _by_arnoldi)(At, Ct, poles)
+    finite, At = all_finite(A, Ct, poles), transposed(A)
+    poles, lonely = ordered(poles, not xp.iscomplexobj(Ct))
+    if not isinstance(A, ARRAYS) and len(poles) == len(Ct):
+        At = to_dense(At)
+    V, F, room = (_by_staircase if isinstance(At, ARRAYS) else _by_arnoldi)(At, Ct, poles)
     moved, fed = times(At, V), Ct @ F
     H = adjoint(V) @ (moved - fed)
     size = safe_norm(moved) + safe_norm(fed)
-    residual = safe_norm(moved - fed - V @ H) / jnp.where(size > 0, size, 1)
+    residual = safe_norm(moved - fed - V @ H) / xp.where(size > 0, size, 1)
     status = first_failure(
         (~finite, Status.NOT_FINITE),
-        (~jnp.isnan(lonely), Status.NOT_CONJUGATE),
+        (~xp.isnan(lonely), Status.NOT_CONJUGATE),
         (~room, Status.UNCONTROLLABLE),
         (~(residual < epsilon(Ct) ** 0.5), Status.SINGULAR_EQUATION),
     )
@@ -122,15 +123,15 @@ def _measured_first(model: Model) -> tuple[Model, Array, Array]:
     x = explicit(model)
     p = len(x.C)
     rows = unit_columns(adjoint(lax.stop_gradient(x.C)))
-    basis, values, _ = jnp.linalg.svd(rows)
-    W = jnp.vstack([x.C, adjoint(basis[:, p:])])
-    T = jnp.linalg.inv(W)
+    basis, values, _ = xp.linalg.svd(rows)
+    W = xp.vstack([x.C, adjoint(basis[:, p:])])
+    T = xp.linalg.inv(W)
     dependent = values[-1] <= 10 * len(T) * epsilon(T) * values[0]
     status = first_failure((x.status != 0, x.status), (dependent, Status.SINGULAR_EQUATION))
     return Model(W @ x.A @ T, W @ x.B, x.C @ T, x.D, None), x.scale[:, None] * T, status
 
 
-@numerics()
+@entry
 def observer(
     sys: LinearSystem, poles: MatrixLike, *, method: PlacementMethod = Auto()
 ) -> StateSpace:
@@ -151,26 +152,26 @@ def observer(
         raise_if_failed(x.status, "observer")
         A, B, C = similar(x.A, 1 / x.scale), x.scale[:, None] * x.B, model.C
         L = checked_placement(A.T, C.T, poles, method, "observer", True).K.T
-        matrices = A - L @ C, jnp.hstack([B - L @ x.D, L]), jnp.eye(n, dtype=A.dtype), None
+        matrices = A - L @ C, xp.hstack([B - L @ x.D, L]), xp.eye(n, dtype=A.dtype), None
         return StateSpace(*nan_unless(x.status == 0, matrices), dt=sys.dt)
     if len(poles) != n - p:
         raise ValueError(f"there must be {n} poles, or {n - p} for reduced order, not {len(poles)}")
     (A, B, _, D, _), T, status = _measured_first(model)
     raise_if_failed(status, "observer", SINGULAR_EQUATION="the outputs are not independent")
     L = checked_placement(A[p:, p:].T, A[:p, p:].T, poles, method, "observer", True).K.T
-    X = jnp.hstack([-L, jnp.eye(n - p, dtype=A.dtype)])
-    lifted = jnp.vstack([jnp.eye(p, dtype=A.dtype), L])
+    X = xp.hstack([-L, xp.eye(n - p, dtype=A.dtype)])
+    lifted = xp.vstack([xp.eye(p, dtype=A.dtype), L])
     G, through = X @ A @ lifted, T @ lifted
     matrices = (
         X @ A[:, p:],
-        jnp.hstack([X @ B - G @ D, G]),
+        xp.hstack([X @ B - G @ D, G]),
         T[:, p:],
-        jnp.hstack([-through @ D, through]),
+        xp.hstack([-through @ D, through]),
     )
     return StateSpace(*nan_unless(status == 0, matrices), dt=sys.dt)
 
 
-@numerics()
+@entry
 def observer_controller(
     sys: LinearSystem, K: MatrixLike, poles: MatrixLike, *, method: PlacementMethod = Auto()
 ) -> StateSpace:
@@ -182,6 +183,6 @@ def observer_controller(
     K = as_dense(K=K, sys=watcher.D)[0]
     K = K[None] if K.ndim == 1 else K
     check_shape("K", K, (m, watcher.n_outputs), **{"the observer's output matrix": watcher.C})
-    twice, order = jnp.vstack([-K, -K]), np.roll(np.arange(watcher.n_inputs), -m)
+    twice, order = xp.vstack([-K, -K]), np.roll(np.arange(watcher.n_inputs), -m)
     A, B, C, D = watcher.A, watcher.B[:, order], twice @ watcher.C, twice @ watcher.D[:, order]
     return lft(StateSpace(A, B, C, D, dt=sys.dt), np.eye(m, dtype=int))

@@ -3,9 +3,10 @@
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._core.backend import ARRAYS, xp
+from .._core.executor import entry, kernel
 from .._core.inputs import MatrixLike, epsilon
 from .._core.operands import pencil_operands
 from .._core.status import (
@@ -16,7 +17,7 @@ from .._core.status import (
     nan_unless,
     raise_if_failed,
 )
-from .._core.tracing import frozen, is_concrete, kernel
+from .._core.tracing import frozen, is_concrete
 from .._linalg.balance import similar, state_scaling
 from .._linalg.basics import safe_norm, scattered
 from .._linalg.modes import coefficients, left_modes, real_span
@@ -26,6 +27,7 @@ from .place import Placement, PlacementMethod, checked_placement
 from .requested import as_poles
 
 
+@entry
 def place_partial(
     A: MatrixLike,
     B: MatrixLike,
@@ -65,11 +67,11 @@ def place_partial(
 def _project(A: Any, E: Any, B: Array, old: Array) -> tuple[Array, Array, Array, Array]:
     """The modes' own A and B, the rows that give their states, and a status."""
     finite, scale = all_finite(A, E, B, old), 1
-    if E is None and isinstance(A, Array):
+    if E is None and isinstance(A, ARRAYS):
         scale = state_scaling(A)
         A, B = similar(A, scale), B / scale[:, None]
-    W, closed = left_modes(A, E, old), jnp.asarray(True)
-    if not jnp.iscomplexobj(B):
+    W, closed = left_modes(A, E, old), xp.asarray(True)
+    if not xp.iscomplexobj(B):
         W, closed = real_span(W)
     rows = times(E, W, True)
     H, residual = coefficients(rows, times(A, W, True))
@@ -81,12 +83,12 @@ def _project(A: Any, E: Any, B: Array, old: Array) -> tuple[Array, Array, Array,
     )
     # An input that is at right angles to the modes, up to rounding, does not reach them.
     inputs = W.T @ B
-    noise = epsilon(B) ** 0.8 * jnp.linalg.norm(frozen(B), axis=0)
-    inputs = jnp.where(jnp.linalg.norm(frozen(inputs), axis=0) > noise, inputs, 0)
+    noise = epsilon(B) ** 0.8 * xp.linalg.norm(frozen(B), axis=0)
+    inputs = xp.where(xp.linalg.norm(frozen(inputs), axis=0) > noise, inputs, 0)
     return H.T, inputs, rows.T / scale, status
 
 
 @kernel
 def _lifted(small: Placement, rows: Array, status: Array) -> Placement:
     result = nan_unless(status == 0, eqx.tree_at(lambda x: x.K, small, small.K @ rows))
-    return eqx.tree_at(lambda x: x.status, result, jnp.where(status != 0, status, small.status))
+    return eqx.tree_at(lambda x: x.status, result, xp.where(status != 0, status, small.status))

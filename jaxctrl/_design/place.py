@@ -1,20 +1,21 @@
 """Pole placement by state feedback."""
 
-import warnings
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
+from .._core.backend import xp
 from .._core.derivatives import without_derivative
+from .._core.executor import entry, kernel
 from .._core.inputs import MatrixLike, as_pair, check_count, epsilon
 from .._core.loops import when
 from .._core.record import Record
 from .._core.sizes import known
 from .._core.status import Status, first_failure, nan_unless
-from .._core.tracing import frozen, is_concrete, kernel
+from .._core.tracing import frozen, is_concrete
+from .._core.warn import warn
 from .._equations.methods import Schur, check_choice
 from .._linalg.assignment import by_deflation, by_rq, by_schur
 from .._linalg.balance import similar, state_scaling
@@ -50,6 +51,7 @@ class Placement(Record):
     status: Int[Array, ""]
 
 
+@entry
 def place(
     A: MatrixLike, B: MatrixLike, poles: MatrixLike, *, method: PlacementMethod = Auto()
 ) -> Placement:
@@ -90,10 +92,9 @@ def checked_placement(
         method = Hessenberg()
     result, culprit = (_stages if is_concrete(A, B, poles) else _compiled)(A, B, poles, method)
     if known(result.status) == Status.INACCURATE:
-        warnings.warn(
+        warn(
             f"{where}: the problem is so ill-conditioned that a pole lands "
-            f"{float(frozen(result.error)):.0%} off",
-            stacklevel=3,
+            f"{float(frozen(result.error)):.0%} off"
         )
     else:
         raise_for_poles(result.status, culprit, where, dual)
@@ -107,10 +108,10 @@ def _judged(A: Array, B: Array, poles: Array, x: Prepared, K: Array) -> Placemen
     scale = state_scaling(closed)
     values, V = eigenvectors(similar(closed, scale))
     values, V = values[matching(poles, values)], scale[:, None] * V
-    sizes = jnp.abs(poles)
-    sizes = jnp.where(sizes > 0, sizes, jnp.where(sizes.max() > 0, sizes.max(), 1))
-    spread = jnp.linalg.svd(jnp.nan_to_num(V / jnp.linalg.norm(V, axis=0)), compute_uv=False)
-    error = jnp.nan_to_num((jnp.abs(values - poles) / sizes).max(), nan=jnp.inf, posinf=jnp.inf)
+    sizes = xp.abs(poles)
+    sizes = xp.where(sizes > 0, sizes, xp.where(sizes.max() > 0, sizes.max(), 1))
+    spread = xp.linalg.svd(xp.nan_to_num(V / xp.linalg.norm(V, axis=0)), compute_uv=False)
+    error = xp.nan_to_num((xp.abs(values - poles) / sizes).max(), nan=xp.inf, posinf=xp.inf)
     return Placement(K, values, error, spread[0] / spread[-1], x.status)
 
 
@@ -126,9 +127,9 @@ def _attempt(A: Array, B: Array, poles: Array, method: Any) -> tuple[Prepared, P
     elif isinstance(method, Schur):
         K = by_schur(*fixed)
     else:
-        K = jnp.zeros_like(B.T) if single else by_deflation(*fixed, x.stairs.rank)[0]
+        K = xp.zeros_like(B.T) if single else by_deflation(*fixed, x.stairs.rank)[0]
     if single:
-        unique = by_rq(jnp.triu(x.A, -1), x.B[0, 0], x.poles)[None]
+        unique = by_rq(xp.triu(x.A, -1), x.B[0, 0], x.poles)[None]
         K = unique if isinstance(method, Hessenberg) else K + (unique - frozen(unique))
     result = _judged(A, B, poles, x, K)
     doubtful = (
@@ -141,16 +142,16 @@ def _attempt(A: Array, B: Array, poles: Array, method: Any) -> tuple[Prepared, P
 def _by_deflation(operands: tuple, old: Placement) -> Placement:
     A, B, poles, x = operands
     new = _judged(A, B, poles, x, by_deflation(x.A, x.B, x.poles, x.stairs.rank)[0])
-    better = (x.stairs.rank < len(A)) | (new.error < old.error / 10) | jnp.isinf(old.error)
-    return jax.tree.map(lambda a, b: jnp.where(better, a, b), new, old)
+    better = (x.stairs.rank < len(A)) | (new.error < old.error / 10) | xp.isinf(old.error)
+    return jax.tree.map(lambda a, b: xp.where(better, a, b), new, old)
 
 
 @kernel
 def _final(first: Placement, result: Placement) -> Placement:
     status = first_failure(
-        (result.status != 0, result.status), (jnp.isinf(result.error), Status.OVERFLOW)
+        (result.status != 0, result.status), (xp.isinf(result.error), Status.OVERFLOW)
     )
-    K = result.K + jnp.nan_to_num(first.K - frozen(first.K))
+    K = result.K + xp.nan_to_num(first.K - frozen(first.K))
     fields = nan_unless(status == 0, (K, result.poles, result.error, result.condition))
     return Placement(
         *fields, first_failure((status != 0, status), (result.error > _FAR_OFF, Status.INACCURATE))

@@ -2,11 +2,11 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from .._core import flow
+from .._core.backend import xp
 from .._core.inputs import as_inexact, complex_dtype, epsilon
 from .._core.sizes import known
 from .._core.status import Status, all_finite, first_failure, raise_if_failed
@@ -33,27 +33,27 @@ def ordered(poles: Array, real: bool) -> tuple[Array, Array]:
     NaN, which stands for no pole, goes last, and is also the second result if all is well.
     """
     if not real:
-        return poles[jnp.argsort(jnp.isnan(poles))], poles[0] * jnp.nan
-    gaps = jnp.abs(poles[:, None] - poles.conj()), jnp.abs(poles[:, None] - poles)
-    slack = 100 * epsilon(poles) * jnp.abs(poles)
+        return poles[xp.argsort(xp.isnan(poles))], poles[0] * xp.nan
+    gaps = xp.abs(poles[:, None] - poles.conj()), xp.abs(poles[:, None] - poles)
+    slack = 100 * epsilon(poles) * xp.abs(poles)
     alone = (gaps[0] <= slack).sum(0) < (gaps[1] <= slack).sum(0)
-    lonely = jnp.where(alone.any(), poles[jnp.argmax(alone)], jnp.nan)
-    poles = in_pairs(jnp.where(jnp.abs(poles.imag) <= slack, poles.real, poles))[0]
+    lonely = xp.where(alone.any(), poles[xp.argmax(alone)], xp.nan)
+    poles = in_pairs(xp.where(xp.abs(poles.imag) <= slack, poles.real, poles))[0]
     return poles, lonely
 
 
 def matching(values: Array, targets: Array) -> Array:
     """For each of `values` the index of its own target, closest pairs first; NaN matches last."""
     n = len(values)
-    index, top = jnp.arange(n), np.finfo(values.dtype).max
+    index, top = xp.arange(n), np.finfo(values.dtype).max
 
     def step(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         gaps, partner = state
-        i, j = jnp.divmod(jnp.argmin(gaps), n)
+        i, j = xp.argmin(gaps) // n, xp.argmin(gaps) % n
         taken = (index[:, None] == i) | (index == j)
-        return (jnp.where(taken, jnp.inf, gaps), jnp.where(index == i, j, partner)), None
+        return (xp.where(taken, xp.inf, gaps), xp.where(index == i, j, partner)), None
 
-    gaps = jnp.nan_to_num(jnp.abs(values[:, None] - targets), nan=top, posinf=top)
+    gaps = xp.nan_to_num(xp.abs(values[:, None] - targets), nan=top, posinf=top)
     return flow.scan(step, (gaps, index), length=n)[0][1]
 
 
@@ -73,28 +73,28 @@ class Prepared(NamedTuple):
 
 def prepare(A: Array, B: Array, poles: Array) -> Prepared:
     """Reduce the pair, and strike from the poles those that its uncontrollable modes supply."""
-    n, real, finite = len(A), not jnp.iscomplexobj(A), all_finite(A, B, poles)
+    n, real, finite = len(A), not xp.iscomplexobj(A), all_finite(A, B, poles)
     scale = canonical_scaling(A, B)
     A, B = similar(A, scale), B / scale[:, None]
     pair = normalised(A, B)
     stairs = staircase(*pair, None)
-    Q, left = full_basis(*pair, stairs), jnp.arange(n) >= stairs.rank
+    Q, left = full_basis(*pair, stairs), xp.arange(n) >= stairs.rank
     A, B = adjoint(Q) @ A @ Q, adjoint(Q) @ B
     poles, lonely = ordered(poles, real)
     modes, fixed = leading_eigenvalues(frozen(A), left), frozen(poles)
     partner = matching(modes, fixed)
     # Rounding scatters a mode of multiplicity k by the k-th root of its error.
-    copies = (jnp.abs(fixed[partner, None] - fixed) <= epsilon(A) ** 0.5 * jnp.abs(fixed)).sum(1)
-    root = 1 / jnp.clip(jnp.minimum(copies, n - stairs.rank), 1.5).astype(scale.dtype)
-    stuck = jnp.abs(modes - fixed[partner]) > (100 * epsilon(A)) ** root * frozen(norm1(A))
-    supplied = jnp.zeros(n, bool).at[partner].set(~jnp.isnan(modes))
-    poles = ordered(jnp.where(supplied, jnp.nan, poles), real)[0]
+    copies = (xp.abs(fixed[partner, None] - fixed) <= epsilon(A) ** 0.5 * xp.abs(fixed)).sum(1)
+    root = 1 / xp.clip(xp.minimum(copies, n - stairs.rank), 1.5).astype(scale.dtype)
+    stuck = xp.abs(modes - fixed[partner]) > (100 * epsilon(A)) ** root * frozen(norm1(A))
+    supplied = xp.zeros(n, bool).at[partner].set(~xp.isnan(modes))
+    poles = ordered(xp.where(supplied, xp.nan, poles), real)[0]
     status = first_failure(
         (~finite, Status.NOT_FINITE),
-        (~jnp.isnan(lonely), Status.NOT_CONJUGATE),
+        (~xp.isnan(lonely), Status.NOT_CONJUGATE),
         (stuck.any(), Status.UNCONTROLLABLE),
     )
-    culprit = jnp.where(jnp.isnan(lonely), modes[jnp.argmax(stuck)], frozen(lonely))
+    culprit = xp.where(xp.isnan(lonely), modes[xp.argmax(stuck)], frozen(lonely))
     return Prepared(A, B, Q, scale, stairs, poles, culprit, status)
 
 

@@ -8,15 +8,15 @@ The shifts are Ritz values, chosen for the residual that they would remove for t
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
+from .._core.backend import sla, taken_in, xp
+from .._core.executor import kernel
 from .._core.inputs import epsilon
+from .._core.sparse import transposed
 from .._core.status import Status
-from .._core.tracing import kernel
-from .._linalg.basics import adjoint, flipped, hermitian, largest, scattered
+from .._linalg.basics import adjoint, hermitian, largest, scattered
 from .._linalg.resolvent import Factorisations, times
 from .._linalg.schur import eigenvectors
 
@@ -42,23 +42,23 @@ def _advance(
 ) -> tuple[_State, Array, Array]:
     """One step, or two for a conjugate pair, from `solved` = (shift E - A)⁻¹[W, L]."""
     W, L, R, window = state
-    m, pair = W.shape[1], jnp.iscomplexobj(solved) and not jnp.iscomplexobj(W)
+    m, pair = W.shape[1], xp.iscomplexobj(solved) and not xp.iscomplexobj(W)
     U, through = solved[:, :m], solved[:, m:]
     if G.size:
-        U = U - through @ jnp.linalg.solve(R + adjoint(G) @ through, adjoint(G) @ U)
+        U = U - through @ xp.linalg.solve(R + adjoint(G) @ through, adjoint(G) @ U)
     # In the closed loop, AU = EUS + Wc or, in discrete time, EU = AUS + Wc.
     U, value = (shift * U, 1 / shift) if discrete else (-U, shift)
-    one = jnp.eye(m, dtype=W.dtype)
+    one = xp.eye(m, dtype=W.dtype)
     S, c = value * one, one
     if pair:
         a, b = value.real * one, value.imag * one
         U, S, c = (
-            jnp.hstack([U.real, U.imag]),
-            jnp.block([[a, b], [-b, a]]),
-            jnp.hstack([one, 0 * one]),
+            xp.hstack([U.real, U.imag]),
+            xp.block([[a, b], [-b, a]]),
+            xp.hstack([one, 0 * one]),
         )
     seen = adjoint(G) @ U
-    F = adjoint(seen) @ jnp.linalg.solve(R, seen) if G.size else 0 * S
+    F = adjoint(seen) @ xp.linalg.solve(R, seen) if G.size else 0 * S
     Y = adjoint(c) @ c + (adjoint(S) @ F @ S if discrete else F)
 
     def divisor(x: Array, y: Array) -> Array:
@@ -66,70 +66,70 @@ def _advance(
 
     if pair:
         P, values = (
-            jnp.block([[one, one], [1j * one, -1j * one]]),
-            jnp.repeat(jnp.stack([value, value.conj()]), m),
+            xp.block([[one, one], [1j * one, -1j * one]]),
+            xp.repeat(xp.stack([value, value.conj()]), m),
         )
         Y = (P @ (adjoint(P) @ Y @ P / divisor(values[:, None], values)) @ adjoint(P)).real / 4
     else:
         Y = Y / divisor(value, value)
-    root = solve_triangular(
-        jnp.linalg.cholesky(hermitian(Y)), jnp.eye(len(Y), dtype=Y.dtype), lower=True
+    root = sla.solve_triangular(
+        xp.linalg.cholesky(hermitian(Y)), xp.eye(len(Y), dtype=Y.dtype), lower=True
     )
     Z = U @ adjoint(root)
     seen = seen @ adjoint(root)
     if discrete:
         AZ = times(A, Z)
-        closed = AZ - L @ jnp.linalg.solve(R, seen) if G.size else AZ
-        damping = jnp.linalg.cholesky(
-            jnp.eye(len(Y), dtype=Y.dtype) + hermitian(root @ F @ adjoint(root))
+        closed = AZ - L @ xp.linalg.solve(R, seen) if G.size else AZ
+        damping = xp.linalg.cholesky(
+            xp.eye(len(Y), dtype=Y.dtype) + hermitian(root @ F @ adjoint(root))
         )
         # The columns of this matrix are orthonormal, and the new residual is their complement.
-        isometry = jnp.vstack([adjoint(damping) @ jnp.linalg.solve(adjoint(root), S), c]) @ adjoint(
+        isometry = xp.vstack([adjoint(damping) @ xp.linalg.solve(adjoint(root), S), c]) @ adjoint(
             root
         )
-        rest = jnp.linalg.qr(isometry, mode="complete")[0][:, len(Y) :]
-        W = jnp.hstack([closed @ adjoint(jnp.linalg.inv(damping)), W]) @ rest
+        rest = xp.linalg.qr(isometry, mode="complete")[0][:, len(Y) :]
+        W = xp.hstack([closed @ adjoint(xp.linalg.inv(damping)), W]) @ rest
         L, R = L + AZ @ adjoint(seen), R + seen @ adjoint(seen)
     else:
         EZ = times(E, Z)
         W, L = W + EZ @ (root @ adjoint(c)), L + EZ @ adjoint(seen)
-    window = jnp.hstack([Z, window])[:, : window.shape[1]]
+    window = xp.hstack([Z, window])[:, : window.shape[1]]
     return _State(W, L, R, window), Z, _norm(W)
 
 
 def _norm(W: Array) -> Array:
-    return jnp.sqrt(jnp.linalg.eigvalsh(jnp.nan_to_num(adjoint(W) @ W))[-1]) + 0 * largest(W)
+    return xp.sqrt(xp.linalg.eigvalsh(xp.nan_to_num(adjoint(W) @ W))[-1]) + 0 * largest(W)
 
 
 @kernel
 def _ritz(A: Any, E: Any, G: Array, state: _State) -> tuple[Array, Array]:
     """The closed loop's poles on the span of W and the window, and W's weight on each."""
     W, L, R, window = state
-    X = jnp.hstack([W, window])
-    X = X / jnp.where(largest(X, 0) > 0, largest(X, 0), 1)
+    X = xp.hstack([W, window])
+    X = X / xp.where(largest(X, 0) > 0, largest(X, 0), 1)
     # A Gram matrix is accurate enough for shifts, and far cheaper than a QR factorisation.
-    values, T = jnp.linalg.eigh(adjoint(X) @ X)
+    values, T = xp.linalg.eigh(adjoint(X) @ X)
     used = values > 100 * epsilon(X) * values[-1]
-    X = X @ (T * jnp.where(used, values**-0.5, 0))
+    X = X @ (T * xp.where(used, values**-0.5, 0))
     a = adjoint(X) @ times(A, X)
-    a = a - (adjoint(X) @ L) @ jnp.linalg.solve(R, adjoint(G) @ X) if G.size else a
-    e = jnp.eye(len(a), dtype=a.dtype) if E is None else adjoint(X) @ times(E, X) + jnp.diag(~used)
-    poles, V = eigenvectors(jnp.linalg.solve(e, a))
-    weights = jnp.abs(jnp.linalg.solve(e @ V, adjoint(X) @ W.astype(V.dtype))) ** 2
-    return poles, weights.sum(1) * (jnp.abs(e @ V) ** 2).sum(0)
+    a = a - (adjoint(X) @ L) @ xp.linalg.solve(R, adjoint(G) @ X) if G.size else a
+    e = xp.eye(len(a), dtype=a.dtype) if E is None else adjoint(X) @ times(E, X) + xp.diag(~used)
+    poles, V = eigenvectors(xp.linalg.solve(e, a))
+    weights = xp.abs(xp.linalg.solve(e @ V, adjoint(X) @ W.astype(V.dtype))) ** 2
+    return poles, weights.sum(1) * (xp.abs(e @ V) ** 2).sum(0)
 
 
 @kernel
 def _first_window(A: Any, B: Array, *, width: int) -> Array:
     AB = times(A, B)
-    return jnp.hstack(
-        [AB, times(A, AB / (1 + largest(AB))), jnp.zeros_like(B, shape=(len(B), width))]
+    return xp.hstack(
+        [AB, times(A, AB / (1 + largest(AB))), xp.zeros_like(B, shape=(len(B), width))]
     )[:, :width]
 
 
 @kernel
 def _joined(W: Array, L: Array) -> Array:
-    return jnp.hstack([W, L])
+    return xp.hstack([W, L])
 
 
 _first_norm = kernel(_norm)
@@ -141,11 +141,11 @@ class Side:
     def __init__(self, factors: Factorisations, B: Array, transpose: bool, G: Array | None = None):
         A, E = factors.A, factors.E
         self.factors, self.transpose, self.B = factors, transpose, B
-        self.pencil = (flipped(A), flipped(E)) if transpose else (A, E)
+        self.pencil = (transposed(A), transposed(E)) if transpose else (A, E)
         self.G = np.zeros((len(B), 0), B.dtype) if G is None else G
         window = _first_window(self.pencil[0], B, width=max(_WINDOW - B.shape[1], 2 * B.shape[1]))
         self.state = _State(
-            B, jnp.zeros_like(self.G), jnp.eye(self.G.shape[1], dtype=B.dtype), window
+            B, xp.zeros_like(self.G), xp.eye(self.G.shape[1], dtype=B.dtype), window
         )
         self.columns: list[Array] = []
         self.start = float(_first_norm(B))
@@ -180,7 +180,7 @@ class Side:
         """Z, with zero columns up to a round number, so that later kernels compile less often."""
         count = sum(Z.shape[1] for Z in self.columns)
         spare = np.zeros((len(self.B), _BLOCK - count % _BLOCK), self.B.dtype)
-        return jax.device_put(np.hstack([*self.columns, spare]))
+        return taken_in(np.hstack([*self.columns, spare]))
 
 
 def _plan(
@@ -272,16 +272,16 @@ def true_residual(
                 + B @ (adjoint(B) @ V)
             )
         if G.size:
-            R = jnp.eye(len(seen), dtype=Z.dtype) + seen @ adjoint(seen)
-            a = a - adjoint(seen) @ jnp.linalg.solve(R, seen @ a)
+            R = xp.eye(len(seen), dtype=Z.dtype) + seen @ adjoint(seen)
+            a = a - adjoint(seen) @ xp.linalg.solve(R, seen @ a)
         return times(A, Z @ a) - times(E, Z @ e) + B @ (adjoint(B) @ V)
 
     size = _norm(B) ** 2
-    return operator_norm(residual, residual, W) / jnp.where(size > 0, size, 1)
+    return operator_norm(residual, residual, W) / xp.where(size > 0, size, 1)
 
 
 def operator_norm(forward: Any, backward: Any, guess: Array) -> Array:
     """The 2-norm by subspace iteration, from a guess at the dominant right vectors and two more."""
 
-    V = jnp.hstack([guess, scattered((len(guess), 2), guess.dtype)])[:, : len(guess)]
-    return _norm(backward(jnp.linalg.qr(forward(jnp.linalg.qr(V)[0]))[0]))
+    V = xp.hstack([guess, scattered((len(guess), 2), guess.dtype)])[:, : len(guess)]
+    return _norm(backward(xp.linalg.qr(forward(xp.linalg.qr(V)[0]))[0]))

@@ -4,14 +4,15 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._core import flow
+from .._core.backend import xp
 from .._core.derivatives import without_derivative
+from .._core.executor import compiled_kernel, entry, foreign, kernel
 from .._core.inputs import MatrixLike, as_dense, check_square
 from .._core.status import Status, all_finite, first_failure, raise_if_failed
-from .._core.tracing import is_concrete, kernel
+from .._core.tracing import is_concrete
 from .._linalg.basics import safe_norm, scattered
 from .forms import triangularise
 
@@ -22,16 +23,17 @@ def _operator_norm(forward: Callable, transposed: Callable, like: Array) -> Arra
     """The 2-norm of a linear map into the space of `like`, from below, by power iteration."""
 
     def step(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        x = jax.tree.map(jnp.conj, transposed(state[0].conj()))
-        length = safe_norm(jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(x)]))
-        y = forward(jax.tree.map(lambda x: x / jnp.where(length == 0, 1, length), x))
+        x = jax.tree.map(xp.conj, transposed(state[0].conj()))
+        length = safe_norm(xp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(x)]))
+        y = forward(jax.tree.map(lambda x: x / xp.where(length == 0, 1, length), x))
         gain = safe_norm(y)
-        return y / jnp.where(gain == 0, 1, gain), gain
+        return y / xp.where(gain == 0, 1, gain), gain
 
     start = scattered(like.shape, like.dtype)
     return flow.fori_loop(0, _STEPS, step, (start, safe_norm(start)))[1]
 
 
+@entry
 def sep(A: MatrixLike, B: MatrixLike = None, *, discrete: bool = False) -> Float[Array, ""]:
     """The separation of A and B: the least ‖AX - XB‖ over ‖X‖ = 1, in the Frobenius norm.
 
@@ -55,16 +57,17 @@ def sep(A: MatrixLike, B: MatrixLike = None, *, discrete: bool = False) -> Float
 
 @kernel
 def _sep(A: Array, B: Array | None, *, discrete: bool) -> tuple[Array, Array]:
-    like = jnp.zeros((len(A), len(A if B is None else B)), A.dtype)
+    like = xp.zeros((len(A), len(A if B is None else B)), A.dtype)
     finite = all_finite(A, B)
-    gain = jnp.zeros((), A.real.dtype)
+    gain = xp.zeros((), A.real.dtype)
     if like.size:
         form = triangularise(A, None if B is None else (B if discrete else -B).T, discrete, False)
         gain = _operator_norm(form.solve, form.transposed().solve, like)
-    value = jnp.where(finite, jnp.where(jnp.isnan(gain), 0, 1 / gain), jnp.nan)
+    value = xp.where(finite, xp.where(xp.isnan(gain), 0, 1 / gain), xp.nan)
     return value, first_failure((~finite, Status.NOT_FINITE))
 
 
+@entry
 def equation_condition(solver: Callable[..., Any], *data: MatrixLike) -> Float[Array, ""]:
     """The relative condition number of `solver(*data)`, for `lyap`, `care` and the rest.
 
@@ -78,19 +81,19 @@ def equation_condition(solver: Callable[..., Any], *data: MatrixLike) -> Float[A
     matrices = as_dense(**{f"argument {i + 1}": x for i, x in enumerate(data)})
     matrices = without_derivative(matrices, "equation_condition")
     value = _condition(matrices, solver=solver)
-    if is_concrete(value) and jnp.isnan(value):
-        solver(*matrices)  # Raises, with the cause.
+    if is_concrete(value) and xp.isnan(value):
+        foreign(solver)(*matrices)  # Raises, with the cause.
     return value
 
 
-@kernel
+@compiled_kernel
 def _condition(data: list[Array], *, solver: Callable[..., Any]) -> Array:
     def solution(changes: list[Array]) -> Array:
         result = solver(*(M + safe_norm(M) * d for M, d in zip(data, changes, strict=True)))
         return getattr(result, "X", result)
 
-    origin = [jnp.zeros_like(M) for M in data]
+    origin = [xp.zeros_like(M) for M in data]
     X, forward = jax.linearize(solution, origin)
     transposed = jax.linear_transpose(forward, origin)
     gain = _operator_norm(forward, lambda y: transposed(y)[0], X)
-    return jnp.where(gain == 0, 0, gain / safe_norm(X))
+    return xp.where(gain == 0, 0, gain / safe_norm(X))

@@ -8,12 +8,11 @@ so plainly nonsingular that a small residual means a right answer. B = None stan
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
 from .._core import flow
+from .._core.backend import sla, xp
 from .._core.inputs import complex_dtype, epsilon
 from .._linalg.basics import adjoint, largest, norm1, reciprocal, size_of
 from .._linalg.hessenberg import reduce_to_hessenberg
@@ -39,9 +38,9 @@ class _Basis(NamedTuple):
         return _Basis(self.W.T, self.V.T, self.partner, -self.twist)
 
     def mix(self, X: Array, sign: int, axis: int) -> Array:
-        if jnp.iscomplexobj(self.V):
+        if xp.iscomplexobj(self.V):
             return X
-        return X + sign * self.twist * jnp.take(X, self.partner, axis, mode="clip")
+        return X + sign * self.twist * xp.take(X, self.partner, axis, mode="clip")
 
 
 class Diagonalised(NamedTuple):
@@ -59,21 +58,21 @@ class Diagonalised(NamedTuple):
         left, right = self.left, self.right
         Z = right.mix(left.mix(left.W @ C @ right.W.T, -1, 0), -1, 1) * self.weights
         Z = right.mix(left.mix(Z, 1, 0), 1, 1)
-        return left.V @ (Z if jnp.iscomplexobj(C) else Z.real / 4) @ right.V.T
+        return left.V @ (Z if xp.iscomplexobj(C) else Z.real / 4) @ right.V.T
 
 
 def diagonalise(A: Array, B: Array | None, discrete: bool, native_only: bool) -> Diagonalised:
     def side(M: Array) -> tuple[_Basis, Array, Array]:
         values, V, partner = real_eigenbasis(M, native_only)
-        W = jnp.linalg.inv(V)
+        W = xp.linalg.inv(V)
         uncertainty = epsilon(M) * largest(M) * size_of(W).sum(1)
-        uncertainty = jnp.maximum(uncertainty, uncertainty[partner])
-        return _Basis(V, W, partner, jnp.asarray(1j, values.dtype)), values, uncertainty
+        uncertainty = xp.maximum(uncertainty, uncertainty[partner])
+        return _Basis(V, W, partner, xp.asarray(1j, values.dtype)), values, uncertainty
 
     left, a, a_error = side(A)
     if B is not None:
         right, b, b_error = side(B)
-    elif jnp.iscomplexobj(A):
+    elif xp.iscomplexobj(A):
         right, b, b_error = left._replace(V=left.V.conj(), W=left.W.conj()), a.conj(), a_error
     else:
         right, b, b_error = left, a, a_error
@@ -102,10 +101,10 @@ class Triangular(NamedTuple):
             z = 1 / shift if self.discrete else -shift
             y = -solve_shifted(self.T, z[None], rhs[:, None, None])[:, 0, 0]
             negligible = size_of(shift) * largest(self.T) < epsilon(shift) ** 2
-            return jnp.where(negligible, -rhs, z * y) if self.discrete else y
-        identity = jnp.eye(len(self.T), dtype=shift.dtype)
+            return xp.where(negligible, -rhs, z * y) if self.discrete else y
+        identity = xp.eye(len(self.T), dtype=shift.dtype)
         M = shift * self.T - identity if self.discrete else self.T + shift * identity
-        return solve_triangular(M, rhs)
+        return sla.solve_triangular(M, rhs)
 
     def solve(self, C: Array) -> Array:
         rhs = (adjoint(self.Q) @ C @ self.U.conj()).T
@@ -116,8 +115,8 @@ class Triangular(NamedTuple):
             known = self.T @ known if self.discrete else known
             return Y.at[j].set(self._solve_column(self.S[j, j], rhs[j] - known))
 
-        X = self.Q @ flow.fori_loop(0, len(self.S), column, jnp.zeros_like(rhs)).T @ self.U.T
-        return X if jnp.iscomplexobj(C) else X.real
+        X = self.Q @ flow.fori_loop(0, len(self.S), column, xp.zeros_like(rhs)).T @ self.U.T
+        return X if xp.iscomplexobj(C) else X.real
 
 
 def triangularise(A: Array, B: Array | None, discrete: bool, hessenberg: bool) -> Triangular:
@@ -145,10 +144,10 @@ class Contraction(NamedTuple):
     @property
     def regular(self) -> Array:
         # A sum that does not converge gives NaN.
-        return jnp.asarray(True)
+        return xp.asarray(True)
 
     def transposed(self) -> "Contraction":
-        return jax.tree.map(jnp.transpose, self)
+        return jax.tree.map(xp.transpose, self)
 
     def solve(self, C: Array, rough: bool = False) -> Array:
         """The sum of the series by Smith's squaring; NaN unless it converges, even for C = 0.
@@ -168,11 +167,11 @@ class Contraction(NamedTuple):
             left = remainder(A, B) ** 2
             return X, product(A, A), None if B is None else product(B, B), left, count + 1
 
-        start = C, self.A, self.B, remainder(self.A, self.B) + 1, jnp.zeros((), jnp.int32)
+        start = C, self.A, self.B, remainder(self.A, self.B) + 1, xp.zeros((), xp.int32)
         X, _, _, left, _ = flow.while_loop(
             lambda x: (x[3] > tolerance) & (x[4] < limit), double, start
         )
-        return jnp.where(left <= tolerance, X, jnp.nan)
+        return xp.where(left <= tolerance, X, xp.nan)
 
 
 def contract(A: Array, B: Array | None, discrete: bool) -> Contraction:
@@ -181,12 +180,12 @@ def contract(A: Array, B: Array | None, discrete: bool) -> Contraction:
 
     def centre(M: Array) -> Array:
         """The geometric mean of the eigenvalues' moduli."""
-        return jnp.exp(jnp.linalg.slogdet(M)[1] / len(M))
+        return xp.exp(xp.linalg.slogdet(M)[1] / len(M))
 
-    shift = centre(A) if B is None else jnp.sqrt(centre(A) * centre(B))
+    shift = centre(A) if B is None else xp.sqrt(centre(A) * centre(B))
 
     def cayley(M: Array) -> tuple[Array, Array]:
-        identity = jnp.eye(len(M), dtype=M.dtype)
+        identity = xp.eye(len(M), dtype=M.dtype)
         inverse = invert(M - shift * identity)
         return identity + 2 * shift * inverse, inverse
 

@@ -3,16 +3,16 @@
 import functools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Inexact
 
 from .._core import flow
+from .._core.backend import lax, sla, xp
+from .._core.derivatives import custom_jvp
+from .._core.executor import entry, kernel
 from .._core.inputs import MatrixLike, as_dense, check_shape, check_square
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
-from .._core.tracing import frozen, kernel, numerics
+from .._core.tracing import frozen, numerics
 from .._linalg.balance import similar, state_scaling
 from .._linalg.basics import adjoint, is_singular, safe_norm
 from .._linalg.schur import block_rotation, reduce_to_schur, to_complex_schur
@@ -32,12 +32,12 @@ def _triangular_factor(T: Array, B: Array, discrete: bool) -> Array:
     width = -(-len(T) // panels)
     n, pad = panels * width, panels * width - len(T)
     T, B = (
-        jnp.pad(T, (pad, 0)).at[:pad, :pad].set(-0.5 * np.eye(pad, dtype=T.dtype)),
-        jnp.pad(B, ((pad, 0), (0, 0))),
+        xp.pad(T, (pad, 0)).at[:pad, :pad].set(-0.5 * np.eye(pad, dtype=T.dtype)),
+        xp.pad(B, ((pad, 0), (0, 0))),
     )
-    index, identity, poles = jnp.arange(width), jnp.eye(width, dtype=T.dtype), jnp.diagonal(T)
-    modulus = jnp.abs(poles)
-    alphas = jnp.sqrt((1 - modulus) * (1 + modulus) if discrete else -2 * poles.real)
+    index, identity, poles = xp.arange(width), xp.eye(width, dtype=T.dtype), xp.diagonal(T)
+    modulus = xp.abs(poles)
+    alphas = xp.sqrt((1 - modulus) * (1 + modulus) if discrete else -2 * poles.real)
 
     def panel(state: tuple[Array, Array], start: Array) -> tuple[tuple[Array, Array], None]:
         U, directions = state
@@ -50,17 +50,17 @@ def _triangular_factor(T: Array, B: Array, discrete: bool) -> Array:
             if inside:
                 row = B[k - start]
                 length = safe_norm(row)
-                direction = jnp.where(length > 0, row / length, jnp.arange(len(row)) == 0)
+                direction = xp.where(length > 0, row / length, xp.arange(len(row)) == 0)
                 directions = lax.dynamic_update_index_in_dim(directions, direction, k, 0)
-                corner = jnp.where(index == k - start, length / alpha, 0)
+                corner = xp.where(index == k - start, length / alpha, 0)
                 t = own[:, k - start] * (length / alpha)
             g = (B * directions[k].conj()).sum(1)
             M = pole.conj() * own - identity if discrete else own + pole.conj() * identity
             rhs = -alpha * g - (pole.conj() * t if discrete else t)
-            u = solve_triangular(M, jnp.where(index < k - start, rhs, 0))
+            u = sla.solve_triangular(M, xp.where(index < k - start, rhs, 0))
             change = (pole - 1) * g - alpha * (own @ u + t) if discrete else -alpha * u
             columns = lax.dynamic_update_index_in_dim(columns, u + corner, k, 0)
-            return B + jnp.outer(change, directions[k]), columns, directions
+            return B + xp.outer(change, directions[k]), columns, directions
 
         rows, end = (
             (lax.dynamic_slice_in_dim(B, start, width), 0 * known, directions),
@@ -70,13 +70,13 @@ def _triangular_factor(T: Array, B: Array, discrete: bool) -> Array:
         rows = flow.fori_loop(0, width, lambda i, x: column(end - 1 - i, x, True), rows)
         return (lax.dynamic_update_slice_in_dim(U, rows[1].T, start, 0), rows[2]), None
 
-    start = jnp.zeros_like(T), jnp.zeros_like(B)
-    return flow.scan(panel, start, width * jnp.arange(panels), reverse=True)[0][0][pad:, pad:]
+    start = xp.zeros_like(T), xp.zeros_like(B)
+    return flow.scan(panel, start, width * xp.arange(panels), reverse=True)[0][0][pad:, pad:]
 
 
 def _square_factor(L: Array, real: bool) -> Array:
     """A triangular R with RᴴR = LLᴴ."""
-    return jnp.linalg.qr(jnp.hstack([L.real, L.imag]).T if real else adjoint(L), mode="r")
+    return xp.linalg.qr(xp.hstack([L.real, L.imag]).T if real else adjoint(L), mode="r")
 
 
 def schur_factors(T: Array, B: Array, C: Array, discrete: bool) -> tuple[Array, Array]:
@@ -84,7 +84,7 @@ def schur_factors(T: Array, B: Array, C: Array, discrete: bool) -> tuple[Array, 
 
     def factor(pair: tuple[Array, Array]) -> Array:
         T, B = pair
-        if jnp.iscomplexobj(T):
+        if xp.iscomplexobj(T):
             return _triangular_factor(T, B, discrete)
         U, turned = to_complex_schur(T, B.T)
         own, cross, other = block_rotation(T)
@@ -93,8 +93,8 @@ def schur_factors(T: Array, B: Array, C: Array, discrete: bool) -> tuple[Array, 
 
     # With its states reversed, the adjoint is a Schur form too.
     width = max(B.shape[1], len(C), 1)
-    ports = [jnp.pad(M, ((0, 0), (0, width - M.shape[1]))) for M in (B, adjoint(C)[::-1])]
-    reach, view = lax.map(factor, (jnp.stack([T, adjoint(T)[::-1, ::-1]]), jnp.stack(ports)))
+    ports = [xp.pad(M, ((0, 0), (0, width - M.shape[1]))) for M in (B, adjoint(C)[::-1])]
+    reach, view = lax.map(factor, (xp.stack([T, adjoint(T)[::-1, ::-1]]), xp.stack(ports)))
     return reach, view[::-1]
 
 
@@ -105,16 +105,16 @@ def gramian_factor(A: Array, B: Array, discrete: bool) -> tuple[Array, Array]:
     """
     A, B = frozen((A, B))
     T, Q = to_complex_schur(*reduce_to_schur(A))
-    stable = all_stable(jnp.diagonal(T), A, discrete)
+    stable = all_stable(xp.diagonal(T), A, discrete)
     return Q @ _triangular_factor(T, adjoint(Q) @ B, discrete), stable
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+@functools.partial(custom_jvp, nondiff_argnums=(2,))
 def _cholesky(A: Array, B: Array, discrete: bool) -> tuple[Array, Array]:
     L, stable = gramian_factor(A, B, discrete)
-    R = _square_factor(L, not jnp.iscomplexobj(A))
-    diagonal = jnp.diagonal(R)
-    return jnp.where(diagonal == 0, 1, jnp.sign(diagonal)).conj()[:, None] * R, stable
+    R = _square_factor(L, not xp.iscomplexobj(A))
+    diagonal = xp.diagonal(R)
+    return xp.where(diagonal == 0, 1, xp.sign(diagonal)).conj()[:, None] * R, stable
 
 
 @_cholesky.defjvp
@@ -126,9 +126,9 @@ def _cholesky_jvp(discrete: bool, primals: tuple, tangents: tuple) -> tuple[tupl
         lambda A, B: Operator(A, None, None)(X, discrete) + B @ adjoint(B), primals, tangents
     )
     dX = solve_linear(Operator(primals[0], None, None), -change, discrete, "auto")
-    inverse = solve_triangular(R, jnp.eye(len(R), dtype=R.dtype))
+    inverse = sla.solve_triangular(R, xp.eye(len(R), dtype=R.dtype))
     M = adjoint(inverse) @ dX @ inverse
-    dR = (jnp.triu(M) - jnp.diag(jnp.diagonal(M)) / 2) @ R
+    dR = (xp.triu(M) - xp.diag(xp.diagonal(M)) / 2) @ R
     return (R, stable), (dR, jax.custom_derivatives.zero_from_primal(stable))
 
 
@@ -138,9 +138,9 @@ def _factor(A: Array, B: Array, E: Array | None, *, discrete: bool) -> tuple[Arr
     if len(A) == 0:
         return A, first_failure(*checks)
     if E is not None:
-        A, B = jnp.linalg.solve(E, A), jnp.linalg.solve(E, B)
+        A, B = xp.linalg.solve(E, A), xp.linalg.solve(E, B)
     scale = state_scaling(A, discrete=discrete)
-    B = B if B.size else jnp.zeros((len(A), 1), A.dtype)
+    B = B if B.size else xp.zeros((len(A), 1), A.dtype)
     R, stable = _cholesky(similar(A, scale), B / scale[:, None], discrete)
     status = first_failure(*checks, (~stable, Status.UNSTABLE), (~all_finite(R), Status.OVERFLOW))
     return nan_unless(status == 0, R * scale), status
@@ -157,6 +157,7 @@ def _solve(A: MatrixLike, B: MatrixLike, E: MatrixLike, discrete: bool) -> Array
     return R
 
 
+@entry
 def lyapchol(A: MatrixLike, B: MatrixLike, *, E: MatrixLike = None) -> Inexact[Array, "n n"]:
     """The upper triangular R for which X = RᴴR solves AX + XAᴴ + BBᴴ = 0. A must be stable.
 
@@ -170,6 +171,7 @@ def lyapchol(A: MatrixLike, B: MatrixLike, *, E: MatrixLike = None) -> Inexact[A
     return _solve(A, B, E, discrete=False)
 
 
+@entry
 def dlyapchol(A: MatrixLike, B: MatrixLike, *, E: MatrixLike = None) -> Inexact[Array, "n n"]:
     """The upper triangular R for which X = RᴴR solves AXAᴴ - EXEᴴ + BBᴴ = 0, as in `lyapchol`."""
     return _solve(A, B, E, discrete=True)

@@ -5,11 +5,10 @@ from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array
 
 from .._core import flow
+from .._core.backend import lax, xp
 from .._core.inputs import epsilon
 from .._core.loops import when
 from .._core.status import all_finite
@@ -67,7 +66,7 @@ def _refine(
     Balancing can hide entries that are large in those.
     """
     eps = epsilon(C)
-    units = tuple(jnp.stack([jnp.ones_like(x), x / x.max()]) for x in given)
+    units = tuple(xp.stack([xp.ones_like(x), x / x.max()]) for x in given)
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         X, residual, error, _, count = state
@@ -75,14 +74,14 @@ def _refine(
         residual = C - operator(X, discrete)
         size = _weighed(size_of(residual), units)
         level = operator.rounding(X, discrete, units) + _weighed(size_of(C), units)
-        return X, residual, jnp.where(size == 0, 0, size / level), error, count + 1
+        return X, residual, xp.where(size == 0, 0, size / level), error, count + 1
 
     def goes_on(state: tuple[Array, ...]) -> Array:
         _, _, error, previous, count = state
         return (count == 0) | (((error > eps) & (error < previous / 2)).any() & (count < _PASSES))
 
-    infinite = jnp.full_like(C, jnp.inf, C.real.dtype, (2,))
-    start = jnp.zeros_like(C), C, infinite, infinite, jnp.zeros((), jnp.int32)
+    infinite = xp.full_like(C, xp.inf, C.real.dtype, (2,))
+    start = xp.zeros_like(C), C, infinite, infinite, xp.zeros((), xp.int32)
     X, _, error, _, _ = flow.while_loop(goes_on, step, start)
     return X, error
 
@@ -101,7 +100,7 @@ class _Solver(NamedTuple):
 
 def _solver(operator: Operator, factorise: Callable, units: tuple[Units, ...]) -> _Solver:
     A, B, E = operator
-    inverse = None if E is None else jnp.linalg.inv(E)
+    inverse = None if E is None else xp.linalg.inv(E)
     return _Solver(operator, inverse, factorise(A if inverse is None else inverse @ A, B), units)
 
 
@@ -115,7 +114,7 @@ def _checked(solver: _Solver, C: Array, discrete: bool, transpose: bool) -> tupl
     nudge = (epsilon(C) * level * scattered(C.shape, C.dtype)).astype(C.dtype)
     moved, _ = _attempt(solver, nudge, discrete, transpose, refine=False)
     sound = (errors[0] <= _LOOSE * epsilon(C)) & (largest(moved) <= 0.01 * largest(X))
-    return X, jnp.where(sound, errors[1], jnp.inf)
+    return X, xp.where(sound, errors[1], xp.inf)
 
 
 def _by_schur(solver: _Solver, C: Array, discrete: bool, transpose: bool) -> Array:
@@ -123,7 +122,7 @@ def _by_schur(solver: _Solver, C: Array, discrete: bool, transpose: bool) -> Arr
 
     def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
         best, least, count = state
-        units = jax.tree.map(lambda x: jnp.where(count > 0, x, 1), solver.units)
+        units = jax.tree.map(lambda x: xp.where(count > 0, x, 1), solver.units)
         (rows, columns), (left, right) = units
         A, B, E = solver.operator
         operator = Operator(
@@ -131,18 +130,18 @@ def _by_schur(solver: _Solver, C: Array, discrete: bool, transpose: bool) -> Arr
             None if B is None else columns[:, None] * B * right,
             None if E is None else rows[:, None] * E * left,
         )
-        rest = jax.tree.map(jnp.divide, solver.units, units)
+        rest = jax.tree.map(xp.divide, solver.units, units)
         factorise = functools.partial(triangularise, discrete=discrete, hessenberg=False)
         (a, b), (c, d) = units[::-1] if transpose else units
         X, error = _checked(
             _solver(operator, factorise, rest), a[:, None] * C * b, discrete, transpose
         )
-        X = jnp.where(error < least, c[:, None] * X * d, best)
-        return X, jnp.fmin(error, least), count + 1
+        X = xp.where(error < least, c[:, None] * X * d, best)
+        return X, xp.fmin(error, least), count + 1
 
-    eps, start = epsilon(C), (C, jnp.full_like(C, jnp.inf, C.real.dtype, ()), jnp.int32(0))
+    eps, start = epsilon(C), (C, xp.full_like(C, xp.inf, C.real.dtype, ()), xp.zeros((), xp.int32))
     X, error, _ = flow.while_loop(lambda x: (x[1] > _LOOSE * eps) & (x[2] < 2), attempt, start)
-    return jnp.where(error <= eps**0.5, X, jnp.nan)
+    return xp.where(error <= eps**0.5, X, xp.nan)
 
 
 def _attempt(
@@ -161,7 +160,7 @@ def _attempt(
         return form.solve(inverse @ C @ adjoint(inverse))
 
     if not refine:
-        return solve(C), jnp.zeros(())
+        return solve(C), xp.zeros(())
     return _refine(operator, solve, C, discrete, units[transpose])
 
 
@@ -192,7 +191,7 @@ def solve_linear(operator: Operator, C: Array, discrete: bool, route: Route) -> 
             sound &= errors[1] <= _LOOSE * epsilon(C)
         finite = all_finite(C, solver.operator, solver.inverse)
         operands = solver._replace(form=None), C
-        X = jnp.where(finite, X, jnp.nan)
+        X = xp.where(finite, X, xp.nan)
         return when(
             ~sound & finite, lambda x, _: _by_schur(x[0], x[1], discrete, transpose), operands, X
         )

@@ -1,13 +1,12 @@
 """Lyapunov, Sylvester and Riccati equations with large sparse matrices and low-rank solutions."""
 
-import warnings
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
+from .._core.backend import taken_in, xp
+from .._core.executor import entry, kernel
 from .._core.inputs import (
     MatrixLike,
     as_inexact,
@@ -19,9 +18,10 @@ from .._core.inputs import (
 from .._core.operands import operands, pencil_operands
 from .._core.progress import host_loop
 from .._core.record import Record
+from .._core.sparse import transposed
 from .._core.status import Status, all_finite, first_failure, raise_if_failed, require_eager
-from .._core.tracing import kernel
-from .._linalg.basics import adjoint, flipped, hermitian, largest, power_of_two
+from .._core.warn import warn
+from .._linalg.basics import adjoint, hermitian, largest, power_of_two
 from .._linalg.resolvent import Factorisations, Solver, times
 from .._linalg.sparse_balance import in_units, state_units
 from .adi import Side, iterate, operator_norm, true_residual
@@ -91,27 +91,28 @@ def run(
 def verdict(error: Any, rtol: float, where: str) -> Array:
     """The status of a result that is returned even if it misses its tolerance, with a warning."""
     if not error <= rtol:
-        warnings.warn(f"{where} reached {float(error):.2g}, not {rtol:g}", stacklevel=3)
-    return jnp.asarray(np.int32(Status.OK if error <= rtol else Status.INACCURATE))
+        warn(f"{where} reached {float(error):.2g}, not {rtol:g}")
+    return xp.asarray(np.int32(Status.OK if error <= rtol else Status.INACCURATE))
 
 
 @kernel
 def _rotated(Z: Array) -> tuple[Array, Array]:
     """Z with orthogonal columns, longest first, and how many rise above rounding."""
-    V = jnp.linalg.eigh(adjoint(Z) @ Z)[1][:, ::-1]
+    V = xp.linalg.eigh(adjoint(Z) @ Z)[1][:, ::-1]
     Z = Z @ V
-    lengths = jnp.linalg.norm(Z, axis=0)
-    order = jnp.argsort(-lengths)
+    lengths = xp.linalg.norm(Z, axis=0)
+    order = xp.argsort(-lengths)
     count = (lengths > epsilon(Z) ** 0.5 * lengths.max() / 4).sum()
-    return Z[:, order] * (jnp.arange(len(V)) < count), count
+    return Z[:, order] * (xp.arange(len(V)) < count), count
 
 
 def _compressed(side: Side, discrete: bool) -> tuple[Array, Array]:
     Z, count = _rotated(side.factor())
     residual = true_residual(*side.pencil, side.B, side.G, Z, side.state.W, discrete=discrete)
-    return jax.device_put(np.asarray(Z)[:, : int(count)]), residual
+    return taken_in(np.asarray(Z)[:, : int(count)]), residual
 
 
+@entry
 def lyap_lowrank(
     A: MatrixLike,
     B: MatrixLike,
@@ -146,14 +147,14 @@ def lyap_lowrank(
 @kernel
 def _weighted(B: Array, R: Array) -> tuple[Array, Array]:
     """conj(B) for inputs in which R is the identity, and the map from those inputs."""
-    R = R * jnp.eye(B.shape[1], dtype=B.dtype) if R.size == 1 else hermitian(R)
-    inverse = adjoint(jnp.linalg.inv(jnp.linalg.cholesky(R)))
+    R = R * xp.eye(B.shape[1], dtype=B.dtype) if R.size == 1 else hermitian(R)
+    inverse = adjoint(xp.linalg.inv(xp.linalg.cholesky(R)))
     return (B @ inverse).conj(), inverse
 
 
 @kernel
 def _gain(inverse: Array, L: Array, R: Array) -> Array:
-    return inverse @ jnp.linalg.solve(R.T, L.T)
+    return inverse @ xp.linalg.solve(R.T, L.T)
 
 
 def _run_in_both_units(
@@ -185,10 +186,11 @@ def _rotated_in_both_units(Z: Array, scale: Array) -> tuple[Array, Array]:
     """`_rotated` for Z/scale, which keeps the columns that matter to Z too."""
     outer = Z / scale[:, None]
     weight = power_of_two(largest(outer)) / power_of_two(largest(Z))
-    both, count = _rotated(jnp.vstack([outer, weight * Z]))
+    both, count = _rotated(xp.vstack([outer, weight * Z]))
     return both[: len(Z)], count
 
 
+@entry
 def riccati_lowrank(
     A: MatrixLike,
     B: MatrixLike,
@@ -226,16 +228,17 @@ def riccati_lowrank(
     probed = _run_in_both_units(side, scale, rtol, discrete, max_rank)
     Z, count = _rotated_in_both_units(side.factor(), scale)
     W = np.asarray(side.state.W) / scale[:, None]
-    residual = true_residual(flipped(A), flipped(E), Ct, G, Z, W, discrete=discrete)
-    Z = jax.device_put(np.asarray(Z)[:, : int(count)])
+    residual = true_residual(transposed(A), transposed(E), Ct, G, Z, W, discrete=discrete)
+    Z = taken_in(np.asarray(Z)[:, : int(count)])
     K = _gain(inverse, np.asarray(side.state.L) / scale[:, None], side.state.R)
     status = verdict(residual, rtol, "riccati_lowrank")
     if probed is not Status.OK:
-        warnings.warn("riccati_lowrank: a mode with no cost may be left unstable", stacklevel=2)
-        status = jnp.asarray(np.int32(Status.NO_STABILISING_SOLUTION))
+        warn("riccati_lowrank: a mode with no cost may be left unstable")
+        status = xp.asarray(np.int32(Status.NO_STABILISING_SOLUTION))
     return LowRankRiccati(Z.conj(), K, residual, status)
 
 
+@entry
 def sylvester_lowrank(
     A: MatrixLike,
     B: MatrixLike,
@@ -268,7 +271,7 @@ def sylvester_lowrank(
 
 @kernel
 def _product_norm(F: Array, Gt: Array) -> Array:
-    return jnp.linalg.norm(jnp.linalg.qr(F, mode="r") @ jnp.linalg.qr(Gt, mode="r").T, 2)
+    return xp.linalg.norm(xp.linalg.qr(F, mode="r") @ xp.linalg.qr(Gt, mode="r").T, 2)
 
 
 @kernel
@@ -283,4 +286,4 @@ def _sylvester_residual(A: Any, B: Any, F: Array, Gt: Array, U: Array, V: Array,
         ).conj()
 
     size = _product_norm(F, Gt)
-    return operator_norm(forward, backward, W.conj()) / jnp.where(size > 0, size, 1)
+    return operator_norm(forward, backward, W.conj()) / xp.where(size > 0, size, 1)

@@ -1,11 +1,12 @@
 """The Lyapunov and Sylvester equations."""
 
-import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
+from .._core.backend import xp
+from .._core.executor import entry, kernel
 from .._core.inputs import MatrixLike, as_dense, check_shape, check_square
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
-from .._core.tracing import frozen, kernel
+from .._core.tracing import frozen
 from .._linalg.basics import adjoint, is_singular
 from .._transfer.methods import Auto, Modal
 from .linear import Operator, Route, solve_linear
@@ -42,7 +43,7 @@ def solve_lyapunov(
     """X and a status."""
     X = solve_linear(Operator(A, None, E), -Q, discrete, route)
     # Only the rounding error is symmetrised: a change in Q may still be unsymmetric.
-    skew = frozen(jnp.where((adjoint(Q) == Q).all(), X - (X + adjoint(X)) / 2, 0))
+    skew = frozen(xp.where((adjoint(Q) == Q).all(), X - (X + adjoint(X)) / 2, 0))
     return _checked(X - skew, E, A, Q)
 
 
@@ -61,6 +62,7 @@ def _lyapunov(
     return X
 
 
+@entry
 def lyap(
     A: MatrixLike, Q: MatrixLike, *, E: MatrixLike = None, method: LinearMethod = Auto()
 ) -> Inexact[Array, "n n"]:
@@ -76,6 +78,7 @@ def lyap(
     return _lyapunov(A, Q, E, method, discrete=False)
 
 
+@entry
 def dlyap(
     A: MatrixLike, Q: MatrixLike, *, E: MatrixLike = None, method: LinearMethod = Auto()
 ) -> Inexact[Array, "n n"]:
@@ -98,6 +101,7 @@ def _sylvester(
     return _checked(X, None, A, B, C)
 
 
+@entry
 def sylvester(
     A: MatrixLike,
     B: MatrixLike,

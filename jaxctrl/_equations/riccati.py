@@ -4,15 +4,17 @@ import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int
 
 from .._core import flow
+from .._core.backend import xp
+from .._core.derivatives import custom_jvp
+from .._core.executor import compiled_kernel, entry, kernel
 from .._core.inputs import MatrixLike, as_dense, check_shape, check_square, epsilon
 from .._core.loops import when
 from .._core.record import Record
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
-from .._core.tracing import frozen, is_concrete, kernel
+from .._core.tracing import frozen, is_concrete
 from .._linalg.basics import adjoint, hermitian, is_singular
 from .._transfer.methods import Auto
 from .linear import Operator, solve_linear
@@ -61,7 +63,7 @@ def _quick(problem: Problem, start: Array | None, *, kind: type, discrete: bool)
     )
     problem, *scales = problem.balanced(discrete)
     if kind is Newton:
-        X = jnp.zeros_like(problem.A) if start is None else start / scales[0] / scales[0][:, None]
+        X = xp.zeros_like(problem.A) if start is None else start / scales[0] / scales[0][:, None]
     else:
         X = _start(problem, kind, discrete)
     candidate, eps = polish(problem, hermitian(X), discrete), epsilon(X)
@@ -85,7 +87,7 @@ def _careful(problem: Problem, candidate: Candidate, *, retry: bool, discrete: b
     def goes_on(state: tuple[Candidate, Array]) -> Array:
         return (state[1] == 0) | (~_is_sound(state[0]) & (state[1] <= retry))
 
-    return flow.while_loop(goes_on, attempt, (candidate, jnp.zeros((), jnp.int32)))[0]
+    return flow.while_loop(goes_on, attempt, (candidate, xp.zeros((), xp.int32)))[0]
 
 
 @kernel
@@ -119,7 +121,7 @@ def _compiled(
     return _stages(problem, start, kind, discrete)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
+@functools.partial(custom_jvp, nondiff_argnums=(2, 3))
 def _solve(problem: Problem, start: Array | None, kind: type, discrete: bool) -> RiccatiSolution:
     if is_concrete(problem, start):
         return _stages(problem, start, kind, discrete)
@@ -134,7 +136,7 @@ def _solve_jvp(kind: type, discrete: bool, primals: tuple, tangents: tuple) -> t
     return result, RiccatiSolution(dX, dK, still.residual, still.status)
 
 
-@kernel
+@compiled_kernel
 def _tangent(problem: Problem, change: Problem, X: Array, K: Array, *, discrete: bool) -> tuple:
     # The residual is stationary in K, so dX solves a Lyapunov equation in the closed loop.
     _, forcing = jax.jvp(lambda p: sum(p.terms(X, K, discrete)), (problem,), (change,))
@@ -147,15 +149,15 @@ def _tangent(problem: Problem, change: Problem, X: Array, K: Array, *, discrete:
 @kernel
 def _assemble(A: Array, B: Array, Q: Array, R: Array, S: Array | None, E: Array | None) -> Problem:
     Q, R = (
-        M * jnp.eye(size, dtype=M.dtype) if M.shape == (1, 1) else hermitian(M)
+        M * xp.eye(size, dtype=M.dtype) if M.shape == (1, 1) else hermitian(M)
         for M, size in zip((Q, R), B.shape, strict=True)
     )
-    return Problem(A, B, Q, R, jnp.zeros_like(B) if S is None else S, E)
+    return Problem(A, B, Q, R, xp.zeros_like(B) if S is None else S, E)
 
 
 def make_problem(A: Any, B: Any, Q: Any, R: Any, S: Any, E: Any) -> Problem:
     """Convert and check the data. A number for Q or R is that multiple of the identity."""
-    numbers = [jnp.ndim(M) == 0 if not isinstance(M, list | tuple) else False for M in (Q, R)]
+    numbers = [xp.ndim(M) == 0 if not isinstance(M, list | tuple) else False for M in (Q, R)]
     A, B, Q, R, S, E = as_dense(A=A, B=B, Q=Q, R=R, S=S, E=E)
     n = check_square("A", A)
     B, S = (M[:, None] if M is not None and M.ndim == 1 else M for M in (B, S))
@@ -191,6 +193,7 @@ def solve_riccati(
     return result
 
 
+@entry
 def care(
     A: MatrixLike,
     B: MatrixLike,
@@ -217,6 +220,7 @@ def care(
     return solve_riccati(make_problem(A, B, Q, R, S, E), method, False, "care")
 
 
+@entry
 def dare(
     A: MatrixLike,
     B: MatrixLike,

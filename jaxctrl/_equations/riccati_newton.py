@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._core import flow
+from .._core.backend import xp
 from .._core.inputs import epsilon
 from .._linalg.basics import adjoint, hermitian, largest, size_of
 from .forms import contract
@@ -27,7 +27,7 @@ class Candidate(NamedTuple):
 
 def relative_residual(residual: Array, terms: list[Array]) -> Array:
     size = size_of(residual).sum()
-    return jnp.where(size == 0, 0, size / sum(size_of(term).sum() for term in terms))
+    return xp.where(size == 0, 0, size / sum(size_of(term).sum() for term in terms))
 
 
 def _measure(
@@ -40,7 +40,7 @@ def _measure(
         problem.exact_residual(X, K, discrete) if precise else hermitian(terms[0] + sum(terms[1:]))
     )
     size = size_of(residual).sum()
-    backward = jnp.where(size == 0, 0, size / problem.rounding(X, K, discrete))
+    backward = xp.where(size == 0, 0, size / problem.rounding(X, K, discrete))
     return Candidate(X, relative_residual(residual, terms), backward), K, residual
 
 
@@ -53,7 +53,7 @@ def _step(problem: Problem, K: Array, residual: Array, discrete: bool, rough: bo
 
 
 def _unless(sound: Array, candidate: Candidate) -> Candidate:
-    return Candidate(candidate.X, *(jnp.where(sound, error, jnp.inf) for error in candidate[1:]))
+    return Candidate(candidate.X, *(xp.where(sound, error, xp.inf) for error in candidate[1:]))
 
 
 def polish(problem: Problem, X: Array, discrete: bool) -> Candidate:
@@ -63,8 +63,8 @@ def polish(problem: Problem, X: Array, discrete: bool) -> Candidate:
     """
     _, K, residual = _measure(problem, X, discrete, False)
     correction = _step(problem, K, residual, discrete, rough=True)
-    sound = jnp.isfinite(correction).all()
-    candidate, new, _ = _measure(problem, jnp.where(sound, X + correction, X), discrete, False)
+    sound = xp.isfinite(correction).all()
+    candidate, new, _ = _measure(problem, xp.where(sound, X + correction, X), discrete, False)
     return _unless(sound & (largest(new - K) <= epsilon(X) ** 0.55 * largest(K)), candidate)
 
 
@@ -76,15 +76,15 @@ def newton(problem: Problem, X: Array, discrete: bool) -> Candidate:
         X, best, _, count = state
         new, K, residual = _measure(problem, X, discrete, True)
         correction = _step(problem, K, residual, discrete, rough=False)
-        stable = jnp.isfinite(correction).all()
+        stable = xp.isfinite(correction).all()
         new = _unless(stable, new)
         # Far from the solution the residual may rise, so only a stall at rounding level ends it.
         stalled = (new.residual > best.residual / 2) & (best.backward < eps)
         done = ~stable | stalled | (new.residual <= eps)
         better = new.residual < best.residual
-        best = Candidate(*(jnp.where(better, x, y) for x, y in zip(new, best, strict=True)))
+        best = Candidate(*(xp.where(better, x, y) for x, y in zip(new, best, strict=True)))
         return X + correction, best, done, count + 1
 
-    infinite = jnp.full_like(X, jnp.inf, X.real.dtype, ())
-    start = X, Candidate(X, infinite, infinite), infinite < 0, jnp.zeros((), jnp.int32)
+    infinite = xp.full_like(X, xp.inf, X.real.dtype, ())
+    start = X, Candidate(X, infinite, infinite), infinite < 0, xp.zeros((), xp.int32)
     return flow.while_loop(lambda state: ~state[2] & (state[3] < _STEPS), step, start)[1]

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._core.backend import xp
 from .._core.inputs import tiny
 from .._core.tracing import frozen
 from .._linalg import extended
@@ -27,8 +27,8 @@ class Problem(NamedTuple):
         A, B, _, R, S, E = self
         BX = adjoint(B) @ X
         if discrete:
-            return jnp.linalg.solve(R + BX @ B, BX @ A + adjoint(S))
-        return jnp.linalg.solve(R, (BX if E is None else BX @ E) + adjoint(S))
+            return xp.linalg.solve(R + BX @ B, BX @ A + adjoint(S))
+        return xp.linalg.solve(R, (BX if E is None else BX @ E) + adjoint(S))
 
     def terms(self, X: Array, K: Array, discrete: bool) -> list[Array]:
         """The residual's terms, in closed-loop form, where an error in K is of second order."""
@@ -43,20 +43,18 @@ class Problem(NamedTuple):
     def exact_residual(self, X: Array, K: Array, discrete: bool) -> Array:
         """The residual in extended precision."""
         A, B, Q, R, S, E = self
-        Z = jnp.vstack([jnp.eye(len(A), dtype=A.dtype), -K])
+        Z = xp.vstack([xp.eye(len(A), dtype=A.dtype), -K])
 
         def times(M: Array, pair: extended.Pair) -> extended.Pair:
             head, tail = extended.product(M, pair[0])
             return head, tail + M @ pair[1]
 
-        closed = extended.product(jnp.hstack([A, B]), Z)
-        cost = times(adjoint(Z), extended.product(jnp.block([[Q, S], [adjoint(S), R]]), Z))
+        closed = extended.product(xp.hstack([A, B]), Z)
+        cost = times(adjoint(Z), extended.product(xp.block([[Q, S], [adjoint(S), R]]), Z))
         drift = times(X, closed)
         if discrete:
             head, tail = times(adjoint(closed[0]), drift)
-            kept = (
-                (X, jnp.zeros_like(X)) if E is None else times(adjoint(E), extended.product(X, E))
-            )
+            kept = (X, xp.zeros_like(X)) if E is None else times(adjoint(E), extended.product(X, E))
             grown = head, tail + adjoint(closed[1]) @ (drift[0] + drift[1])
             return hermitian(extended.total(cost, grown, (-kept[0], -kept[1])))
         drift = drift if E is None else times(adjoint(E), drift)
@@ -66,7 +64,7 @@ class Problem(NamedTuple):
         """The sum of the moduli of everything that is added to form the residual."""
         A, B, Q, R, S, E, X, K = jax.tree.map(size_of, (*self, X, K))
         k = K.sum(1)
-        a, e = A.sum(1) + B @ k, jnp.ones_like(X[0]) if E is None else E.sum(1)
+        a, e = A.sum(1) + B @ k, xp.ones_like(X[0]) if E is None else E.sum(1)
         dynamics = a @ X @ a + e @ X @ e if discrete else 2 * e @ X @ a
         return Q.sum() + k @ R @ k + 2 * S.sum(0) @ k + dynamics
 
@@ -74,34 +72,34 @@ class Problem(NamedTuple):
         """The problem with E eliminated, whose solution is EᴴXE, and E⁻¹."""
         if self.E is None:
             return self, None
-        inverse = jnp.linalg.inv(self.E)
+        inverse = xp.linalg.inv(self.E)
         return self._replace(A=inverse @ self.A, B=inverse @ self.B, E=None), inverse
 
     def uncoupled(self) -> tuple[Array, Array, Array]:
         """A, G = BR⁻¹Bᴴ and Q once the cross term is absorbed. It needs an invertible R."""
         A, B, Q, R, S, _ = self
-        gains = jnp.linalg.solve(R, adjoint(jnp.vstack([B, S])))
+        gains = xp.linalg.solve(R, adjoint(xp.vstack([B, S])))
         from_B, from_S = gains[:, : len(A)], gains[:, len(A) :]
         return A - B @ from_S, hermitian(B @ from_B), hermitian(Q - S @ from_S)
 
     def balanced(self, discrete: bool) -> tuple["Problem", Array, Array, Array]:
         """An exactly equivalent problem, and r, k and c: X is r r'∘X̃ and K is k c'∘K̃."""
         A, B, Q, R, S, E = self
-        weight = size_of(jnp.diagonal(frozen(R)))
-        inputs = power_of_two(jnp.where(weight > 0, weight**-0.5, 1 / largest(B, 0)))
+        weight = size_of(xp.diagonal(frozen(R)))
+        inputs = power_of_two(xp.where(weight > 0, weight**-0.5, 1 / largest(B, 0)))
         B = B * inputs
-        seen = jnp.sqrt(size_of(jnp.diagonal(frozen(Q))))[None]
+        seen = xp.sqrt(size_of(xp.diagonal(frozen(Q))))[None]
         if E is None:
             # Feedback alone would move each state at about this speed.
             speed = geometric_mean(size_of(B).sum(1) * seen[0], 0)
-            speed = jnp.minimum(speed, 1) if discrete else speed
+            speed = xp.minimum(speed, 1) if discrete else speed
             columns = state_scaling(A, B, seen, discrete=discrete, speed=speed)
             rows = 1 / columns
         else:
             rows, columns = pencil_scaling(A, E)
         # One more factor on all states gives BBᴴ and Q like sizes.
         ratio = largest(rows[:, None] * B) / (largest(seen * columns) + tiny(A))
-        common = power_of_two(jnp.where(seen.any(), jnp.sqrt(ratio), largest(rows[:, None] * B)))
+        common = power_of_two(xp.where(seen.any(), xp.sqrt(ratio), largest(rows[:, None] * B)))
         rows, columns = rows[:, None] / common, columns * common
         scaled = Problem(
             rows * A * columns,

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .._core.executor import entry
 from .._systems.base import LinearSystem
 from .._systems.factored import ZerosPolesGain
 from .._systems.polynomial import TransferFunction
@@ -42,6 +43,7 @@ def from_control(sys: Any) -> LinearSystem:
     return StateSpace(given.A, given.B, given.C, given.D, dt=_period(given.dt))
 
 
+@entry
 def to_control(sys: LinearSystem) -> Any:
     """Convert to a python-control `StateSpace`. A regular E is eliminated."""
     import control
@@ -66,6 +68,7 @@ def from_scipy(sys: Any) -> LinearSystem:
     return StateSpace(given.A, given.B, given.C, given.D, dt=_period(given.dt))
 
 
+@entry
 def to_scipy(sys: LinearSystem) -> Any:
     """Convert to a `scipy.signal.StateSpace`. A regular E is eliminated."""
     import scipy.signal

@@ -1,7 +1,6 @@
 """Reading and writing model files: which variables make a system, whatever the container."""
 
 import os
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +8,9 @@ import numpy as np
 import scipy.sparse
 from jax.experimental.sparse import BCOO
 
+from .._core.executor import entry
 from .._core.matrix_free import MatrixFree
+from .._core.warn import warn
 from .._linalg.sparse_lu import to_scipy_sparse
 from .._systems.base import LinearSystem
 from .._systems.second_order import SecondOrder
@@ -23,6 +24,7 @@ VERSION_KEY = "jaxctrl_format"
 _WANTED = {"a", "b", "c", "d", "e", "m", "k", "cv", "dt", "ts", "tuning", VERSION_KEY}
 
 
+@entry
 def load(path: str | os.PathLike, *, dt: float | None = None) -> Any:
     """Read a system from a .mat file (up to v7.3), a .npz file, or a Matrix Market set.
 
@@ -95,7 +97,7 @@ def _assemble(variables: dict[str, Any], dt: float | None, path: Path) -> Any:
         missing += ["C"] if C is None else []
         raise ValueError(f"has no matrix named {' or '.join(missing)}")
     if C is None:
-        warnings.warn(f"{path} has no C, so C is taken to be the transpose of B", stacklevel=3)
+        warn(f"{path} has no C, so C is taken to be the transpose of B")
         C = B.T
     if scipy.sparse.issparse(A) or scipy.sparse.issparse(B) or scipy.sparse.issparse(C):
         stored = sum(X.size for X in (A, B, C, E, K) if X is not None)
@@ -124,6 +126,7 @@ def to_host(M: Any) -> Any:
     return to_scipy_sparse(M.data, M.indices, M.shape) if isinstance(M, BCOO) else np.asarray(M)
 
 
+@entry
 def save(path: str | os.PathLike, sys: LinearSystem, *, mat_version: str = "5") -> None:
     """Write a state-space or second-order form, for `load`. The ending of `path` picks the format.
 

@@ -10,6 +10,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from .._core.backend import xp
+from .._core.executor import entry
 from .._core.inputs import as_inexact
 from .._systems.state_space import StateSpace
 from .._tuning.controllers import PID, FixedOrder, LeadLag, Notch, StaticGain
@@ -26,6 +28,7 @@ def _arrays(controller: Any) -> dict[str, Any]:
     return {jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in leaves}
 
 
+@entry
 def save_tuning(path: str | os.PathLike, result: TuningResult) -> None:
     """Write the result of `tune` to a .npz file, which replaces any old one only when complete."""
     path, controller = Path(path).expanduser(), result.controller
@@ -46,6 +49,7 @@ def save_tuning(path: str | os.PathLike, result: TuningResult) -> None:
         npz.write(draft, {name: np.asarray(value) for name, value in arrays.items()})
 
 
+@entry
 def load_tuning(path: str | os.PathLike, *, like: Any = None) -> TuningResult:
     """Read what `save_tuning` wrote. A controller of your own needs `like`: one of the same shape.
 
@@ -57,7 +61,7 @@ def load_tuning(path: str | os.PathLike, *, like: Any = None) -> TuningResult:
         raise ValueError(f"{path}: holds no result of tuning")
 
     def floats(value: np.ndarray) -> Any:
-        return as_inexact(value=value)[0] if value.dtype.kind in "fc" else jax.numpy.asarray(value)
+        return as_inexact(value=value)[0] if value.dtype.kind in "fc" else xp.asarray(value)
 
     def group(prefix: str) -> dict[str, Any]:
         return {

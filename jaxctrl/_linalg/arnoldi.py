@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
-import lineax
 from jaxtyping import Array, Float, Inexact, Int
 
 from .._core import flow
+from .._core.backend import xp
+from .._core.executor import entry, kernel
 from .._core.inputs import (
     MatrixLike,
     as_2d,
@@ -20,7 +20,7 @@ from .._core.inputs import (
 )
 from .._core.record import Record
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
-from .._core.tracing import frozen, kernel
+from .._core.tracing import frozen
 from .basics import apply, safe_norm, scattered
 
 
@@ -37,9 +37,8 @@ class ArnoldiDecomposition(Record):
     size: Int[Array, ""]
 
 
-def arnoldi(
-    A: MatrixLike | lineax.AbstractLinearOperator, b: MatrixLike, steps: int
-) -> ArnoldiDecomposition:
+@entry
+def arnoldi(A: MatrixLike, b: MatrixLike, steps: int) -> ArnoldiDecomposition:
     """Run `steps` steps of Arnoldi's process from b: AV = VH + r eₖᵀ, with Vᴴr = 0.
 
     A is dense, sparse (SciPy, BCOO or BCSR) or a lineax operator on vectors. If the Krylov space
@@ -68,7 +67,7 @@ def arnoldi(
 def _decompose(A: Any, b: Array, *, steps: int) -> tuple[ArnoldiDecomposition, Array]:
     V, AV, size = krylov_basis(lambda v: apply(A, v), b, steps, restart=False)
     finite = all_finite(b, AV)
-    result = ArnoldiDecomposition(V.T, jnp.triu(V.conj() @ AV.T, -1), safe_norm(b), size)
+    result = ArnoldiDecomposition(V.T, xp.triu(V.conj() @ AV.T, -1), safe_norm(b), size)
     return nan_unless(finite, result), first_failure((~finite, Status.NOT_FINITE))
 
 
@@ -90,17 +89,17 @@ def krylov_basis(
         length = safe_norm(frozen(w))
         # What the second pass halves again was rounding error inside the space.
         broken = (length <= 8 * epsilon(b) * before) | (length < once / 2) | (j >= n)
-        fresh = jnp.zeros_like(w)
+        fresh = xp.zeros_like(w)
         if restart:
             fresh = scattered((n,), b.real.dtype, j).astype(b.dtype)
             for _ in range(2):
                 fresh -= (V.conj() @ fresh) @ V
-        w = jnp.where(broken, fresh, w)
+        w = xp.where(broken, fresh, w)
         length = safe_norm(w)
-        v = w / jnp.where(length == 0, 1, length)
+        v = w / xp.where(length == 0, 1, length)
         image = matvec(v)
         return (V.at[j].set(v), image, size + (~broken & (size == j))), image
 
-    start = jnp.zeros_like(b, shape=(steps, n)), b, jnp.zeros_like(b, jnp.int32, ())
-    (V, _, size), AV = flow.scan(step, start, jnp.arange(steps))
+    start = xp.zeros_like(b, shape=(steps, n)), b, xp.zeros_like(b, xp.int32, ())
+    (V, _, size), AV = flow.scan(step, start, xp.arange(steps))
     return V, AV, size

@@ -6,10 +6,10 @@ reals.
 
 from typing import Any
 
-import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._core import flow
+from .._core.backend import xp
 from .basics import adjoint, largest, norm1, power_of_two
 from .reorder import reorder
 from .schur import block_starts, partners, reduce_to_schur
@@ -22,16 +22,16 @@ def by_rq(H: Array, beta: Array, poles: Array) -> Array:
     also the deflation of Miminis and Paige (Arnold and Datta). Cost: O(n²) a pole.
     """
     n = len(H)
-    index, identity = jnp.arange(n), jnp.eye(n, dtype=poles.dtype)
+    index, identity = xp.arange(n), xp.eye(n, dtype=poles.dtype)
 
     def deflate(state: tuple[Array, ...], step: tuple[Array, Array]) -> tuple[tuple, Array]:
         (H, U, beta), (i, pole) = state, step
-        columns = jnp.vstack([H - pole * identity, U]).T
+        columns = xp.vstack([H - pole * identity, U]).T
 
         def turn_columns(later: Array, step: tuple[Array, Array]) -> tuple[Array, tuple]:
             j, column = step
-            a, b = jnp.where(j >= i, column[j + 1], 0), jnp.where(j >= i, later[j + 1], 1)
-            length = jnp.sqrt((a * a.conj() + b * b.conj()).real)
+            a, b = xp.where(j >= i, column[j + 1], 0), xp.where(j >= i, later[j + 1], 1)
+            length = xp.sqrt((a * a.conj() + b * b.conj()).real)
             a, b = a / length, b / length
             return b * column - a * later, (a.conj() * column + b.conj() * later, a, b)
 
@@ -42,16 +42,16 @@ def by_rq(H: Array, beta: Array, poles: Array) -> Array:
         first, (rest, a, b) = flow.scan(
             turn_columns, columns[-1], (index[:-1], columns[:-1]), reverse=True
         )
-        R, U = jnp.split(jnp.vstack([first, rest]).T, 2)
-        R = jnp.triu(R)
+        R, U = xp.split(xp.vstack([first, rest]).T, 2)
+        R = xp.triu(R)
         first, rest = flow.scan(turn_rows, R[-1], (R[:-1], a, b), reverse=True)
-        H = jnp.vstack([first, rest]) + pole * identity
-        return (H, U, beta * jnp.append(a, 1)[i]), R[i, i] / beta
+        H = xp.vstack([first, rest]) + pole * identity
+        return (H, U, beta * xp.append(a, 1)[i]), R[i, i] / beta
 
     start = H.astype(poles.dtype), identity, beta.astype(poles.dtype)
     (_, U, _), gains = flow.scan(deflate, start, (index, poles))
     k = gains @ adjoint(U)
-    return k if jnp.iscomplexobj(H) else k.real
+    return k if xp.iscomplexobj(H) else k.real
 
 
 def eigenvector_space(
@@ -61,14 +61,14 @@ def eigenvector_space(
 
     X has orthogonal columns, longest first, so that its first needs the least f for its length.
     """
-    n, identity = len(A), jnp.eye(len(A), dtype=pole.dtype)
+    n, identity = len(A), xp.eye(len(A), dtype=pole.dtype)
     M = A - pole * identity
     if kept is not None:
-        M = jnp.where(kept[:, None] & kept, M, jnp.diag(~kept) * power_of_two(largest(M)))
-        B = jnp.where(kept[:, None], B, 0)
+        M = xp.where(kept[:, None] & kept, M, xp.diag(~kept) * power_of_two(largest(M)))
+        B = xp.where(kept[:, None], B, 0)
     unit = power_of_two(norm1(M)) / power_of_two(largest(B))
-    null = jnp.linalg.qr(adjoint(jnp.hstack([M, -unit * B])), mode="complete")[0][:, n:]
-    null = null @ jnp.linalg.eigh(adjoint(null[:n]) @ null[:n])[1][:, ::-1]
+    null = xp.linalg.qr(adjoint(xp.hstack([M, -unit * B])), mode="complete")[0][:, n:]
+    null = null @ xp.linalg.eigh(adjoint(null[:n]) @ null[:n])[1][:, ::-1]
     return null[:n], unit * null[n:]
 
 
@@ -78,16 +78,16 @@ def _cheapest_plane(X: Array, F: Array, paired: Array) -> tuple[Array, Array]:
     if X.shape[1] > 1:
         # With xᵀx = 0, the real and imaginary parts are at right angles and of one length.
         (a, b), (_, c) = X[:, :2].T @ X[:, :2]
-        root = jnp.sqrt(b * b - a * c)
-        mix = jnp.stack([-b - jnp.where((b.conj() * root).real < 0, -root, root), a])
-        x, f = jnp.column_stack([x, X[:, :2] @ mix]), jnp.column_stack([f, F[:, :2] @ mix])
-    turn = jnp.exp(-0.5j * jnp.angle((x * x).sum(0)))
-    x, f = (jnp.stack([(M * turn).real, (M * turn).imag], 1) for M in (x, f))
-    lengths = jnp.linalg.norm(x, axis=0)
+        root = xp.sqrt(b * b - a * c)
+        mix = xp.stack([-b - xp.where((b.conj() * root).real < 0, -root, root), a])
+        x, f = xp.column_stack([x, X[:, :2] @ mix]), xp.column_stack([f, F[:, :2] @ mix])
+    turn = xp.exp(-0.5j * xp.angle((x * x).sum(0)))
+    x, f = (xp.stack([(M * turn).real, (M * turn).imag], 1) for M in (x, f))
+    lengths = xp.linalg.norm(x, axis=0)
     x, f = x / lengths, f / lengths
-    cost = jnp.nan_to_num((f * f).sum((0, 1)), nan=jnp.inf)
-    best, used = jnp.where(paired, jnp.argmin(cost), 0), jnp.stack([True, paired])
-    return jnp.where(used, x[:, :, best], 0), jnp.where(used, f[:, :, best], 0)
+    cost = xp.nan_to_num((f * f).sum((0, 1)), nan=xp.inf)
+    best, used = xp.where(paired, xp.argmin(cost), 0), xp.stack([True, paired])
+    return xp.where(used, x[:, :, best], 0), xp.where(used, f[:, :, best], 0)
 
 
 def by_deflation(A: Array, B: Array, poles: Array, states: Any) -> tuple[Array, Array]:
@@ -96,8 +96,8 @@ def by_deflation(A: Array, B: Array, poles: Array, states: Any) -> tuple[Array, 
     Only the first `states` states take part. Each step finds the eigenvector that needs the least
     gain, and turns it into the next coordinate (Miminis and Paige). Cost: O(n³) a pole.
     """
-    n, real = len(A), not jnp.iscomplexobj(A)
-    index = jnp.arange(n)
+    n, real = len(A), not xp.iscomplexobj(A)
+    index = xp.arange(n)
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         K, Q, j = state
@@ -106,14 +106,12 @@ def by_deflation(A: Array, B: Array, poles: Array, states: Any) -> tuple[Array, 
         if real:
             x, f = _cheapest_plane(X * kept[:, None], F, paired)
         else:
-            x, f = (M[:, :1] / jnp.linalg.norm(X[:, 0]) for M in (X * kept[:, None], F))
-        U = jnp.linalg.qr(jnp.roll(x, -j, 0), mode="complete")[0]
-        return K + f @ adjoint(Q @ x), Q @ jnp.roll(jnp.roll(U, j, 0), j, 1), j + 1 + paired
+            x, f = (M[:, :1] / xp.linalg.norm(X[:, 0]) for M in (X * kept[:, None], F))
+        U = xp.linalg.qr(xp.roll(x, -j, 0), mode="complete")[0]
+        return K + f @ adjoint(Q @ x), Q @ xp.roll(xp.roll(U, j, 0), j, 1), j + 1 + paired
 
-    start = jnp.zeros_like(B.T), jnp.eye(n, dtype=A.dtype), jnp.zeros((), jnp.int32)
-    return flow.while_loop(lambda state: state[2] < jnp.minimum(states, len(poles)), step, start)[
-        :2
-    ]
+    start = xp.zeros_like(B.T), xp.eye(n, dtype=A.dtype), xp.zeros((), xp.int32)
+    return flow.while_loop(lambda state: state[2] < xp.minimum(states, len(poles)), step, start)[:2]
 
 
 def by_schur(A: Array, B: Array, poles: Array) -> Array:
@@ -121,7 +119,7 @@ def by_schur(A: Array, B: Array, poles: Array) -> Array:
 
     Two move at a time, so that a real pair can become a complex one. Cost: O(n³).
     """
-    n, index = len(A), jnp.arange(len(A))
+    n, index = len(A), xp.arange(len(A))
     T, Q = reduce_to_schur(A)
     # With the real eigenvalues last, no window of two cuts a pair.
     T, Q, _, _ = reorder(T, Q, partners(block_starts(T)) != index)
@@ -136,6 +134,6 @@ def by_schur(A: Array, B: Array, poles: Array) -> Array:
         T, Q, _, _ = reorder(T, Q, (index < done) | (index >= n - k))
         return (T, Q, K, done + k), None
 
-    state = T, Q, jnp.zeros_like(B.T), jnp.zeros((), jnp.int32)
+    state = T, Q, xp.zeros_like(B.T), xp.zeros((), xp.int32)
     state = move(state, poles[-1:])[0] if n % 2 else state
     return state[2] if n == 1 else flow.scan(move, state, poles[: n - n % 2].reshape(-1, 2))[0][2]

@@ -2,16 +2,15 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Float, Inexact
 
+from .._core.backend import lax, xp
+from .._core.executor import kernel
 from .._core.inputs import Matrix, real_dtype
 from .._core.matrix_free import MatrixFree
-from .._core.tracing import kernel
+from .._core.sparse import with_entries
 from .row_table import RowTable
 
 
@@ -20,38 +19,33 @@ def adjoint(A: Array) -> Array:
     return A.mT.conj()
 
 
-def flipped(M: Any) -> Any:
-    """The transpose, where None stays None."""
-    return None if M is None else M.T
-
-
 def apply(A: Matrix, X: Inexact[Array, "n ..."]) -> Inexact[Array, "k ..."]:
     """A times the first axis of X. A real A meets a complex X in two real products."""
-    if jnp.iscomplexobj(X) and A.dtype.kind != "c":
+    if xp.iscomplexobj(X) and A.dtype.kind != "c":
         return lax.complex(apply(A, X.real), apply(A, X.imag))
     flat = X.reshape(X.shape[0], int(np.prod(X.shape[1:])))
     if isinstance(A, BCOO):
         # BCOO's own product cannot be transposed with respect to its entries under vmap.
         rows, columns = A.indices.T
         terms = A.data[:, None] * flat.at[columns].get(mode="fill", fill_value=0)
-        product = jax.ops.segment_sum(terms, rows, A.shape[0])
+        product = xp.zeros_like(terms, shape=(A.shape[0], flat.shape[1])).at[rows].add(terms)
     elif isinstance(A, MatrixFree | RowTable):
         product = A.times(flat)
     else:
-        product = jnp.matmul(A, flat, precision="highest")
+        product = xp.matmul(A, flat, precision="highest")
     return product.reshape(A.shape[0], *X.shape[1:])
 
 
 def size_of(x: Any) -> Any:
     """|Re x| + |Im x|: within a factor √2 of the modulus, and far cheaper."""
     if isinstance(x, BCOO):
-        return BCOO((size_of(x.data), x.indices), shape=x.shape)
-    return jnp.abs(x.real) + jnp.abs(x.imag) if jnp.iscomplexobj(x) else jnp.abs(x)
+        return with_entries(x, size_of(x.data))
+    return xp.abs(x.real) + xp.abs(x.imag) if xp.iscomplexobj(x) else xp.abs(x)
 
 
 def largest(x: Array, axis: Any = None, keepdims: bool = False) -> Float[Array, "..."]:
     """The largest real or imaginary part: a lower bound on any norm, and it cannot overflow."""
-    parts = jnp.maximum(jnp.abs(x.real), jnp.abs(x.imag)) if jnp.iscomplexobj(x) else jnp.abs(x)
+    parts = xp.maximum(xp.abs(x.real), xp.abs(x.imag)) if xp.iscomplexobj(x) else xp.abs(x)
     return parts.max(axis, keepdims=keepdims, initial=0)
 
 
@@ -65,7 +59,7 @@ def reciprocal(x: Array) -> Array:
 
 def norm1(A: Array) -> Float[Array, ""]:
     """The largest column sum."""
-    return jnp.abs(A).sum(0).max(initial=0)
+    return xp.abs(A).sum(0).max(initial=0)
 
 
 def power_of_two(x: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -75,7 +69,7 @@ def power_of_two(x: Float[Array, "..."]) -> Float[Array, "..."]:
     x = lax.stop_gradient(x)
     bits = lax.bitcast_convert_type(x, integer) & integer.type(-1 << info.nmant)
     power = lax.bitcast_convert_type(bits, x.dtype)
-    return jnp.where((power > 0) & (power < jnp.inf), power, 1)
+    return xp.where((power > 0) & (power < xp.inf), power, 1)
 
 
 def safe_norm(x: Array) -> Float[Array, ""]:
@@ -83,16 +77,16 @@ def safe_norm(x: Array) -> Float[Array, ""]:
     scale = power_of_two(largest(x))
     y = x / scale
     squares = (y * y.conj()).real.sum()
-    return jnp.where(squares == 0, 0, scale * jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+    return xp.where(squares == 0, 0, scale * xp.sqrt(xp.where(squares == 0, 1, squares)))
 
 
 def scattered(shape: tuple[int, ...], dtype: Any, seed: Any = 0) -> Array:
     """Fixed entries with no pattern that a model is likely to share; unimodular if complex."""
-    k = jnp.arange(1, int(np.prod(shape)) + 1, dtype=real_dtype(dtype)).reshape(shape)
-    angle = (k + jnp.asarray(seed, k.dtype)) * 0.7548776662 * k + k
+    k = xp.arange(1, int(np.prod(shape)) + 1, dtype=real_dtype(dtype)).reshape(shape)
+    angle = (k + xp.asarray(seed, k.dtype)) * 0.7548776662 * k + k
     if np.dtype(dtype).kind == "c":
-        return lax.complex(jnp.cos(angle), jnp.sin(angle))
-    return jnp.cos(angle)
+        return lax.complex(xp.cos(angle), xp.sin(angle))
+    return xp.cos(angle)
 
 
 def hermitian(A: Array) -> Array:
@@ -104,12 +98,12 @@ def hermitian(A: Array) -> Array:
 def is_singular(E: Array | None) -> Array:
     """Whether E is singular to working precision, however its rows and columns are scaled."""
     if E is None or E.size == 0:
-        return jnp.asarray(False)
+        return xp.asarray(False)
     E = lax.stop_gradient(E)
     E = E / power_of_two(largest(E, 1, True))
     E = E / power_of_two(largest(E, 0))
     # The growth of |E⁻¹||E| under two products approaches its spectral radius.
-    M = size_of(jnp.linalg.inv(E)) @ size_of(E)
+    M = size_of(xp.linalg.inv(E)) @ size_of(E)
     x = M.sum(1)
     return ~((M @ (x / x.max())).max() * np.finfo(E.dtype).eps < 0.05)
 
@@ -126,4 +120,4 @@ def shaken(M: Array, size: Any, seed: Any = 0) -> Array:
 
 def segment_sizes(labels: Array, count: int) -> Array:
     """How often each label below `count` occurs."""
-    return (labels[:, None] == jnp.arange(count)).sum(0, dtype=jnp.int32)
+    return (labels[:, None] == xp.arange(count)).sum(0, dtype=xp.int32)

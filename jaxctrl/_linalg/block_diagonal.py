@@ -7,18 +7,17 @@ than ranges, so none has to be moved, and the bound applies to the whole transfo
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Inexact, Int
 
 from .._core import flow
+from .._core.backend import lax, sla, xp
+from .._core.derivatives import custom_jvp
+from .._core.executor import entry, kernel
 from .._core.inputs import MatrixLike, as_square, epsilon, tiny
 from .._core.record import Record
 from .._core.sizes import trimmed
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
-from .._core.tracing import frozen, kernel, numerics
+from .._core.tracing import frozen, numerics
 from .balance import similar, state_scaling
 from .basics import adjoint, largest, norm1, segment_sizes, size_of
 from .schur import block_rotation, block_starts, partners, reduce_to_schur, to_complex_schur
@@ -42,12 +41,12 @@ class Blocks(NamedTuple):
     @property
     def condition(self) -> Array:
         """The largest norm of a row of W times that of its column of V."""
-        return (jnp.linalg.norm(self.W, axis=1) * jnp.linalg.norm(self.V, axis=0)).max(initial=1)
+        return (xp.linalg.norm(self.W, axis=1) * xp.linalg.norm(self.V, axis=0)).max(initial=1)
 
 
 def _row_times(x: Array, M: Array) -> Array:
     """x times the complex matrix whose real and imaginary parts lie side by side in M."""
-    parts = jnp.stack([x.real, x.imag]) @ M
+    parts = xp.stack([x.real, x.imag]) @ M
     n = len(x)
     return lax.complex(parts[0, :n] - parts[1, n:], parts[0, n:] + parts[1, :n])
 
@@ -58,34 +57,34 @@ def _sweep(U: Array, labels: Array, partner: Array, bound: Any, grouped: bool) -
     A row that would take X or its inverse past `bound` joins the block in its way, and is redone.
     """
     n = len(U)
-    index, values = jnp.arange(n, dtype=jnp.int32), jnp.diagonal(U)
+    index, values = xp.arange(n, dtype=xp.int32), xp.diagonal(U)
     floor = epsilon(U) * largest(U) + tiny(U) ** 0.5
-    within = jnp.where(partner < index, U[partner, index], 0)
+    within = xp.where(partner < index, U[partner, index], 0)
 
     def put(M: Array, i: Array, x: Array) -> Array:
-        return lax.dynamic_update_index_in_dim(M, jnp.concatenate([x.real, x.imag]), i, 0)
+        return lax.dynamic_update_index_in_dim(M, xp.concatenate([x.real, x.imag]), i, 0)
 
     def in_pairs(r: Array, gaps: Array, _: Array) -> Array:
-        return (r - jnp.roll(r / gaps, 1) * within) / gaps
+        return (r - xp.roll(r / gaps, 1) * within) / gaps
 
     def in_blocks(r: Array, gaps: Array, D: Array) -> Array:
-        return solve_triangular(jnp.where(index[:, None] == index, gaps, D), r, trans="T")
+        return sla.solve_triangular(xp.where(index[:, None] == index, gaps, D), r, trans="T")
 
     def row(state: tuple[Array, ...]) -> tuple[Array, ...]:
         X, Y, D, labels, merged, i = state
-        r = _row_times(jnp.where(index > i, U[i], 0), X)
+        r = _row_times(xp.where(index > i, U[i], 0), X)
         other = (labels != labels[i]) & (index > i)
         gaps = values - values[i]
-        gaps = jnp.where(size_of(gaps) < floor, floor, gaps)
-        x = flow.cond(merged, in_blocks, in_pairs, jnp.where(other, r, 0), gaps, D)
+        gaps = xp.where(size_of(gaps) < floor, floor, gaps)
+        x = flow.cond(merged, in_blocks, in_pairs, xp.where(other, r, 0), gaps, D)
         y = -_row_times(x, Y)
-        size = jnp.where(other, jnp.nan_to_num(size_of(x), nan=jnp.inf), 0)
-        blocked = ~(jnp.maximum(size.max(), largest(y)) <= bound) & other.any()
-        culprits = other & (size >= jnp.minimum(bound, size.max()))
-        theirs = labels[jnp.argmin(jnp.where(culprits, jnp.abs(gaps), jnp.inf))]
-        labels = jnp.where(blocked & (labels == labels[i]), theirs, labels)
-        X, Y = (put(M, i, jnp.where(blocked, 0, z) + (index == i)) for M, z in ((X, x), (Y, y)))
-        D = lax.dynamic_update_index_in_dim(D, jnp.where(other | blocked, 0, r), i, 0)
+        size = xp.where(other, xp.nan_to_num(size_of(x), nan=xp.inf), 0)
+        blocked = ~(xp.maximum(size.max(), largest(y)) <= bound) & other.any()
+        culprits = other & (size >= xp.minimum(bound, size.max()))
+        theirs = labels[xp.argmin(xp.where(culprits, xp.abs(gaps), xp.inf))]
+        labels = xp.where(blocked & (labels == labels[i]), theirs, labels)
+        X, Y = (put(M, i, xp.where(blocked, 0, z) + (index == i)) for M, z in ((X, x), (Y, y)))
+        D = lax.dynamic_update_index_in_dim(D, xp.where(other | blocked, 0, r), i, 0)
         # Both rows of a conjugate pair must see the same blocks, or X would not be real.
         return (
             X,
@@ -93,14 +92,14 @@ def _sweep(U: Array, labels: Array, partner: Array, bound: Any, grouped: bool) -
             D,
             labels,
             merged | blocked,
-            jnp.where(blocked, jnp.maximum(i, partner[i]), i - 1),
+            xp.where(blocked, xp.maximum(i, partner[i]), i - 1),
         )
 
-    empty = jnp.zeros_like(U.real, shape=(n, 2 * n))
-    start = empty, empty, jnp.zeros_like(U), labels, jnp.asarray(grouped), index[-1]
+    empty = xp.zeros_like(U.real, shape=(n, 2 * n))
+    start = empty, empty, xp.zeros_like(U), labels, xp.asarray(grouped), index[-1]
     X, Y, D, labels, _, _ = flow.while_loop(lambda state: state[5] >= 0, row, start)
     X, Y = (lax.complex(M[:, :n], M[:, n:]) for M in (X, Y))
-    return X, Y, D + jnp.diag(values), labels
+    return X, Y, D + xp.diag(values), labels
 
 
 def decouple(T: Array, Q: Array, bound: Any, groups: Array | None = None) -> Blocks:
@@ -109,12 +108,12 @@ def decouple(T: Array, Q: Array, bound: Any, groups: Array | None = None) -> Blo
     `groups` are labels that the eigenvalues start with, equal for conjugates.
     """
     n = len(T)
-    index, partner = jnp.arange(n, dtype=jnp.int32), partners(block_starts(T))
+    index, partner = xp.arange(n, dtype=xp.int32), partners(block_starts(T))
     if n == 0:
         return Blocks(T, Q, Q, index)
-    labels = jnp.minimum(index, partner) if groups is None else groups.astype(jnp.int32)
+    labels = xp.minimum(index, partner) if groups is None else groups.astype(xp.int32)
     X, Y, D, labels = _sweep(to_complex_schur(T, Q)[0], labels, partner, bound, groups is not None)
-    if not jnp.iscomplexobj(T):
+    if not xp.iscomplexobj(T):
         own, cross, _ = block_rotation(T)
 
         def turned(M: Array) -> Array:
@@ -122,21 +121,21 @@ def decouple(T: Array, Q: Array, bound: Any, groups: Array | None = None) -> Blo
 
         X, Y, D = (turned(turned(M)).real for M in (X, Y, D))
         diagonal = (index[:, None] == index) | (index[:, None] == partner)
-        D = jnp.where(diagonal, T, jnp.triu(D))
-    order = jnp.argsort(labels)
-    labels = jnp.cumsum(jnp.diff(labels[order], prepend=labels.min()) > 0, dtype=jnp.int32)
+        D = xp.where(diagonal, T, xp.triu(D))
+    order = xp.argsort(labels)
+    labels = xp.cumsum(xp.diff(labels[order], prepend=labels.min()) > 0, dtype=xp.int32)
     return Blocks(D[order][:, order], Q @ X[:, order], Y[order] @ adjoint(Q), labels)
 
 
 def clusters(values: Array, distance: Array) -> Array:
     """Labels that join each eigenvalue to its conjugate and to any within `distance`."""
-    folded = lax.complex(values.real, jnp.abs(values.imag))
-    near, n = jnp.abs(folded[:, None] - folded) <= distance, len(values)
+    folded = lax.complex(values.real, xp.abs(values.imag))
+    near, n = xp.abs(folded[:, None] - folded) <= distance, len(values)
 
     def spread(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        return jnp.where(near, state[0], state[0][:, None]).min(1, initial=n), state[0]
+        return xp.where(near, state[0], state[0][:, None]).min(1, initial=n), state[0]
 
-    index = jnp.arange(n, dtype=jnp.int32)
+    index = xp.arange(n, dtype=xp.int32)
     return flow.while_loop(lambda x: (x[0] != x[1]).any(), spread, (index, index + 1))[0]
 
 
@@ -145,7 +144,7 @@ def following(A: Array, form: Blocks) -> Blocks:
     return Blocks(*_following(A, frozen(form)), form.labels)
 
 
-@jax.custom_jvp
+@custom_jvp
 def _following(A: Array, form: Blocks) -> tuple[Array, Array, Array]:
     return form.D, form.V, form.W
 
@@ -157,27 +156,27 @@ def _following_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     D, V, W = _following(*primals)
     form = frozen(primals[1])
     same, F = form.same, W @ tangents[0] @ V
-    U, G = to_complex_schur(form.D, jnp.eye(len(D), dtype=D.dtype))
-    identity = jnp.eye(len(D), dtype=bool)
+    U, G = to_complex_schur(form.D, xp.eye(len(D), dtype=D.dtype))
+    identity = xp.eye(len(D), dtype=bool)
 
     @numerics()
     def between(C: Array) -> Array:
-        rhs = adjoint(G) @ jnp.where(same, 0, C) @ G
+        rhs = adjoint(G) @ xp.where(same, 0, C) @ G
 
         def column(j: Array, X: Array) -> Array:
-            M = jnp.where(identity, jnp.where(same[j], 1, jnp.diagonal(U) - U[j, j]), U)
-            return X.at[j].set(solve_triangular(M, rhs[:, j] + U[:, j] @ X))
+            M = xp.where(identity, xp.where(same[j], 1, xp.diagonal(U) - U[j, j]), U)
+            return X.at[j].set(sla.solve_triangular(M, rhs[:, j] + U[:, j] @ X))
 
-        X = G @ flow.fori_loop(0, len(D), column, jnp.zeros_like(rhs)).T @ adjoint(G)
-        return X if jnp.iscomplexobj(C) else X.real
+        X = G @ flow.fori_loop(0, len(D), column, xp.zeros_like(rhs)).T @ adjoint(G)
+        return X if xp.iscomplexobj(C) else X.real
 
     Omega = lax.custom_linear_solve(
-        numerics()(lambda X: jnp.where(same, X, D @ X - X @ D)),
-        jnp.where(same, 0, -F),
-        lambda _, C: jnp.where(same, C, between(C)),
-        lambda _, C: jnp.where(same, C, -between(C.T).T),
+        numerics()(lambda X: xp.where(same, X, D @ X - X @ D)),
+        xp.where(same, 0, -F),
+        lambda _, C: xp.where(same, C, between(C)),
+        lambda _, C: xp.where(same, C, -between(C.T).T),
     )
-    return (D, V, W), (jnp.where(same, F, 0), V @ Omega, -Omega @ W)
+    return (D, V, W), (xp.where(same, F, 0), V @ Omega, -Omega @ W)
 
 
 class BlockDiagonalisation(Record):
@@ -194,6 +193,7 @@ class BlockDiagonalisation(Record):
     status: Int[Array, ""]
 
 
+@entry
 def block_diagonalize(
     A: MatrixLike, *, bound: float = 100.0, balance: bool = False
 ) -> BlockDiagonalisation:
@@ -218,7 +218,7 @@ def block_diagonalize(
 
 @kernel
 def _block_diagonalize(A: Array, bound: Any, *, balance: bool) -> tuple[Any, Array]:
-    scale = state_scaling(A) if balance else jnp.ones(len(A), A.real.dtype)
+    scale = state_scaling(A) if balance else xp.ones(len(A), A.real.dtype)
     A = similar(A, scale)
     form = decouple(*reduce_to_schur(frozen(A)), bound)
     D, V, W, labels = following(A, form) if len(A) else form

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
 from .._core import flow
+from .._core.backend import lax, xp
+from .._core.executor import entry, kernel
 from .._core.inputs import (
     MatrixLike,
     check_count,
@@ -17,8 +17,9 @@ from .._core.inputs import (
 from .._core.operands import operands
 from .._core.record import Record
 from .._core.sizes import trimmed
+from .._core.sparse import transposed
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
-from .._core.tracing import frozen, kernel
+from .._core.tracing import frozen
 from .arnoldi import ArnoldiDecomposition, arnoldi
 from .basics import adjoint, apply, largest, safe_norm, segment_sizes
 
@@ -35,20 +36,20 @@ def band_arnoldi(
 
     def step(state: tuple[Array, ...], j: Array) -> tuple[tuple[Array, ...], None]:
         V, size = state
-        w = B[:, jnp.minimum(j, m - 1)]
+        w = B[:, xp.minimum(j, m - 1)]
         if matvec is not None:
-            image = matvec(V[jnp.clip(j - m, 0, steps)])
-            w = jnp.where(j < m, w, jnp.where(j - m < size, image, 0))
+            image = matvec(V[xp.clip(j - m, 0, steps)])
+            w = xp.where(j < m, w, xp.where(j - m < size, image, 0))
         before = safe_norm(frozen(w))
         for _ in range(2):
             w = w - (V.conj() @ w) @ V
         length = safe_norm(w)
         new = ~(frozen(length) <= epsilon(B) ** 0.7 * before) & (size < min(steps, n))
-        v = jnp.where(new, w / jnp.where(new, length, 1), 0)
+        v = xp.where(new, w / xp.where(new, length, 1), 0)
         return (lax.dynamic_update_index_in_dim(V, v, size, 0), size + new), None
 
-    start = jnp.zeros_like(B, shape=(steps + 1, n)), jnp.zeros((), jnp.int32)
-    (V, size), _ = flow.scan(step, start, jnp.arange(m if matvec is None else m + steps - 1))
+    start = xp.zeros_like(B, shape=(steps + 1, n)), xp.zeros((), xp.int32)
+    (V, size), _ = flow.scan(step, start, xp.arange(m if matvec is None else m + steps - 1))
     return V[:steps], size
 
 
@@ -61,6 +62,7 @@ class BlockArnoldi(Record):
     size: Int[Array, ""]
 
 
+@entry
 def block_arnoldi(A: MatrixLike, B: MatrixLike, steps: int) -> BlockArnoldi:
     """A basis of the first `steps` independent columns of [B, AB, A²B, …].
 
@@ -95,6 +97,7 @@ class Lanczos(Record):
     size: Int[Array, ""]
 
 
+@entry
 def lanczos(A: MatrixLike, b: MatrixLike, steps: int) -> Lanczos:
     """The Lanczos process for a Hermitian A: `arnoldi`, whose H is then real and tridiagonal.
 
@@ -111,8 +114,8 @@ def lanczos(A: MatrixLike, b: MatrixLike, steps: int) -> Lanczos:
 
 @kernel
 def _tridiagonal(form: ArnoldiDecomposition) -> tuple[Lanczos, Array]:
-    H, lower = form.H, jnp.tril(form.H, -1).real
-    T = jnp.diag(jnp.diagonal(H).real) + lower + lower.T
+    H, lower = form.H, xp.tril(form.H, -1).real
+    T = xp.diag(xp.diagonal(H).real) + lower + lower.T
     sound = largest(H - T) <= epsilon(H) ** 0.6 * largest(H)
     result = nan_unless(sound, Lanczos(form.V, T, form.beta, form.size))
     return result, first_failure((~sound, Status.NOT_HERMITIAN))
@@ -134,6 +137,7 @@ class BlockLanczos(Record):
     cluster_sizes: Int[Array, " clusters"]
 
 
+@entry
 def block_lanczos(A: MatrixLike, B: MatrixLike, C: MatrixLike, steps: int) -> BlockLanczos:
     """The two-sided block Lanczos process with look-ahead, on the spaces of (A, B) and (Aᴴ, Cᴴ).
 
@@ -158,43 +162,43 @@ def block_lanczos(A: MatrixLike, B: MatrixLike, C: MatrixLike, steps: int) -> Bl
 @kernel
 def _block_lanczos(A: Any, B: Array, Ct: Array, *, steps: int) -> tuple[BlockLanczos, Array, Array]:
     X, right = band_arnoldi(lambda v: apply(A, v), B, steps)
-    Y, left = band_arnoldi(lambda v: apply(A.T, v), Ct, steps)
-    M, index, eps = Y @ X.T, jnp.arange(steps), epsilon(B)
-    identity = jnp.eye(steps, dtype=B.dtype)
+    Y, left = band_arnoldi(lambda v: apply(transposed(A), v), Ct, steps)
+    M, index, eps = Y @ X.T, xp.arange(steps), epsilon(B)
+    identity = xp.eye(steps, dtype=B.dtype)
 
     # The bases are XᵀR and YᵀL, so their pairing is LᵀMR.
     def close(L: Array, R: Array, cluster: Array) -> tuple[Array, Array]:
         """Make the cluster's pairing the identity, and clear it from all later vectors."""
-        later = (index >= jnp.where(cluster, index + 1, 0).max()) & cluster.any()
-        D = jnp.where(cluster[:, None] & cluster, L.T @ M @ R, jnp.diag(~cluster))
-        L = L @ jnp.linalg.inv(D).T
+        later = (index >= xp.where(cluster, index + 1, 0).max()) & cluster.any()
+        D = xp.where(cluster[:, None] & cluster, L.T @ M @ R, xp.diag(~cluster))
+        L = L @ xp.linalg.inv(D).T
         D = L.T @ M @ R
         return L - (L * cluster) @ (D.T * later), R - (R * cluster) @ (D * later)
 
     def step(state: tuple[Array, ...], j: Array) -> tuple[tuple[Array, ...], Array]:
         L, R, size = state
         cluster = (index >= size) & (index <= j)
-        l, r = (frozen(F / jnp.linalg.norm(F, axis=0)) for F in (L, R))  # noqa: E741
-        D = jnp.where(cluster[:, None] & cluster, l.T @ frozen(M) @ r, jnp.diag(~cluster))
-        sound = jnp.linalg.svd(D, compute_uv=False)[-1] > eps**0.35
-        return (*close(L, R, cluster & sound), jnp.where(sound, j + 1, size)), size
+        l, r = (frozen(F / xp.linalg.norm(F, axis=0)) for F in (L, R))  # noqa: E741
+        D = xp.where(cluster[:, None] & cluster, l.T @ frozen(M) @ r, xp.diag(~cluster))
+        sound = xp.linalg.svd(D, compute_uv=False)[-1] > eps**0.35
+        return (*close(L, R, cluster & sound), xp.where(sound, j + 1, size)), size
 
-    start = identity, identity, jnp.zeros((), jnp.int32)
-    (L, R, size), first = flow.scan(step, start, index.astype(jnp.int32))
+    start = identity, identity, xp.zeros((), xp.int32)
+    (L, R, size), first = flow.scan(step, start, index.astype(xp.int32))
     # Once both spaces are complete, what is left is paired in any order, to the rank of M.
-    ended = (jnp.maximum(left, right) < steps) | (steps >= len(B))
-    rank = (jnp.linalg.svd(frozen(M), compute_uv=False) > eps**0.7).sum(dtype=jnp.int32)
-    rest, open_ = index >= size, jnp.where(ended, jnp.maximum(rank, size), size)
-    U, _, Vh = jnp.linalg.svd(frozen(jnp.where(rest[:, None] & rest, L.T @ M @ R, 0)))
+    ended = (xp.maximum(left, right) < steps) | (steps >= len(B))
+    rank = (xp.linalg.svd(frozen(M), compute_uv=False) > eps**0.7).sum(dtype=xp.int32)
+    rest, open_ = index >= size, xp.where(ended, xp.maximum(rank, size), size)
+    U, _, Vh = xp.linalg.svd(frozen(xp.where(rest[:, None] & rest, L.T @ M @ R, 0)))
     L, R = (
-        jnp.where(rest, jnp.roll(F @ (G * rest[:, None]), size, 1), F)
+        xp.where(rest, xp.roll(F @ (G * rest[:, None]), size, 1), F)
         for F, G in ((L, U.conj()), (R, adjoint(Vh)))
     )
     used = index < open_
     L, R = close(L, R, rest & used)
     V, Wt = X.T @ (R * used), (L * used).T @ Y
-    sizes = segment_sizes(jnp.where(used, first, steps), steps)
-    sizes = sizes[jnp.argsort(sizes == 0)]
+    sizes = segment_sizes(xp.where(used, first, steps), steps)
+    sizes = sizes[xp.argsort(sizes == 0)]
     result = BlockLanczos(V, adjoint(Wt), Wt @ apply(A, V), Wt @ B, Ct.T @ V, open_, sizes)
     finite = all_finite(result)
     status = first_failure((~finite, Status.NOT_FINITE))

@@ -3,16 +3,16 @@
 import math
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Inexact
 
 from .._core import flow
-from .._core.derivatives import bounded_loop
+from .._core.backend import lax, xp
+from .._core.derivatives import bounded_loop, custom_jvp
+from .._core.executor import entry, kernel
 from .._core.inputs import MatrixLike, as_square, epsilon
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
-from .._core.tracing import frozen, kernel, numerics
+from .._core.tracing import frozen, numerics
 from .balance import similar, state_scaling
 from .basics import largest, norm1, power_of_two
 
@@ -25,6 +25,7 @@ Offset = tuple[Array, Array]
 """F and d, standing for F + diag(d). A slow mode's 1 is kept in d, where it rounds nothing away."""
 
 
+@entry
 def expm(A: MatrixLike) -> Inexact[Array, "n n"]:
     """The matrix exponential.
 
@@ -51,30 +52,30 @@ def exponential(A: Array) -> Array:
     """exp(A), unchecked."""
     scale = state_scaling(A)
     A = similar(A, scale)
-    unit = jnp.maximum(power_of_two(2 * norm1(A) / _RADIUS), 1)
+    unit = xp.maximum(power_of_two(2 * norm1(A) / _RADIUS), 1)
     F, d = bounded_loop(exponent_of(unit), squared, pade_step(A / unit), DIFFERENTIABLE_SQUARINGS)
-    return similar(F + jnp.diag(d), 1 / scale)
+    return similar(F + xp.diag(d), 1 / scale)
 
 
 def exponent_of(power: Array) -> Array:
-    return jnp.round(jnp.log2(power)).astype(jnp.int32)
+    return xp.round(xp.log2(power)).astype(xp.int32)
 
 
 def pade_step(A: Array) -> Offset:
-    powers = [jnp.eye(len(A), dtype=A.dtype), A @ A]
+    powers = [xp.eye(len(A), dtype=A.dtype), A @ A]
     powers.append(powers[1] @ powers[1])
     powers.append(powers[2] @ powers[1])
     even, odd = (sum(c * P for c, P in zip(_PADE[k::2], powers, strict=True)) for k in (0, 1))
     odd = A @ odd
-    return jnp.linalg.solve(even - odd, 2 * odd), jnp.ones_like(jnp.diagonal(A).real)
+    return xp.linalg.solve(even - odd, 2 * odd), xp.ones_like(xp.diagonal(A).real)
 
 
 def squared(power: Offset) -> Offset:
     F, d = power
     F = F @ F + (d[:, None] + d) * F
     # A decaying entry takes its 1 back, or it would lose its own digits instead.
-    returned = jnp.where(jnp.abs(frozen(jnp.diagonal(F) + d)) < 0.5, d, 0)
-    return F + jnp.diag(returned), d - returned
+    returned = xp.where(xp.abs(frozen(xp.diagonal(F) + d)) < 0.5, d, 0)
+    return F + xp.diag(returned), d - returned
 
 
 def hold_integrals(A: Array, B: Array, dt: Array, ramp: bool) -> tuple[Array, Array, Array | None]:
@@ -82,14 +83,14 @@ def hold_integrals(A: Array, B: Array, dt: Array, ramp: bool) -> tuple[Array, Ar
     n, m = B.shape
     # B only rides along, so it must not add squarings.
     unit = 4 * n * power_of_two(largest(B * dt, 0))
-    M = jnp.pad(jnp.hstack([A, B / unit]) * dt, ((0, (1 + ramp) * m), (0, ramp * m)))
+    M = xp.pad(xp.hstack([A, B / unit]) * dt, ((0, (1 + ramp) * m), (0, ramp * m)))
     if ramp:
-        M = M.at[n : n + m, n + m :].set(jnp.eye(m, dtype=M.dtype))
+        M = M.at[n : n + m, n + m :].set(xp.eye(m, dtype=M.dtype))
     top = exponential(M)[:n]
     return top[:, :n], top[:, n : n + m] * unit, top[:, n + m :] * unit if ramp else None
 
 
-@jax.custom_jvp
+@custom_jvp
 def logarithm(A: Array) -> Array:
     """The principal logarithm of a balanced A; NaN if an eigenvalue is real and not positive.
 
@@ -117,11 +118,11 @@ def _logarithm_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array
 
 
 def _logarithm(A: Array) -> Array:
-    identity, zero = jnp.eye(len(A), dtype=A.dtype), jnp.zeros((), jnp.int32)
+    identity, zero = xp.eye(len(A), dtype=A.dtype), xp.zeros((), xp.int32)
 
     def newton(state: tuple[Array, ...]) -> tuple[Array, ...]:
         root, M, _, count = state
-        inverse = jnp.linalg.inv(M)
+        inverse = xp.linalg.inv(M)
         # Convergence is quadratic, so one step after a small distance is the last.
         distance = norm1(frozen(M) - identity)
         return (
@@ -144,6 +145,6 @@ def _logarithm(A: Array) -> Array:
     )
     nodes, weights = (np.asarray(x, A.real.dtype) for x in np.polynomial.legendre.leggauss(7))
     X = root - identity
-    terms = jnp.linalg.solve(identity + (nodes[:, None, None] + 1) / 2 * X, X[None])
-    L = jnp.tensordot(weights / 2, terms, 1) * jnp.exp2(roots.astype(A.real.dtype))
+    terms = xp.linalg.solve(identity + (nodes[:, None, None] + 1) / 2 * X, X[None])
+    L = xp.tensordot(weights / 2, terms, 1) * xp.exp2(roots.astype(A.real.dtype))
     return nan_unless(largest(X) <= 0.25, L)

@@ -6,10 +6,10 @@ three ordinary matrix products, so it runs on any device.
 
 import math
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._core.backend import xp
 from .basics import apply, largest, power_of_two
 
 Pair = tuple[Array, Array]
@@ -20,7 +20,7 @@ def _split(x: Array, axis: int | tuple[int, ...], terms: int) -> Pair:
     """Cut `x` so that a sum of `terms` products of such heads has no rounding error."""
     bits = (np.finfo(x.dtype).nmant - math.ceil(math.log2(2 * max(terms, 1)))) // 2
     unit = power_of_two(largest(x, axis, keepdims=True) * 2.0 ** (1 - bits))
-    head = jnp.round(x * (1 / unit)) * unit
+    head = xp.round(x * (1 / unit)) * unit
     return head, x - head
 
 

@@ -1,10 +1,9 @@
 """The limit of a transfer matrix at a point where its pencil is singular."""
 
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from .._core import flow
+from .._core.backend import lax, xp
 from .._core.inputs import epsilon
 from .basics import adjoint, largest, power_of_two, size_of
 
@@ -27,32 +26,32 @@ def laurent_limit(
     columns = 1 / power_of_two(largest(rounding * rows, 0))
     # t takes the unit that brings N near 1, and N scales the rows and columns where M is empty.
     unit = power_of_two(largest(N * rows * columns * rounding.any(1)[:, None]))
-    rows /= jnp.where(
+    rows /= xp.where(
         rounding.any(1)[:, None], 1, power_of_two(largest(N * columns, 1, True) / unit)
     )
-    columns /= jnp.where(rounding.any(0), 1, power_of_two(largest(N * rows, 0) / unit))
+    columns /= xp.where(rounding.any(0), 1, power_of_two(largest(N * rows, 0) / unit))
     M, N, B = M * rows * columns, N * rows * columns / unit, B * rows
-    C = C * columns / jnp.where(delay, unit, 1)
+    C = C * columns / xp.where(delay, unit, 1)
 
     def shuffle(state: tuple[Array, ...]) -> tuple[Array, ...]:
         M, N, rhs, _, order, _ = state
-        U, values, Vh = jnp.linalg.svd(M)
+        U, values, Vh = xp.linalg.svd(M)
         # The first matrix carries only the data's rounding; later ones carry that of U too.
-        tolerance = jnp.where(order == 0, 2 * eps * n**0.5, eps**0.75)
-        null = (values <= tolerance * jnp.maximum(values[0], 1))[:, None]
+        tolerance = xp.where(order == 0, 2 * eps * n**0.5, eps**0.75)
+        null = (values <= tolerance * xp.maximum(values[0], 1))[:, None]
         Uh = adjoint(U)
-        weight = 1 / jnp.where(null, power_of_two(largest(size_of(Uh) @ size_of(N), 1, True)), 1)
+        weight = 1 / xp.where(null, power_of_two(largest(size_of(Uh) @ size_of(N), 1, True)), 1)
         Uh = Uh * weight
         rhs = Uh @ rhs
         N = Uh @ N
         inverse = adjoint(Vh) / values
         done = ~null.any()
-        rhs = jnp.where(null, jnp.roll(rhs, 1, axis=0), rhs)
-        return jnp.where(null, N, Uh @ M), jnp.where(null, 0, N), rhs, inverse, order + ~done, done
+        rhs = xp.where(null, xp.roll(rhs, 1, axis=0), rhs)
+        return xp.where(null, N, Uh @ M), xp.where(null, 0, N), rhs, inverse, order + ~done, done
 
     # rhs[j] multiplies t to the power 1 - j.
-    rhs = jnp.zeros((n + 3, n, m), M.dtype).at[jnp.where(delay, 0, 1)].set(B)
-    start = M, N, rhs, jnp.zeros_like(M), jnp.zeros((), jnp.int32), jnp.asarray(False)
+    rhs = xp.zeros((n + 3, n, m), M.dtype).at[xp.where(delay, 0, 1)].set(B)
+    start = M, N, rhs, xp.zeros_like(M), xp.zeros((), xp.int32), xp.asarray(False)
     _, N, rhs, inverse, order, done = flow.while_loop(
         lambda state: ~state[5] & (state[4] <= n), shuffle, start
     )
@@ -69,23 +68,23 @@ def laurent_limit(
         growth = largest(size_of(N) @ size_of(x), 0)
         return (
             N @ x,
-            jnp.maximum(growth, noise),
-            jnp.where(is_pole, value, leading),
+            xp.maximum(growth, noise),
+            xp.where(is_pole, value, leading),
             value,
         )
 
-    zero = jnp.zeros((C.shape[0], m), M.dtype)
+    zero = xp.zeros((C.shape[0], m), M.dtype)
     # A row of rhs that later deflations pass over still holds their rounding errors.
     floor = largest(rhs, (0, 1))
-    state = jnp.zeros_like(rhs[0]), floor, zero, zero
+    state = xp.zeros_like(rhs[0]), floor, zero, zero
     _, _, leading, constant = flow.fori_loop(0, order + 1, coefficient, state)
-    return jnp.where(done, jnp.where(leading == 0, constant, _infinite(leading)), jnp.nan), order
+    return xp.where(done, xp.where(leading == 0, constant, _infinite(leading)), xp.nan), order
 
 
 def _infinite(direction: Array) -> Array:
     """Infinity along the nearer axis, with no NaN in the other part."""
-    real = jnp.abs(direction.real) >= jnp.abs(direction.imag)
+    real = xp.abs(direction.real) >= xp.abs(direction.imag)
     return lax.complex(
-        jnp.where(real, jnp.copysign(jnp.inf, direction.real), 0),
-        jnp.where(real, 0, jnp.copysign(jnp.inf, direction.imag)),
+        xp.where(real, xp.copysign(xp.inf, direction.real), 0),
+        xp.where(real, 0, xp.copysign(xp.inf, direction.imag)),
     )

@@ -1,9 +1,9 @@
 """The frequencies at which a singular value of a transfer matrix may cross a level."""
 
-import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
 from .._core import flow
+from .._core.backend import xp
 from .balance import similar, state_scaling
 from .basics import adjoint, largest
 from .schur import eigenvalues
@@ -11,8 +11,8 @@ from .schur import eigenvalues
 
 def bilinear(A: Array, B: Array, C: Array, D: Array) -> tuple[Array, Array, Array, Array]:
     """The continuous system whose response at j tan(θ/2) is this discrete one's at exp(jθ)."""
-    identity = jnp.eye(len(A), dtype=A.dtype)
-    inverse = jnp.linalg.inv(A + identity)
+    identity = xp.eye(len(A), dtype=A.dtype)
+    inverse = xp.linalg.inv(A + identity)
     return inverse @ (A - identity), inverse @ B, 2 * C @ inverse, D - C @ inverse @ B
 
 
@@ -23,20 +23,20 @@ def level_eigenvalues(
 
     `centre` is a frequency in the midst of the poles.
     """
-    root, n = jnp.sqrt(level), len(A)
+    root, n = xp.sqrt(level), len(A)
     B, C, D = B / root, C / root, D / level
     # H = F + UR⁻¹V
-    F = jnp.block([[A, jnp.zeros_like(A)], [-adjoint(C) @ C, -adjoint(A)]])
-    U, V = jnp.vstack([B, -adjoint(C) @ D]), jnp.hstack([adjoint(D) @ C, adjoint(B)])
-    R = jnp.eye(B.shape[1], dtype=A.dtype) - adjoint(D) @ D
-    inverse = jnp.linalg.inv(R)
+    F = xp.block([[A, xp.zeros_like(A)], [-adjoint(C) @ C, -adjoint(A)]])
+    U, V = xp.vstack([B, -adjoint(C) @ D]), xp.hstack([adjoint(D) @ C, adjoint(B)])
+    R = xp.eye(B.shape[1], dtype=A.dtype) - adjoint(D) @ D
+    inverse = xp.linalg.inv(R)
 
     def resolvent() -> Array:
-        M = jnp.block([[centre * jnp.eye(2 * n, dtype=A.dtype) - F, U], [V, R]])
-        return jnp.linalg.inv(M)[: 2 * n, : 2 * n]
+        M = xp.block([[centre * xp.eye(2 * n, dtype=A.dtype) - F, U], [V, R]])
+        return xp.linalg.inv(M)[: 2 * n, : 2 * n]
 
     # At a level close to the gain of D, H is huge, and would drown its small eigenvalues.
     close = ~(largest(inverse) < 100)
     H = flow.cond(close, resolvent, lambda: F + U @ inverse @ V)
     values = eigenvalues(similar(H, state_scaling(H)))
-    return jnp.where(close, centre - 1 / jnp.where(values == 0, 1, values), values)
+    return xp.where(close, centre - 1 / xp.where(values == 0, 1, values), values)

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._core import flow
+from .._core.backend import xp
 from .._core.inputs import epsilon
 from .._core.tracing import frozen
 from .arnoldi import krylov_basis
@@ -18,8 +18,8 @@ _STEPS = 24
 
 def real_span(V: Array) -> tuple[Array, Array]:
     """A real orthonormal basis for orthonormal complex columns, and whether their span has one."""
-    k, parts = V.shape[1], jnp.hstack([V.real, V.imag])
-    values, mix = jnp.linalg.eigh(frozen(parts.T @ parts))
+    k, parts = V.shape[1], xp.hstack([V.real, V.imag])
+    values, mix = xp.linalg.eigh(frozen(parts.T @ parts))
     return parts @ mix[:, k:], values[k - 1] < epsilon(V) ** 0.7
 
 
@@ -38,7 +38,7 @@ def left_modes(A: Any, E: Any, guesses: Array) -> Array:
 
         def operator(A: Any, E: Any, W: Array, near: Array) -> tuple[Any, Array]:
             # The offset keeps the pencil regular, and leaves the derivative half its digits.
-            shift = near + eps**0.45 * (0.6 + 0.8j) * (jnp.abs(near) + eps**0.25 * scale)
+            shift = near + eps**0.45 * (0.6 + 0.8j) * (xp.abs(near) + eps**0.25 * scale)
             inverse = resolvent(A, E, shift)
 
             def deflated(v: Array) -> Array:
@@ -55,7 +55,7 @@ def left_modes(A: Any, E: Any, guesses: Array) -> Array:
             matvec, shift = operator(*fixed, state[0])
             V, images, _ = krylov_basis(matvec, matvec(state[1]), min(_STEPS, n), restart=False)
             values, vectors = eigenvectors(V.conj() @ images.T)
-            top = jnp.argmax(jnp.abs(values))
+            top = xp.argmax(xp.abs(values))
             return (shift - 1 / values[top], vectors[:, top] @ V), None
 
         (value, v), _ = flow.scan(search, (guess, scattered((n,), guess.dtype, j)), length=2)
@@ -67,8 +67,8 @@ def left_modes(A: Any, E: Any, guesses: Array) -> Array:
 
         return W.at[j].set(flow.scan(polish, v, length=3)[0]), None
 
-    empty = jnp.zeros_like(guesses, shape=(len(guesses), n))
-    return flow.scan(mode, empty, (jnp.arange(len(guesses)), frozen(guesses)))[0].T
+    empty = xp.zeros_like(guesses, shape=(len(guesses), n))
+    return flow.scan(mode, empty, (xp.arange(len(guesses)), frozen(guesses)))[0].T
 
 
 def coefficients(basis: Array, images: Array) -> tuple[Array, Array]:
@@ -76,6 +76,6 @@ def coefficients(basis: Array, images: Array) -> tuple[Array, Array]:
 
     It is differentiable while nothing is left over.
     """
-    Qh = adjoint(jnp.linalg.qr(frozen(basis))[0])
-    H = jnp.linalg.solve(Qh @ basis, Qh @ images)
+    Qh = adjoint(xp.linalg.qr(frozen(basis))[0])
+    H = xp.linalg.solve(Qh @ basis, Qh @ images)
     return H, frozen(images - basis @ H)

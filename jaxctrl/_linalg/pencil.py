@@ -6,11 +6,10 @@ one the columns of the last three. A row and a column of padding take the last b
 
 from typing import Any
 
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Complex
 
 from .._core import flow
+from .._core.backend import lax, xp
 from .._core.inputs import complex_dtype, epsilon
 from .._core.status import nan_unless
 from .basics import adjoint, largest, power_of_two, safe_norm, shaken, size_of
@@ -23,14 +22,14 @@ Form = tuple[Array, Array, Array, Array]
 
 
 def _start(A: Array, E: Array) -> Array:
-    Q, R = jnp.linalg.qr(E)
-    work = jnp.stack([adjoint(Q), adjoint(Q) @ A, R, jnp.eye(len(A), dtype=A.dtype)])
-    return jnp.pad(work, ((0, 0), (0, 1), (0, 1)))
+    Q, R = xp.linalg.qr(E)
+    work = xp.stack([adjoint(Q), adjoint(Q) @ A, R, xp.eye(len(A), dtype=A.dtype)])
+    return xp.pad(work, ((0, 0), (0, 1), (0, 1)))
 
 
 def _finish(work: Array) -> Form:
     Qh, A, E, Z = work[:, :-1, :-1]
-    return A, jnp.triu(E), adjoint(Qh), Z
+    return A, xp.triu(E), adjoint(Qh), Z
 
 
 def _turn_rows(work: Array, k: Array, P: Array) -> Array:
@@ -53,12 +52,12 @@ def _step(work: Array, k: Array, P: Array) -> Array:
     """Turn the rows from k by P, and then the columns so that E is triangular again."""
     size = len(P)
     work = _turn_rows(work, k, P)
-    block, Z = _window(work, 2, k, size), jnp.eye(size, dtype=P.dtype)
+    block, Z = _window(work, 2, k, size), xp.eye(size, dtype=P.dtype)
     for j in range(size, 1, -1):
         R = small_reflection((block @ Z)[j - 1, :j][::-1].conj())[::-1, ::-1]
         Z = Z.at[:, :j].set(Z[:, :j] @ R)
     work = _turn_columns(work, k, Z)
-    return lax.dynamic_update_slice(work, jnp.triu(block @ Z)[None], (0 * k + 2, k, k))
+    return lax.dynamic_update_slice(work, xp.triu(block @ Z)[None], (0 * k + 2, k, k))
 
 
 def _gather(work: Array, x: Array, top: Array) -> Array:
@@ -68,7 +67,7 @@ def _gather(work: Array, x: Array, top: Array) -> Array:
     def rotate(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         work, carried = state
         k = n - 2 - i
-        pair = jnp.stack([x[k], carried])
+        pair = xp.stack([x[k], carried])
         P = small_reflection(pair)
         return _step(work, k, P), P[0] @ pair
 
@@ -79,8 +78,10 @@ def _to_hessenberg(A: Array, E: Array) -> Array:
     def column(j: Array, work: Array) -> Array:
         return _gather(work, work[1, :, j], j + 1)
 
-    work = flow.fori_loop(jnp.int32(0), jnp.int32(len(A) - 2), column, _start(A, E))
-    return work.at[1].set(jnp.triu(work[1], -1))
+    work = flow.fori_loop(
+        xp.zeros((), xp.int32), xp.asarray(len(A) - 2, xp.int32), column, _start(A, E)
+    )
+    return work.at[1].set(xp.triu(work[1], -1))
 
 
 def hessenberg_triangular(A: Array, E: Array) -> Form:
@@ -96,22 +97,22 @@ def _climb(
     Given the `stairs` of another run, it follows those instead.
     """
     n, m = B.shape
-    index, columns = jnp.arange(n), jnp.arange(n + m)
+    index, columns = xp.arange(n), xp.arange(n + m)
 
     def step(state: tuple) -> tuple:
         work, level, length, rank, low, high, stair = state
-        M = jnp.hstack([work[0, :n, :n] @ B, work[1, :n, :n]])
-        lengths = jnp.linalg.norm(jnp.where(index[:, None] >= rank, M, 0), axis=0)
-        lengths = jnp.where((columns >= low) & (columns < high), lengths, 0)
+        M = xp.hstack([work[0, :n, :n] @ B, work[1, :n, :n]])
+        lengths = xp.linalg.norm(xp.where(index[:, None] >= rank, M, 0), axis=0)
+        lengths = xp.where((columns >= low) & (columns < high), lengths, 0)
         found = lengths.max() > limits[rank] if stairs is None else stairs[rank] == stair
-        work = _gather(work, M[:, jnp.argmax(lengths)], jnp.where(found, rank, n - 1))
+        work = _gather(work, M[:, xp.argmax(lengths)], xp.where(found, rank, n - 1))
         here = found & (index == rank)
-        level, length = jnp.where(here, stair, level), jnp.where(here, lengths.max(), length)
-        low, high = jnp.where(found, low, high), jnp.where(found, high, m + rank)
+        level, length = xp.where(here, stair, level), xp.where(here, lengths.max(), length)
+        low, high = xp.where(found, low, high), xp.where(found, high, m + rank)
         return work, level, length, rank + found, low, high, stair + ~found
 
-    zero, unused = jnp.zeros((), jnp.int32), jnp.full(n, n + m, jnp.int32)
-    start = _start(A, E), unused, jnp.ones_like(limits), zero, zero, zero + m, zero
+    zero, unused = xp.zeros((), xp.int32), xp.full(n, n + m, xp.int32)
+    start = _start(A, E), unused, xp.ones_like(limits), zero, zero, zero + m, zero
     return flow.while_loop(lambda x: (x[3] < n) & (x[4] < x[5]), step, start)[:3]
 
 
@@ -120,7 +121,7 @@ def pencil_staircase(A: Array, E: Array, B: Array, tol: Any) -> tuple[Array, Arr
 
     Without `tol`, it drops noise as `staircase` does.
     """
-    eps, limits = epsilon(A), jnp.full(len(A), default_tolerance(A) if tol is None else tol)
+    eps, limits = epsilon(A), xp.full(len(A), default_tolerance(A) if tol is None else tol)
     limits = limits.astype(A.real.dtype)
 
     def twin(level: Array, seed: Array) -> Array:
@@ -132,15 +133,15 @@ def pencil_staircase(A: Array, E: Array, B: Array, tol: Any) -> tuple[Array, Arr
         work, level, length = _climb(A, E, B, limits)
         grown = flow.cond(
             (length < eps**0.5).any(),
-            lambda: is_noise(length, lax.map(lambda seed: twin(level, seed), jnp.arange(2))),
-            lambda: jnp.zeros_like(length, bool),
+            lambda: is_noise(length, lax.map(lambda seed: twin(level, seed), xp.arange(2))),
+            lambda: xp.zeros_like(length, bool),
         )
-        j = jnp.argmax(grown)
+        j = xp.argmax(grown)
         return work, level, limits.at[j].max(2 * length[j] * grown[j]), grown[j], count + 1
 
     if tol is None:
-        zero = jnp.zeros((), jnp.int32)
-        start = _start(A, E), jnp.zeros(len(A), jnp.int32), limits, zero == 0, zero
+        zero = xp.zeros((), xp.int32)
+        start = _start(A, E), xp.zeros(len(A), xp.int32), limits, zero == 0, zero
         work, level, *_ = flow.while_loop(lambda x: x[3] & (x[4] <= B.shape[1]), review, start)
     else:
         work, level, _ = _climb(A, E, B, limits)
@@ -154,39 +155,39 @@ def generalised_schur(A: Array, E: Array) -> Form:
     """
     n, eps = len(A), epsilon(A)
     a, e = power_of_two(safe_norm(A)), power_of_two(safe_norm(E))
-    index, three = jnp.arange(n), jnp.arange(3)
+    index, three = xp.arange(n), xp.arange(3)
 
     def split(work: Array) -> tuple[Array, Array, Array]:
         diagonal = work[2, index, index]
-        work = work.at[2, index, index].set(jnp.where(size_of(diagonal) <= 4 * eps, 0, diagonal))
+        work = work.at[2, index, index].set(xp.where(size_of(diagonal) <= 4 * eps, 0, diagonal))
         H, low, high = deflate(work[1], n)
         return work.at[1].set(H), low, high
 
     def quotient(work: Array, k: Array, rows: int) -> Array:
         """Two columns of AE⁻¹, with a floor under E's diagonal."""
         H, ((p, q), (_, r)) = _window(work, 1, k, 3)[:rows], _window(work, 2, k, 2)
-        first = H[:, 0] / jnp.where(p == 0, eps, p)
-        return jnp.column_stack([first, (H[:, 1] - q * first) / jnp.where(r == 0, eps, r)])
+        first = H[:, 0] / xp.where(p == 0, eps, p)
+        return xp.column_stack([first, (H[:, 1] - q * first) / xp.where(r == 0, eps, r)])
 
     def sweep(state: tuple[Array, ...]) -> tuple[Array, ...]:
         work, low, high, stalled, count = state
         corner = quotient(work, high - 1, 2)
         first = first_column(quotient(work, low, 3), corner, corner[1, 1] / 4, stalled)
         infinite = work[2, low, low] == 0
-        first = jnp.where(infinite, _window(work, 1, low, 3)[:, 0], first)
+        first = xp.where(infinite, _window(work, 1, low, 3)[:, 0], first)
 
         def chase(k: Array, work: Array) -> Array:
             bulge = lax.dynamic_slice(work, (0 * k + 1, k, k - 1), (1, 3, 1))[0, :, 0]
-            x = jnp.where(k + three <= high, jnp.where(k == low, first, bulge), 0)
+            x = xp.where(k + three <= high, xp.where(k == low, first, bulge), 0)
             work = _step(work, k, small_reflection(x))
-            column = jnp.where(infinite, k, k - 1)
+            column = xp.where(infinite, k, k - 1)
             gone = (three > 0) & (infinite | (k > low))
             return work.at[1, k + three, column].multiply(~gone)
 
-        work, low, new = split(flow.fori_loop(low, jnp.where(infinite, low + 1, high), chase, work))
-        return work, low, new, jnp.where(new == high, stalled + 1, 0), count + 1
+        work, low, new = split(flow.fori_loop(low, xp.where(infinite, low + 1, high), chase, work))
+        return work, low, new, xp.where(new == high, stalled + 1, 0), count + 1
 
-    work, zero = _to_hessenberg(A / a, E / e), jnp.zeros((), jnp.int32)
+    work, zero = _to_hessenberg(A / a, E / e), xp.zeros((), xp.int32)
     high = zero
     if n > 1:
         work, _, high, _, _ = flow.while_loop(
@@ -194,7 +195,7 @@ def generalised_schur(A: Array, E: Array) -> Form:
             sweep,
             (*split(work), zero, zero),
         )
-        if not jnp.iscomplexobj(A):
+        if not xp.iscomplexobj(A):
             work = split(flow.fori_loop(zero, zero + n - 1, _split_real_pair, work))[0]
     S, T, Q, Z = _finish(work)
     return nan_unless(high == 0, (S * a, T * e, Q, Z))
@@ -206,7 +207,7 @@ def _pair(S: Array, T: Array) -> tuple[Array, Array, Array, Array]:
 
     Without that shift, the discriminant would cancel for a pencil that is nearly scalar.
     """
-    mean = (S * T).sum() / jnp.maximum((T * T).sum(), epsilon(T) ** 4)
+    mean = (S * T).sum() / xp.maximum((T * T).sum(), epsilon(T) ** 4)
     R = S - mean * T
     half = (R[0, 0] * T[1, 1] + R[1, 1] * T[0, 0] - R[1, 0] * T[0, 1]) / 2
     gap = (R[0, 0] * T[1, 1] - R[1, 1] * T[0, 0] + R[1, 0] * T[0, 1]) / 2
@@ -216,25 +217,25 @@ def _pair(S: Array, T: Array) -> tuple[Array, Array, Array, Array]:
 def _split_real_pair(k: Array, work: Array) -> Array:
     S, T = _window(work, 1, k, 2), _window(work, 2, k, 2)
     R, _, discriminant, half = _pair(S, T)
-    alpha = half + jnp.copysign(jnp.sqrt(jnp.abs(discriminant)), half)
+    alpha = half + xp.copysign(xp.sqrt(xp.abs(discriminant)), half)
     beta = T[0, 0] * T[1, 1]
-    M = jnp.where(beta == 0, T, beta * R - alpha * T)
-    row = M[jnp.argmax(size_of(M).sum(1))]
-    Z = small_reflection(jnp.stack([row[1], -row[0]]))
+    M = xp.where(beta == 0, T, beta * R - alpha * T)
+    row = M[xp.argmax(size_of(M).sum(1))]
+    Z = small_reflection(xp.stack([row[1], -row[0]]))
     images = [(X / power_of_two(largest(X)) @ Z)[:, 0] for X in (R, T)]
-    x = jnp.where((largest(images[0]) > largest(images[1])) | (beta == 0), images[0], images[1])
-    real, same = (S[1, 0] != 0) & ((discriminant >= 0) | (beta == 0)), jnp.eye(2, dtype=S.dtype)
-    work = _turn_columns(work, k, jnp.where(real, Z, same))
-    work = _turn_rows(work, k, jnp.where(real, small_reflection(x), same))
+    x = xp.where((largest(images[0]) > largest(images[1])) | (beta == 0), images[0], images[1])
+    real, same = (S[1, 0] != 0) & ((discriminant >= 0) | (beta == 0)), xp.eye(2, dtype=S.dtype)
+    work = _turn_columns(work, k, xp.where(real, Z, same))
+    work = _turn_rows(work, k, xp.where(real, small_reflection(x), same))
     return work.at[1:3, k + 1, k].multiply(~real)
 
 
 def pencil_eigenvalues(S: Array, T: Array) -> Complex[Array, " n"]:
     """The eigenvalues of a generalised Schur form: infinite, or NaN, where T has a zero."""
-    s, t = jnp.diagonal(S), jnp.diagonal(T)
-    values = jnp.where(t == 0, jnp.where(s == 0, jnp.nan, jnp.inf), s / t)
+    s, t = xp.diagonal(S), xp.diagonal(T)
+    values = xp.where(t == 0, xp.where(s == 0, xp.nan, xp.inf), s / t)
     values = values.astype(complex_dtype(S.dtype))
-    if jnp.iscomplexobj(S) or len(S) < 2:
+    if xp.iscomplexobj(S) or len(S) < 2:
         return values
 
     def upper(k: Array) -> Array:
@@ -242,8 +243,8 @@ def pencil_eigenvalues(S: Array, T: Array) -> Complex[Array, " n"]:
         a, e = power_of_two(largest(A)), power_of_two(largest(E))
         _, mean, discriminant, half = _pair(A / a, E / e)
         beta = E[0, 0] / e * (E[1, 1] / e)
-        return a / e * lax.complex(mean + half / beta, jnp.abs(discriminant) ** 0.5 / jnp.abs(beta))
+        return a / e * lax.complex(mean + half / beta, xp.abs(discriminant) ** 0.5 / xp.abs(beta))
 
-    starts, pairs = block_starts(S), lax.map(upper, jnp.arange(len(S)))
-    values = jnp.where(starts, pairs, values)
-    return jnp.where(jnp.roll(starts, 1), jnp.roll(pairs, 1).conj(), values)
+    starts, pairs = block_starts(S), lax.map(upper, xp.arange(len(S)))
+    values = xp.where(starts, pairs, values)
+    return xp.where(xp.roll(starts, 1), xp.roll(pairs, 1).conj(), values)

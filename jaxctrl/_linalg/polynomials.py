@@ -1,48 +1,49 @@
 """Coefficients from roots, and their derivatives, which exist also where roots meet."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from .._core import flow
+from .._core.backend import lax, xp
 from .._core.derivatives import with_expansion
+from .._core.executor import kernel
 from .._core.inputs import epsilon
-from .._core.tracing import frozen, kernel
+from .._core.tracing import frozen
 
 
 def _monic(roots: Array) -> Array:
     def times(c: Array, root: Array) -> tuple[Array, None]:
-        return c - root * jnp.roll(c, 1), None
+        return c - root * xp.roll(c, 1), None
 
-    return flow.scan(times, jnp.eye(1, len(roots) + 1, dtype=roots.dtype)[0], roots)[0]
+    return flow.scan(times, xp.eye(1, len(roots) + 1, dtype=roots.dtype)[0], roots)[0]
 
 
 @kernel
 def expanded(roots: Array, gain: Array) -> Array:
     """The coefficients of gain ∏(s - roots), with zeros where the terms cancel to rounding."""
     c = _monic(roots)
-    noise = jnp.abs(frozen(c)) <= 4 * len(c) * epsilon(c) * _monic(-jnp.abs(frozen(roots)))
+    noise = xp.abs(frozen(c)) <= 4 * len(c) * epsilon(c) * _monic(-xp.abs(frozen(roots)))
     # In a stable polynomial nothing cancels, however light the damping.
     noise &= ~(roots.real < 0).all()
-    c = gain * (c - frozen(jnp.where(noise, c, 0)))
-    return c if jnp.iscomplexobj(gain) else c.real
+    c = gain * (c - frozen(xp.where(noise, c, 0)))
+    return c if xp.iscomplexobj(gain) else c.real
 
 
 def _nodes(roots: Array) -> Array:
     """One point more than there are roots, on their scales, spread around the origin."""
-    moduli = jnp.abs(roots)
-    logs = jnp.log(jnp.where(moduli > 0, moduli, 1))
-    typical = jnp.exp(logs.sum() / jnp.maximum((moduli > 0).sum(), 1))
-    moduli = jnp.sort(jnp.append(jnp.where(moduli > 0, moduli, typical), typical))
+    moduli = xp.abs(roots)
+    logs = xp.log(xp.where(moduli > 0, moduli, 1))
+    typical = xp.exp(logs.sum() / xp.maximum((moduli > 0).sum(), 1))
+    moduli = xp.sort(xp.append(xp.where(moduli > 0, moduli, typical), typical))
     turns = np.exp(1j * (0.7390851 + 2.3999632 * np.arange(len(moduli))))
     return 1.0718 * moduli * turns.astype(roots.dtype)
 
 
 def growth(M: Array) -> Array:
     """det M over its present value: 1, with derivatives."""
-    sign, size = jnp.linalg.slogdet(M)
-    return sign * frozen(sign.conj()) * jnp.exp(size - frozen(size))
+    sign, size = xp.linalg.slogdet(M)
+    return sign * frozen(sign.conj()) * xp.exp(size - frozen(size))
 
 
 def determinant(roots: Array, gain: Array, M: Array, N: Array | None) -> Array:
@@ -53,17 +54,17 @@ def determinant(roots: Array, gain: Array, M: Array, N: Array | None) -> Array:
 
     def expansion(context: tuple, change: tuple) -> Array:
         roots, gain, pencil = context
-        M, N = jax.tree.map(jnp.add, pencil, change)
-        N = jnp.eye(len(M), dtype=M.dtype) if N is None else N
+        M, N = jax.tree.map(xp.add, pencil, change)
+        N = xp.eye(len(M), dtype=M.dtype) if N is None else N
         nodes, k = _nodes(roots), len(roots)
 
         def term(j: Array) -> Array:
-            others = nodes[(j + 1 + jnp.arange(k)) % (k + 1)]
-            weight = jnp.prod((nodes[j] - roots) / (nodes[j] - others))
+            others = nodes[(j + 1 + xp.arange(k)) % (k + 1)]
+            weight = xp.prod((nodes[j] - roots) / (nodes[j] - others))
             return gain * weight * growth(nodes[j] * N - M) * _monic(others)
 
-        c = jax.lax.map(term, jnp.arange(k + 1)).sum(0)
-        return c if jnp.iscomplexobj(gain) else c.real
+        c = lax.map(term, xp.arange(k + 1)).sum(0)
+        return c if xp.iscomplexobj(gain) else c.real
 
     return with_expansion(
         expanded(*frozen((roots, gain))), (M, N), expansion, (roots, gain, (M, N))

@@ -4,10 +4,10 @@ Each binary digit of t applies one of the repeated squares of a short step, so t
 O(n²) a column for each digit, and no error builds up from one time to the next.
 """
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from .._core import flow
+from .._core.backend import xp
 from .._core.derivatives import bounded_loop
 from .._core.tracing import frozen
 from .basics import adjoint, norm1, power_of_two, size_of
@@ -18,8 +18,8 @@ from .schur import reduce_to_schur
 def _short_step(A: Array, discrete: bool) -> tuple[Offset, Array | int]:
     """One step, and its length."""
     if discrete:
-        ones = (jnp.abs(frozen(jnp.diagonal(A)) - 1) < 0.5).astype(A.real.dtype)
-        return (A - jnp.diag(ones), ones), 1
+        ones = (xp.abs(frozen(xp.diagonal(A)) - 1) < 0.5).astype(A.real.dtype)
+        return (A - xp.diag(ones), ones), 1
     tick = 1 / (16 * power_of_two(norm1(A)))
     return pade_step(A * tick), tick
 
@@ -42,12 +42,12 @@ def steadied(
 
     def square(_: Array, state: tuple[Offset, Array]) -> tuple[Offset, Array]:
         new = squared(state[0])
-        old, now = (size_of(F + jnp.diag(d)) for F, d in (state[0], new))
+        old, now = (size_of(F + xp.diag(d)) for F, d in (state[0], new))
         terms = (old.sum(0) @ old).max(initial=0)
-        return new, state[1] | (terms > 4 * n**0.5 * jnp.maximum(norm1(now), n**0.5))
+        return new, state[1] | (terms > 4 * n**0.5 * xp.maximum(norm1(now), n**0.5))
 
     _, cancels = flow.fori_loop(0, _digits(frozen(horizon) / tick), square, (power, False))
-    T, Q = flow.cond(cancels, reduce_to_schur, lambda A: (A, jnp.eye(n, dtype=A.dtype)), fixed)
+    T, Q = flow.cond(cancels, reduce_to_schur, lambda A: (A, xp.eye(n, dtype=A.dtype)), fixed)
     return T + adjoint(Q) @ (A - fixed) @ Q, adjoint(Q) @ start, C @ Q
 
 
@@ -57,20 +57,20 @@ def propagate(
     """exp(At)X, or AᵗX, with its own time t ≥ 0 for each column. A is balanced and `steadied`."""
 
     def times(M: Array, X: Array) -> Array:
-        return jnp.tensordot(M, X, 1)
+        return xp.tensordot(M, X, 1)
 
     power, tick = _short_step(A, discrete)
-    steps = jnp.floor(frozen(t) / tick)
+    steps = xp.floor(frozen(t) / tick)
     if not discrete:
         rest, start = t - steps * tick, X
         # The remainder has ‖A rest‖ < 1/8, where ten terms of the series reach rounding.
-        orders = jnp.arange(10, 0, -1, dtype=t.dtype)
+        orders = xp.arange(10, 0, -1, dtype=t.dtype)
         X, _ = flow.scan(lambda X, k: (start + times(A, X) * (rest / k), None), X, orders)
 
     def digit(state: tuple[Offset, Array, Array]) -> tuple[Offset, Array, Array]:
         (F, d), X, steps = state
-        half = jnp.floor(steps / 2)
-        X = jnp.where(steps > 2 * half, times(F, X) + d[:, None, None] * X, X)
+        half = xp.floor(steps / 2)
+        X = xp.where(steps > 2 * half, times(F, X) + d[:, None, None] * X, X)
         return squared((F, d)), X, half
 
     return bounded_loop(_digits(steps), digit, (power, X, steps), DIFFERENTIABLE_SQUARINGS)[1]

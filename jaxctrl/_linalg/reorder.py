@@ -3,17 +3,16 @@
 from collections.abc import Callable
 from typing import Any, Literal
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Complex, Inexact, Int
 
 from .._core import flow
+from .._core.backend import lax, xp
 from .._core.derivatives import without_derivative
+from .._core.executor import entry, foreign, kernel
 from .._core.inputs import MatrixLike, as_square, check_shape, epsilon, tiny
 from .._core.record import Record
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
-from .._core.tracing import kernel
 from .basics import adjoint, largest
 from .hessenberg import reflector
 from .qr_iteration import standardise
@@ -22,8 +21,8 @@ from .schur import block_starts, partners, reduce_to_schur, schur_eigenvalues, t
 _REGIONS: dict[str, Callable[[Array], Array]] = {
     "lhp": lambda z: z.real < 0,
     "rhp": lambda z: z.real > 0,
-    "iuc": lambda z: jnp.abs(z) < 1,
-    "ouc": lambda z: jnp.abs(z) > 1,
+    "iuc": lambda z: xp.abs(z) < 1,
+    "ouc": lambda z: xp.abs(z) > 1,
 }
 
 
@@ -40,6 +39,7 @@ class SchurDecomposition(Record):
     status: Int[Array, ""]
 
 
+@entry
 def schur(A: MatrixLike, *, output: Literal["real", "complex"] = "real") -> SchurDecomposition:
     """The Schur form A = Q T Qᴴ: real for a real A, unless `output` is "complex".
 
@@ -64,10 +64,11 @@ def _schur(A: Array, *, output: str) -> SchurDecomposition:
     )
     if output == "complex":
         T, Q = to_complex_schur(T, Q)
-    result = SchurDecomposition(T, Q, schur_eigenvalues(T), jnp.int32(len(A)), status)
+    result = SchurDecomposition(T, Q, schur_eigenvalues(T), xp.asarray(len(A), xp.int32), status)
     return nan_unless(status == 0, result)
 
 
+@entry
 def ordschur(A: SchurDecomposition | MatrixLike, select: Any) -> SchurDecomposition:
     """A Schur form with the chosen eigenvalues first, so that Q[:, :size] spans their subspace.
 
@@ -85,8 +86,10 @@ def ordschur(A: SchurDecomposition | MatrixLike, select: Any) -> SchurDecomposit
     if isinstance(select, str):
         if select not in _REGIONS:
             raise ValueError(f"select must be one of {', '.join(_REGIONS)}, not {select!r}")
-        select = _REGIONS[select]
-    chosen = jnp.asarray(select(form.eigenvalues) if callable(select) else select).astype(bool)
+        select = _REGIONS[select](form.eigenvalues)
+    elif callable(select):
+        select = foreign(select)(form.eigenvalues)
+    chosen = xp.asarray(select).astype(bool)
     check_shape("select", chosen, form.eigenvalues.shape, T=form.T)
     result = _ordschur(without_derivative(form, "ordschur"), chosen)
     raise_if_failed(result.status, "ordschur")
@@ -102,9 +105,9 @@ def _ordschur(form: SchurDecomposition, chosen: Array) -> SchurDecomposition:
 
 def reorder(T: Array, Q: Array, chosen: Bool[Array, " n"]) -> tuple[Array, Array, Array, Array]:
     """T and Q with the chosen eigenvalues first, their number, and if all swaps were stable."""
-    n, four = T.shape[0], jnp.arange(4)
+    n, four = T.shape[0], xp.arange(4)
     if n <= 1:
-        return T, Q, chosen.sum(dtype=jnp.int32), jnp.asarray(True)
+        return T, Q, chosen.sum(dtype=xp.int32), xp.asarray(True)
     chosen = chosen | chosen[partners(block_starts(T))]
 
     def misplaced(chosen: Array) -> Array:
@@ -112,21 +115,21 @@ def reorder(T: Array, Q: Array, chosen: Bool[Array, " n"]) -> tuple[Array, Array
 
     def swap(state: tuple[Array, ...]) -> tuple[Array, ...]:
         work, chosen, stable, count = state
-        edge = jnp.argmax(misplaced(chosen)) + 1
+        edge = xp.argmax(misplaced(chosen)) + 1
         upper = 1 + ((edge > 1) & (work[edge - 1, edge - 2] != 0))
         lower = 1 + (work[edge + 1, edge] != 0)
         start, inside = edge - upper, four < upper + lower
         window = lax.dynamic_slice(work, (start, start), (4, 4))
-        window = jnp.where(inside[:, None] & inside, window, 0)
+        window = xp.where(inside[:, None] & inside, window, 0)
         U = _swapping_rotation(window, upper, lower)
         corner = (four[:, None] >= lower) & inside[:, None] & (four < lower)
         rows = adjoint(U) @ lax.dynamic_slice_in_dim(work, start, 4)
         work = lax.dynamic_update_slice_in_dim(work, rows, start, 0)
         columns = lax.dynamic_slice_in_dim(work, start, 4, axis=1) @ U
         block = lax.dynamic_slice_in_dim(columns, start, 4)
-        stable &= largest(jnp.where(corner, block, 0)) <= 100 * epsilon(T) * largest(window)
-        columns = lax.dynamic_update_slice_in_dim(columns, jnp.where(corner, 0, block), start, 0)
-        flags = jnp.where(inside, four < lower, lax.dynamic_slice_in_dim(chosen, start, 4))
+        stable &= largest(xp.where(corner, block, 0)) <= 100 * epsilon(T) * largest(window)
+        columns = lax.dynamic_update_slice_in_dim(columns, xp.where(corner, 0, block), start, 0)
+        flags = xp.where(inside, four < lower, lax.dynamic_slice_in_dim(chosen, start, 4))
         return (
             lax.dynamic_update_slice_in_dim(work, columns, start, 1),
             lax.dynamic_update_slice_in_dim(chosen, flags, start, 0),
@@ -135,16 +138,16 @@ def reorder(T: Array, Q: Array, chosen: Bool[Array, " n"]) -> tuple[Array, Array
         )
 
     # Q lies under T, so one update serves the columns of both.
-    work = jnp.concatenate([jnp.pad(T, ((0, 2), (0, 2))), jnp.pad(Q, ((0, 0), (0, 2)))])
+    work = xp.concatenate([xp.pad(T, ((0, 2), (0, 2))), xp.pad(Q, ((0, 0), (0, 2)))])
     work, _, stable, _ = flow.while_loop(
         lambda state: misplaced(state[1]).any() & state[2] & (state[3] < n * n),
         swap,
-        (work, jnp.pad(chosen, (0, 2)), all_finite(T), jnp.zeros((), jnp.int32)),
+        (work, xp.pad(chosen, (0, 2)), all_finite(T), xp.zeros((), xp.int32)),
     )
     T, Q = work[:n, :n], work[n + 2 :, :n]
-    if not jnp.iscomplexobj(T):
+    if not xp.iscomplexobj(T):
         T, Q = standardise(T, Q)
-    return T, Q, chosen.sum(dtype=jnp.int32), stable
+    return T, Q, chosen.sum(dtype=xp.int32), stable
 
 
 def _swapping_rotation(window: Array, upper: Array, lower: Array) -> Array:
@@ -152,15 +155,15 @@ def _swapping_rotation(window: Array, upper: Array, lower: Array) -> Array:
     window = window / (largest(window) + tiny(window))
     i, j = np.divmod(np.arange(4), 2)
     used = (i < upper) & (j < lower)
-    system = jnp.where(j[:, None] == j, window[i[:, None], i], 0)
-    system -= jnp.where(i[:, None] == i, window[upper + j, upper + j[:, None]], 0)
+    system = xp.where(j[:, None] == j, window[i[:, None], i], 0)
+    system -= xp.where(i[:, None] == i, window[upper + j, upper + j[:, None]], 0)
     # A shift at the level of rounding lets equal eigenvalues pass each other.
-    identity = jnp.eye(4, dtype=window.dtype)
-    system = jnp.where(used[:, None] & used, system + 0.7 * epsilon(window) * identity, identity)
-    X = jnp.linalg.solve(system, jnp.where(used, window[i, upper + j], 0)).reshape(2, 2)
-    basis = jnp.pad(-X, ((0, 2), (0, 0))) + (jnp.arange(4)[:, None] == upper + jnp.arange(2))
+    identity = xp.eye(4, dtype=window.dtype)
+    system = xp.where(used[:, None] & used, system + 0.7 * epsilon(window) * identity, identity)
+    X = xp.linalg.solve(system, xp.where(used, window[i, upper + j], 0)).reshape(2, 2)
+    basis = xp.pad(-X, ((0, 2), (0, 0))) + (xp.arange(4)[:, None] == upper + xp.arange(2))
     U = identity
     for k in range(2):
-        v = jnp.where(k < lower, reflector(adjoint(U) @ basis[:, k], jnp.asarray(k)), 0)
-        U = U - jnp.outer(U @ v, v.conj())
+        v = xp.where(k < lower, reflector(adjoint(U) @ basis[:, k], xp.asarray(k)), 0)
+        U = U - xp.outer(U @ v, v.conj())
     return U

@@ -3,36 +3,40 @@
 import collections
 import copy
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
-import jax.numpy as jnp
-import lineax
 import numpy as np
-from jax import lax
 from jax.experimental.sparse import BCOO
-from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array
 
+from .._core import flow
+from .._core.backend import ARRAYS, lax, sla, xp
+from .._core.executor import filter_kernel
 from .._core.inputs import epsilon
-from .._core.tracing import filter_kernel, frozen, numerics
+from .._core.matrix_free import is_from_lineax
+from .._core.sparse import transposed
+from .._core.tracing import frozen, numerics
 from .basics import apply, largest, power_of_two, size_of
 from .row_table import row_table
 from .sparse_lu import factorise, host_pencil, refined_solve, solve_pencil
 
-Solver: TypeAlias = lineax.AbstractLinearSolver | None
+if TYPE_CHECKING:
+    import lineax
+
+Solver: TypeAlias = "lineax.AbstractLinearSolver | None"
 _KEPT_ENTRIES = 60_000_000  # About 1 GB of factors.
 
 
 def check_solver(solver: Any) -> Solver:
-    if solver is not None and not isinstance(solver, lineax.AbstractLinearSolver):
+    if solver is not None and not is_from_lineax(solver, "AbstractLinearSolver"):
         raise ValueError(f"solver must be a lineax solver, such as GMRES(...), not {solver!r}")
     return solver
 
 
 def times(M: Any, X: Array, transpose: bool = False) -> Array:
     """MX or MᵀX, where None is the identity."""
-    return X if M is None else apply(M.T if transpose else M, X)
+    return X if M is None else apply(transposed(M) if transpose else M, X)
 
 
 def _on_host(A: Any, E: Any, solver: Solver) -> bool:
@@ -47,20 +51,22 @@ def resolvent(A: Any, E: Any, shift: Array, solver: Solver = None) -> Callable[.
     def matvec(A: Any, E: Any, shift: Array, X: Array, transpose: bool) -> Array:
         return shift * times(E, X, transpose) - times(A, X, transpose)
 
-    if solver is None and isinstance(A, jax.Array):
-        mass = jnp.eye(A.shape[0], dtype=A.dtype) if E is None else fixed[1]
-        factors = lu_factor(fixed[2] * mass - fixed[0])
-        pivots = size_of(jnp.diagonal(factors[0]))
-        regular = (pivots > epsilon(A) * largest(jnp.triu(factors[0]), 0)).all()
+    if solver is None and isinstance(A, ARRAYS):
+        mass = xp.eye(A.shape[0], dtype=A.dtype) if E is None else fixed[1]
+        factors = sla.lu_factor(fixed[2] * mass - fixed[0])
+        pivots = size_of(xp.diagonal(factors[0]))
+        regular = (pivots > epsilon(A) * largest(xp.triu(factors[0]), 0)).all()
 
         def solve(X: Array, transpose: bool) -> Array:
             lu = factors[0].astype(X.dtype), factors[1]
-            return jnp.where(regular, lu_solve(lu, X, trans=int(transpose)), jnp.nan)
+            return xp.where(regular, sla.lu_solve(lu, X, trans=int(transpose)), xp.nan)
     elif _on_host(A, E, solver):
 
         def solve(X: Array, transpose: bool) -> Array:
             return solve_pencil(*fixed[:2], fixed[2][None], X[:, :, None], transpose)[:, :, 0]
     else:
+        import lineax
+
         tolerance = epsilon(A) ** 0.75
         method = solver or lineax.GMRES(tolerance, tolerance, restart=100, max_steps=100)
 
@@ -70,12 +76,12 @@ def resolvent(A: Any, E: Any, shift: Array, solver: Solver = None) -> Callable[.
                 M = lineax.FunctionLinearOperator(lambda v: matvec(*fixed, v, transpose), like)
                 found = lineax.linear_solve(M, x / unit, method, throw=False)
                 sound = found.result == lineax.RESULTS.successful
-                return jnp.where(sound, found.value * unit, jnp.nan)
+                return xp.where(sound, found.value * unit, xp.nan)
 
-            return jax.vmap(column, 1, 1)(X)
+            return flow.vmap(column, 1, 1)(X)
 
     def inverse(X: Array, transpose: bool = False) -> Array:
-        columns = X.reshape(len(X), -1).astype(jnp.result_type(X, A.dtype, shift))
+        columns = X.reshape(len(X), -1).astype(xp.result_type(X, A.dtype, shift))
         return lax.custom_linear_solve(
             lambda X: matvec(A, E, shift, X, transpose),
             columns,
@@ -90,7 +96,7 @@ def mass_inverse(E: Any, solver: Solver = None) -> Callable[..., Array]:
     """`resolvent` for E⁻¹."""
     if E is None:
         return lambda X, transpose=False: X
-    inverse = resolvent(E, None, jnp.zeros((), E.dtype), solver)
+    inverse = resolvent(E, None, xp.zeros((), E.dtype), solver)
     return lambda X, transpose=False: -inverse(X, transpose)
 
 

@@ -3,9 +3,10 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array
+
+from .._core.backend import taken_in
 
 _MOST_PADDING = 8
 _WIDEST = 32
@@ -46,5 +47,5 @@ def row_table(M: Any, dtype: Any) -> RowTable | None:
         used = np.arange(width) < lengths[:, None]
         values, columns = np.zeros(used.shape, dtype), np.zeros(used.shape, np.int32)
         values[used], columns[used] = side.data, side.indices
-        tables.append(jax.device_put((values.T.copy(), columns.T.copy())))
+        tables.append((taken_in(values.T.copy()), taken_in(columns.T.copy())))
     return RowTable(*tables)

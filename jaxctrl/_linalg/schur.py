@@ -1,10 +1,9 @@
 """The Schur decomposition, and eigenvalues and eigenvectors from it."""
 
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Complex
 
 from .._core import flow
+from .._core.backend import lax, xp
 from .._core.inputs import complex_dtype, epsilon, tiny
 from .._core.status import all_finite, nan_unless
 from .._core.tracing import by_platform
@@ -20,75 +19,75 @@ def _reachable(A: Array) -> Bool[Array, "n n"]:
     """
 
     def square(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        old = state[0].astype(jnp.float32)
-        new = jnp.matmul(old, old, precision="highest") > 0
+        old = state[0].astype(xp.float32)
+        new = xp.matmul(old, old, precision="highest") > 0
         return new, (new != state[0]).any() & ~new.all(), state[2] + 1
 
-    direct = (A != 0) | jnp.eye(len(A), dtype=bool)
-    start = direct, ~direct.all(), jnp.zeros((), jnp.int32)
+    direct = (A != 0) | xp.eye(len(A), dtype=bool)
+    start = direct, ~direct.all(), xp.zeros((), xp.int32)
     return flow.while_loop(lambda x: x[1] & (x[2] < len(A).bit_length()), square, start)[0]
 
 
 def block_order(A: Array) -> Array:
     """The order that makes A block triangular: by the number of drivers, then block by block."""
     reach = _reachable(A)
-    return jnp.lexsort((jnp.argmax(reach & reach.T, 1), -reach.sum(1)))
+    return xp.lexsort((xp.argmax(reach & reach.T, 1), -reach.sum(1)))
 
 
 def reduce_to_schur(A: Array) -> tuple[Array, Array]:
     """T and Q in the dtype of A; NaN on failure. Not differentiable."""
     if A.shape[0] <= 1:
-        return A, jnp.eye(A.shape[0], dtype=A.dtype)
+        return A, xp.eye(A.shape[0], dtype=A.dtype)
     finite = all_finite(A)
-    A = jnp.where(finite, A, 0)
+    A = xp.where(finite, A, 0)
     order = block_order(A)
     A = A[order][:, order]
     T, Q = by_platform(A, cpu=lambda A: tuple(lax.linalg.schur(A)), default=qr_iteration)
-    return nan_unless(finite, (T, jnp.zeros_like(Q).at[order].set(Q)))
+    return nan_unless(finite, (T, xp.zeros_like(Q).at[order].set(Q)))
 
 
 def block_starts(T: Array) -> Bool[Array, " n"]:
     """Where a 2 x 2 block of a Schur form begins."""
-    return jnp.pad(jnp.diagonal(T, -1) != 0, (0, 1))[: len(T)]
+    return xp.pad(xp.diagonal(T, -1) != 0, (0, 1))[: len(T)]
 
 
 def partners(starts: Bool[Array, " n"]) -> Array:
     """For each index, the other index of its pair, or itself."""
-    return jnp.arange(starts.shape[0], dtype=jnp.int32) + starts - jnp.roll(starts, 1)
+    return xp.arange(starts.shape[0], dtype=xp.int32) + starts - xp.roll(starts, 1)
 
 
 def schur_eigenvalues(T: Array) -> Complex[Array, " n"]:
     """The eigenvalues of a standardised Schur form; of a pair, the upper one comes first."""
-    diagonal = jnp.diagonal(T)
-    if jnp.iscomplexobj(T):
+    diagonal = xp.diagonal(T)
+    if xp.iscomplexobj(T):
         return diagonal
-    index = jnp.arange(T.shape[0])
+    index = xp.arange(T.shape[0])
     other = partners(block_starts(T))
-    imag = jnp.sqrt(jnp.abs(T[index, other])) * jnp.sqrt(jnp.abs(T[other, index]))
+    imag = xp.sqrt(xp.abs(T[index, other])) * xp.sqrt(xp.abs(T[other, index]))
     return lax.complex(diagonal, imag * (other - index))
 
 
 def block_rotation(T: Array) -> tuple[Array, Array, Array]:
     """The unitary G that makes GᴴTG triangular, as G[j, j], G[partner j, j] and the partners."""
-    index = jnp.arange(T.shape[0])
+    index = xp.arange(T.shape[0])
     other = partners(block_starts(T))
-    first, second = jnp.minimum(index, other), jnp.maximum(index, other)
+    first, second = xp.minimum(index, other), xp.maximum(index, other)
     b, c = T[first, second], T[second, first]
     paired = other != index
-    total = jnp.where(paired, jnp.abs(b) + jnp.abs(c), 1)
-    own = jnp.where(paired, jnp.sqrt(jnp.abs(b) / total), 1)
-    cross = jnp.where(paired, -1j * jnp.sign(c) * jnp.sqrt(jnp.abs(c) / total), 0)
+    total = xp.where(paired, xp.abs(b) + xp.abs(c), 1)
+    own = xp.where(paired, xp.sqrt(xp.abs(b) / total), 1)
+    cross = xp.where(paired, -1j * xp.sign(c) * xp.sqrt(xp.abs(c) / total), 0)
     return own, cross.astype(complex_dtype(T.dtype)), other
 
 
 def to_complex_schur(T: Array, Q: Array) -> tuple[Array, Array]:
     """A triangular Schur form from a standardised real one, in O(n²)."""
-    if jnp.iscomplexobj(T):
+    if xp.iscomplexobj(T):
         return T, Q
     own, cross, other = block_rotation(T)
     U = T * own + T[:, other] * cross
     U = own[:, None] * U + cross.conj()[:, None] * U[other]
-    return jnp.triu(U, 1) + jnp.diag(schur_eigenvalues(T)), Q * own + Q[:, other] * cross
+    return xp.triu(U, 1) + xp.diag(schur_eigenvalues(T)), Q * own + Q[:, other] * cross
 
 
 def eigenvectors(
@@ -100,7 +99,7 @@ def eigenvectors(
     real vectors. `native_only` saves tracing the QR iteration, and gives NaN where it would run.
     """
     finite = all_finite(A)
-    A = jnp.where(finite, A, 0)
+    A = xp.where(finite, A, 0)
     native = dict.fromkeys(("cpu", "cuda", "rocm"), _native_eigenvectors)
     default = _no_eigenvectors if native_only else _portable_eigenvectors
     return nan_unless(finite, by_platform(A, default=default, **native))
@@ -112,15 +111,15 @@ def real_eigenbasis(A: Array, native_only: bool) -> tuple[Array, Array, Array]:
     For real A a pair's columns are the real and imaginary parts of its first eigenvector.
     """
     values, V = eigenvectors(A, native_only)
-    if jnp.iscomplexobj(A):
-        return values, V, jnp.arange(len(A), dtype=jnp.int32)
-    return values, jnp.where(values.imag < 0, -V.imag, V.real), partners(values.imag > 0)
+    if xp.iscomplexobj(A):
+        return values, V, xp.arange(len(A), dtype=xp.int32)
+    return values, xp.where(values.imag < 0, -V.imag, V.real), partners(values.imag > 0)
 
 
 def eigenvalues(A: Array) -> Complex[Array, " n"]:
     """Eigenvalues alone; NaN on failure. Balance A first. Not differentiable."""
     if A.shape[0] <= 1:
-        return jnp.diagonal(A).astype(complex_dtype(A.dtype))
+        return xp.diagonal(A).astype(complex_dtype(A.dtype))
 
     def native(A: Array) -> Array:
         return lax.linalg.eig(A, compute_left_eigenvectors=False, compute_right_eigenvectors=False)[
@@ -130,7 +129,7 @@ def eigenvalues(A: Array) -> Complex[Array, " n"]:
     finite = all_finite(A)
     reach = _reachable(A)
     values = by_platform(
-        jnp.where(finite & reach & reach.T, A, 0),
+        xp.where(finite & reach & reach.T, A, 0),
         default=lambda A: schur_eigenvalues(qr_iteration(A)[0]),
         **dict.fromkeys(("cpu", "cuda", "rocm"), native),
     )
@@ -143,25 +142,25 @@ def _native_eigenvectors(A: Array) -> tuple[Array, Array]:
 
 
 def _no_eigenvectors(A: Array) -> tuple[Array, Array]:
-    V = jnp.full_like(A, jnp.nan, complex_dtype(A.dtype))
+    V = xp.full_like(A, xp.nan, complex_dtype(A.dtype))
     return V[0], V
 
 
 def _portable_eigenvectors(A: Array) -> tuple[Array, Array]:
     T, Q = to_complex_schur(*qr_iteration(A))
     n = A.shape[0]
-    values, index = jnp.diagonal(T), jnp.arange(n)
+    values, index = xp.diagonal(T), xp.arange(n)
     closest = epsilon(A) * size_of(values) + tiny(A) ** 0.5 * (1 + largest(T))
 
     def row(k: Array, X: Array) -> Array:
         i = n - 1 - k
         gap = values - values[i]
-        gap = jnp.where(size_of(gap) < closest, closest, gap)
-        return X.at[i].set(jnp.where(index > i, (T[i] @ X) / gap, index == i))
+        gap = xp.where(size_of(gap) < closest, closest, gap)
+        return X.at[i].set(xp.where(index > i, (T[i] @ X) / gap, index == i))
 
-    V = Q @ flow.fori_loop(0, n, row, jnp.zeros_like(T))
+    V = Q @ flow.fori_loop(0, n, row, xp.zeros_like(T))
     V = V / largest(V, 0)
-    V = V / jnp.linalg.norm(V, axis=0)
-    if jnp.iscomplexobj(A):
+    V = V / xp.linalg.norm(V, axis=0)
+    if xp.iscomplexobj(A):
         return values, V
-    return values, jnp.where(values.imag < 0, jnp.roll(V, 1, axis=1).conj(), V)
+    return values, xp.where(values.imag < 0, xp.roll(V, 1, axis=1).conj(), V)

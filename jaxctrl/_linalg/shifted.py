@@ -9,18 +9,17 @@ eliminated and B + T K[:, 1:] the remaining right-hand side. Rows are formed onl
 reached, a panel at a time, by one matrix product that all shifts share.
 """
 
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Complex, Inexact
 
 from .._core import flow
+from .._core.backend import lax, xp
 from .basics import apply, reciprocal, size_of
 
 _PANEL = 24
 
 
 def _split(x: Array) -> Array:
-    return jnp.stack([x.real, x.imag], -3)
+    return xp.stack([x.real, x.imag], -3)
 
 
 def _join(x: Array) -> Array:
@@ -36,11 +35,11 @@ def solve_shifted(
     width = -(-n // panels)
     pad = panels * width - n
     # Slot j holds the column whose last entry lies in row j. Padding rows get a unit pivot.
-    T = jnp.pad(-H, ((pad, 0), (pad + 1, 0))).at[jnp.arange(pad), jnp.arange(pad)].set(1)
-    rhs = jnp.pad(B, ((pad, 0), (1, 0), (0, 0)))
-    is_column = (jnp.arange(1 + m) == 0)[:, None]
+    T = xp.pad(-H, ((pad, 0), (pad + 1, 0))).at[xp.arange(pad), xp.arange(pad)].set(1)
+    rhs = xp.pad(B, ((pad, 0), (1, 0), (0, 0)))
+    is_column = (xp.arange(1 + m) == 0)[:, None]
     keep = (~is_column).astype(z.real.dtype)
-    unit = jnp.zeros_like(z, shape=(1 + m, z.shape[0])) + is_column
+    unit = xp.zeros_like(z, shape=(1 + m, z.shape[0])) + is_column
 
     def eliminate(state: tuple[Array, ...], step: tuple[Array, Array]) -> tuple[tuple, tuple]:
         # The previous step is applied here, from the carry: in its own step XLA would recompute
@@ -51,9 +50,9 @@ def solve_shifted(
         entries = rows[j] + z * fresh
         old, new = entries[0], column[j]
         swap = size_of(new) > size_of(old)
-        numerator = jnp.where(is_column, jnp.where(swap, old, new), entries)
-        factor = -numerator * reciprocal(jnp.where(swap, new, old))
-        fresh, carried = jnp.where(swap, factor, unit), jnp.where(swap, unit, factor)
+        numerator = xp.where(is_column, xp.where(swap, old, new), entries)
+        factor = -numerator * reciprocal(xp.where(swap, new, old))
+        fresh, carried = xp.where(swap, factor, unit), xp.where(swap, unit, factor)
         return (rows, fresh, carried, column), (fresh, carried)
 
     def compose(later: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -65,15 +64,15 @@ def solve_shifted(
         strip = lax.dynamic_slice_in_dim(T, start, width)
         columns = lax.dynamic_slice_in_dim(strip, start, width, axis=1).T
         parts = apply(strip, K)
-        rows = _join(parts) if not jnp.iscomplexobj(H) else parts[:, 0] + 1j * parts[:, 1]
+        rows = _join(parts) if not xp.iscomplexobj(H) else parts[:, 0] + 1j * parts[:, 1]
         rows += lax.dynamic_slice_in_dim(rhs, start, width)
-        first = rows, fresh, unit, jnp.zeros_like(columns[0])
-        last, steps = flow.scan(eliminate, first, (jnp.arange(width), columns), reverse=True)
+        first = rows, fresh, unit, xp.zeros_like(columns[0])
+        last, steps = flow.scan(eliminate, first, (xp.arange(width), columns), reverse=True)
         weight, slots = flow.scan(compose, unit, steps)
         K = K * keep + K[:, :1, :1] * _split(weight) + K[:, 1:, :1] * _split(1j * weight)
         return (lax.dynamic_update_slice_in_dim(K, _split(slots), start, 0), last[1]), None
 
     # Real and imaginary parts lie apart in K, so that a real H needs only real products.
-    K = jnp.pad(_split(unit)[None], ((n + pad, 0), (0, 0), (0, 0), (0, 0)))
-    (K, _), _ = flow.scan(panel, (K, unit), width * jnp.arange(panels), reverse=True)
+    K = xp.pad(_split(unit)[None], ((n + pad, 0), (0, 0), (0, 0), (0, 0)))
+    (K, _), _ = flow.scan(panel, (K, unit), width * xp.arange(panels), reverse=True)
     return -_join(K[pad + 1 :, :, 1:])

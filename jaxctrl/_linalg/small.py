@@ -5,11 +5,10 @@ There the cost of calling BLAS or LAPACK for each member exceeds that of the ari
 
 import functools
 
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array
 
 from .._core import flow
+from .._core.backend import lax, xp
 from .basics import size_of
 
 _TINY = 12
@@ -29,25 +28,25 @@ def invert(A: Array) -> Array:
     """A⁻¹, by Gauss-Jordan elimination with partial pivoting if A is tiny."""
     n = len(A)
     if not 0 < n <= _TINY:
-        return jnp.linalg.inv(A)
-    index = jnp.arange(n, dtype=jnp.int32)
+        return xp.linalg.inv(A)
+    index = xp.arange(n, dtype=xp.int32)
 
     # Rows stay where they are, so the result comes out with its rows and columns permuted.
     def eliminate(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
         M, unused = state
         column = lax.dynamic_index_in_dim(M, k, 1, False, allow_negative_indices=False)
-        pivot = lax.argmax(size_of(column) * unused, 0, jnp.int32)
+        pivot = lax.argmax(size_of(column) * unused, 0, xp.int32)
         here, row = index == pivot, M.at[pivot].get(mode="promise_in_bounds")
         # Where only zeros are left, argmax may pick a used row; its factor 0 makes that fail too.
-        row = jnp.where(index == k, 1, row) * (1 / (row * unused[pivot])[k])
-        M = jnp.where(here[:, None], row, jnp.where(index == k, 0, M) - column[:, None] * row)
-        return (M, jnp.where(here, 0, unused)), pivot
+        row = xp.where(index == k, 1, row) * (1 / (row * unused[pivot])[k])
+        M = xp.where(here[:, None], row, xp.where(index == k, 0, M) - column[:, None] * row)
+        return (M, xp.where(here, 0, unused)), pivot
 
-    (M, _), pivots = flow.scan(eliminate, (A, jnp.ones_like(A[0].real)), index)
+    (M, _), pivots = flow.scan(eliminate, (A, xp.ones_like(A[0].real)), index)
     P = (pivots[:, None] == index).astype(A.real.dtype)
     return product(P, M, P)
 
 
 def solve(A: Array, B: Array) -> Array:
     """A⁻¹B. For a tiny A this is not backward stable, so use it where a refinement follows."""
-    return product(invert(A), B) if len(A) <= _TINY else jnp.linalg.solve(A, B)
+    return product(invert(A), B) if len(A) <= _TINY else xp.linalg.solve(A, B)

@@ -6,10 +6,10 @@ import numpy as np
 import scipy.sparse
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array
-from scipy.sparse.csgraph import dijkstra
 
+from .._core.executor import kernel
 from .._core.matrix_free import MatrixFree
-from .._core.tracing import kernel
+from .._core.sparse import with_entries
 from .balance import similar
 from .sparse_lu import host_pencil
 
@@ -36,6 +36,8 @@ def equilibration(A: Any, E: Any) -> list[np.ndarray]:
 
 def _joins(W: Any, driven: np.ndarray, seen: np.ndarray) -> bool:
     """Whether a path of nonzero entries of W leads from a driven state to a seen one."""
+    from scipy.sparse.csgraph import dijkstra
+
     links = scipy.sparse.csr_matrix(W.T != 0)
     steps = dijkstra(links, indices=np.flatnonzero(driven), unweighted=True, min_only=True)
     return bool(seen[np.isfinite(steps)].any())
@@ -85,6 +87,6 @@ def _in_units(A: Any, E: Any, B: Array, C: Array, scale: Array) -> tuple:
         if not isinstance(M, BCOO):
             return None if M is None else similar(M, scale)
         rows, columns = M.indices.T
-        return BCOO((M.data * scale[columns] / scale[rows], M.indices), shape=M.shape)
+        return with_entries(M, M.data * scale[columns] / scale[rows])
 
     return changed(A), changed(E), B / scale[:, None], C * scale

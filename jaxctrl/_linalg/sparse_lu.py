@@ -10,10 +10,10 @@ from typing import Any
 import jax
 import numpy as np
 import scipy.sparse
-import scipy.sparse.linalg
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array
 
+from .._core.backend import hosting, taken_in
 from .._core.progress import tick
 
 _KEPT = 2
@@ -59,13 +59,16 @@ def on_host(fn: Callable[..., Any], result: Any, A: BCOO, E: BCOO | None, *args:
             values = fn(*_pair(a, e, shape), *(_widen(np.asarray(x)) for x in args))
             return jax.tree.map(lambda like, x: np.asarray(x, like.dtype), result, values)
 
-    return jax.pure_callback(
-        call, result, _entries(A), _entries(E), *args, vmap_method="sequential"
-    )
+    operands = _entries(A), _entries(E), *args
+    if hosting.get():
+        return jax.tree.map(taken_in, call(*operands))
+    return jax.pure_callback(call, result, *operands, vmap_method="sequential")
 
 
 def factorise(M: Any) -> Any:
     """SuperLU's factors of M, or None if it is singular or not finite."""
+    from scipy.sparse.linalg import splu
+
     tick()
     if not np.isfinite(M.data).all():
         return None
@@ -75,7 +78,7 @@ def factorise(M: Any) -> Any:
     ordering = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.1} if on_diagonal else {}
     try:
         # Relaxed supernodes triple the fill under that ordering, and call a threaded BLAS.
-        return scipy.sparse.linalg.splu(
+        return splu(
             M.tocsc(),
             **ordering,
             relax=1,

@@ -1,14 +1,14 @@
 """Eigenvalues with first and second derivatives, and the test of stability."""
 
-import jax.numpy as jnp
-from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Bool, Complex, Float
 
 from .._core import flow
+from .._core.backend import sla, xp
 from .._core.derivatives import with_expansion
+from .._core.executor import entry, kernel
 from .._core.inputs import MatrixLike, as_square, epsilon, tiny
 from .._core.status import Status, all_finite, first_failure, raise_if_failed
-from .._core.tracing import frozen, kernel
+from .._core.tracing import frozen
 from .balance import similar, state_scaling
 from .basics import largest, scattered
 from .schur import eigenvalues, eigenvectors
@@ -16,8 +16,8 @@ from .schur import eigenvalues, eigenvectors
 
 def stability_margins(values: Array, A: Array, discrete: bool) -> tuple[Array, Array]:
     """How far inside the boundary each eigenvalue of a balanced A is, and what rounding hides."""
-    margins = 1 - jnp.abs(values) if discrete else -values.real
-    return margins, 4 * epsilon(A) * jnp.maximum(largest(A), largest(values))
+    margins = 1 - xp.abs(values) if discrete else -values.real
+    return margins, 4 * epsilon(A) * xp.maximum(largest(A), largest(values))
 
 
 def all_stable(values: Array, A: Array, discrete: bool) -> Bool[Array, ""]:
@@ -29,20 +29,20 @@ def all_stable(values: Array, A: Array, discrete: bool) -> Bool[Array, ""]:
 def in_pairs(roots: Array) -> tuple[Array, Array]:
     """Conjugate pairs side by side and real roots last, and whether every root found its pair."""
     fixed, count = frozen(roots), len(roots)
-    slack = 100 * epsilon(roots) * jnp.abs(fixed)
+    slack = 100 * epsilon(roots) * xp.abs(fixed)
     upper, lower = fixed.imag > slack, fixed.imag < -slack
     # Any key that conjugates share and that other roots are unlikely to.
-    key = jnp.abs(fixed.imag) + 0.6180339887 * fixed.real
+    key = xp.abs(fixed.imag) + 0.6180339887 * fixed.real
 
     def rank(mask: Array, key: Array) -> Array:
-        return jnp.argsort(jnp.argsort(jnp.where(mask, key, jnp.inf)))
+        return xp.argsort(xp.argsort(xp.where(mask, key, xp.inf)))
 
-    place = jnp.where(upper, 2 * rank(upper, key), 2 * rank(lower, key) + 1)
-    place = jnp.where(upper | lower, place, 2 * count + rank(~(upper | lower), jnp.abs(fixed)))
-    order = jnp.argsort(place)
+    place = xp.where(upper, 2 * rank(upper, key), 2 * rank(lower, key) + 1)
+    place = xp.where(upper | lower, place, 2 * count + rank(~(upper | lower), xp.abs(fixed)))
+    order = xp.argsort(place)
     first, second = order[: count - count % 2 : 2], order[1::2]
-    matched = ~upper[first] | (jnp.abs(fixed[first] - fixed[second].conj()) <= slack[first])
-    return roots[order], (matched.all() & (upper.sum() == lower.sum())) | jnp.isnan(fixed).any()
+    matched = ~upper[first] | (xp.abs(fixed[first] - fixed[second].conj()) <= slack[first])
+    return roots[order], (matched.all() & (upper.sum() == lower.sum())) | xp.isnan(fixed).any()
 
 
 def spectrum_status(A: Array, values: Array) -> Array:
@@ -60,14 +60,14 @@ def spectrum(A: Array) -> Complex[Array, " n"]:
 def _expand_all(context: tuple[Array, Array], change: Array) -> Array:
     A, wanted = context
     values, V = eigenvectors(A)
-    F = jnp.nan_to_num(jnp.linalg.inv(V), posinf=0, neginf=0) @ change @ V
+    F = xp.nan_to_num(xp.linalg.inv(V), posinf=0, neginf=0) @ change @ V
     gaps = values[:, None] - values
-    apart = jnp.abs(gaps) > 100 * epsilon(A) * largest(A)
-    series = jnp.diagonal(F) + (F * jnp.where(apart, 1 / gaps, 0) * F.T).sum(1)
+    apart = xp.abs(gaps) > 100 * epsilon(A) * largest(A)
+    series = xp.diagonal(F) + (F * xp.where(apart, 1 / gaps, 0) * F.T).sum(1)
     # This second solve may round or order differently. Ties keep their places.
-    distance = jnp.abs(wanted[:, None] - values)
-    same = jnp.diagonal(distance) <= distance.min(1) + 100 * epsilon(A) * largest(A)
-    return series[jnp.where(same, jnp.arange(len(A)), distance.argmin(1))]
+    distance = xp.abs(wanted[:, None] - values)
+    same = xp.diagonal(distance) <= distance.min(1) + 100 * epsilon(A) * largest(A)
+    return series[xp.where(same, xp.arange(len(A)), distance.argmin(1))]
 
 
 def one_eigenvalue(A: Array, value: Array) -> Complex[Array, ""]:
@@ -80,13 +80,13 @@ def one_eigenvalue(A: Array, value: Array) -> Complex[Array, ""]:
 
 def _expand_one(context: tuple[Array, Array], change: Array) -> Array:
     A, value = context
-    identity, size = jnp.eye(len(A), dtype=value.dtype), largest(A) + tiny(A) ** 0.25
+    identity, size = xp.eye(len(A), dtype=value.dtype), largest(A) + tiny(A) ** 0.25
     M = (value * identity - A) / size
-    factors = lu_factor(M + (3 + 1j) * epsilon(A) * identity)
+    factors = sla.lu_factor(M + (3 + 1j) * epsilon(A) * identity)
 
     def iterate(x: Array, trans: int) -> Array:
         def step(_: Array, x: Array) -> Array:
-            x = lu_solve(factors, x, trans=trans)
+            x = sla.lu_solve(factors, x, trans=trans)
             return x / largest(x)
 
         return flow.fori_loop(0, 2, step, x)
@@ -94,24 +94,25 @@ def _expand_one(context: tuple[Array, Array], change: Array) -> Array:
     v = iterate(scattered((len(A),), value.dtype), 0)
     w = iterate(v.conj(), 1)
     overlap = w @ v
-    w = w / jnp.where(jnp.abs(overlap) > epsilon(A), overlap, epsilon(A))
-    projector = jnp.outer(v, w)
-    reduced = (jnp.linalg.inv(M + projector) - projector) / size
-    reduced = jnp.where(largest(reduced) * size < 0.01 / epsilon(A), reduced, 0)
+    w = w / xp.where(xp.abs(overlap) > epsilon(A), overlap, epsilon(A))
+    projector = xp.outer(v, w)
+    reduced = (xp.linalg.inv(M + projector) - projector) / size
+    reduced = xp.where(largest(reduced) * size < 0.01 / epsilon(A), reduced, 0)
     return w @ change @ v + (w @ change) @ reduced @ (change @ v)
 
 
 @kernel
 def _extreme(A: Array, *, radius: bool) -> tuple[Array, Array]:
     if len(A) == 0:
-        return jnp.asarray(0 if radius else -jnp.inf, A.real.dtype), first_failure()
+        return xp.asarray(0 if radius else -xp.inf, A.real.dtype), first_failure()
     A = similar(A, state_scaling(A))
     values = eigenvalues(frozen(A))
-    measure = jnp.abs if radius else jnp.real
-    value = one_eigenvalue(A, values[jnp.argmax(measure(values))])
+    measure = xp.abs if radius else xp.real
+    value = one_eigenvalue(A, values[xp.argmax(measure(values))])
     return measure(value), spectrum_status(A, values)
 
 
+@entry
 def spectral_abscissa(A: MatrixLike) -> Float[Array, ""]:
     """The largest real part of an eigenvalue of A.
 
@@ -126,6 +127,7 @@ def spectral_abscissa(A: MatrixLike) -> Float[Array, ""]:
     return value
 
 
+@entry
 def spectral_radius(A: MatrixLike) -> Float[Array, ""]:
     """The largest modulus of an eigenvalue of A, computed as `spectral_abscissa` is.
 

@@ -6,12 +6,10 @@ no input reaches: a model that is uncontrollable by its pattern of zeros stays e
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Inexact, Int
 
 from .._core import flow
+from .._core.backend import lax, sla, xp
 from .._core.derivatives import with_expansion
 from .._core.inputs import epsilon
 from .._core.loops import when
@@ -72,47 +70,47 @@ def _climb(A: Array, B: Array, limits: Array) -> Staircase:
     second pass shares them with the first pass of the next.
     """
     n, m = B.shape
-    At, slots = A.T, jnp.arange(m, dtype=jnp.int32)
+    At, slots = A.T, xp.arange(m, dtype=xp.int32)
 
     def stair(state: tuple) -> tuple:
         form, Vh, W, last, level, _ = state
 
         def pick(state: tuple, k: Array) -> tuple[tuple, tuple]:
             W, open_ = state
-            lengths = jnp.linalg.norm(W, axis=1)
-            i, j = lax.argmax(lengths, 0, jnp.int32), form.rank + k
+            lengths = xp.linalg.norm(W, axis=1)
+            i, j = lax.argmax(lengths, 0, xp.int32), form.rank + k
             open_ &= (lengths.max() > limits[j]) & (j < n)
-            v = jnp.where(open_, W[i] / lengths.max(), 0)
-            W = jnp.where(open_ & (slots == i)[:, None], 0, W - (W * v.conj()).sum(1)[:, None] * v)
+            v = xp.where(open_, W[i] / lengths.max(), 0)
+            W = xp.where(open_ & (slots == i)[:, None], 0, W - (W * v.conj()).sum(1)[:, None] * v)
             return (W, open_), (v, i, lengths.max(), open_)
 
         (W, _), (X, owner, length, used) = flow.scan(pick, (W, level >= 0), slots)
-        both = jnp.vstack([X, X @ At])
+        both = xp.vstack([X, X @ At])
         both -= (both @ Vh) @ form.V
         # After the second pass X is close to orthonormal, and a Cholesky factor finishes it.
-        factor = jnp.linalg.cholesky(both[:m] @ adjoint(both[:m]) + jnp.diag(~used))
-        inverse = solve_triangular(factor, jnp.eye(m, dtype=A.dtype), lower=True)
+        factor = xp.linalg.cholesky(both[:m] @ adjoint(both[:m]) + xp.diag(~used))
+        inverse = sla.solve_triangular(factor, xp.eye(m, dtype=A.dtype), lower=True)
         X, ahead = inverse @ both[:m], inverse @ both[m:]
         ahead -= (ahead @ adjoint(X)) @ X
 
         def put(old: Array, new: Array, unused: Any) -> Array:
-            return lax.dynamic_update_slice_in_dim(old, jnp.where(used, new, unused), form.rank, 0)
+            return lax.dynamic_update_slice_in_dim(old, xp.where(used, new, unused), form.rank, 0)
 
         new = Staircase(
             lax.dynamic_update_slice_in_dim(form.V, X, form.rank, 0),
-            form.rank + used.sum(dtype=jnp.int32),
+            form.rank + used.sum(dtype=xp.int32),
             put(form.level, level, n + m),
             put(form.owner, last[0][owner], n + m),
             put(form.source, last[1][owner], n + m),
             put(form.length, length, 1),
-            jnp.maximum(form.dropped, jnp.linalg.norm(W, axis=1).max()),
+            xp.maximum(form.dropped, xp.linalg.norm(W, axis=1).max()),
         )
         Vh = lax.dynamic_update_slice_in_dim(Vh, adjoint(X), form.rank, 1)
         return new, Vh, ahead, (last[0][owner], m + form.rank + slots), level + 1, used[0]
 
-    zero, unused = jnp.zeros((), jnp.int32), jnp.full(n + m, n + m, jnp.int32)
-    V, ones = jnp.zeros_like(A, shape=(n + m, n)), jnp.ones_like(A.real, shape=n + m)
-    limits = jnp.pad(limits, (0, m))
+    zero, unused = xp.zeros((), xp.int32), xp.full(n + m, n + m, xp.int32)
+    V, ones = xp.zeros_like(A, shape=(n + m, n)), xp.ones_like(A.real, shape=n + m)
+    limits = xp.pad(limits, (0, m))
     empty = Staircase(V, zero, unused, unused, unused, ones, 0 * ones[0])
     start = empty, V.T, B.T, (slots, slots), zero, zero == 0
     form = flow.while_loop(lambda state: state[5] & (state[0].rank < n), stair, start)[0]
@@ -125,14 +123,14 @@ def _replay(A: Array, B: Array, source: Array, rest: Array) -> tuple[Array, Arra
 
     def step(state: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], Array]:
         V, pool = state
-        w = jnp.where(source[j] < n + m, pool[jnp.minimum(source[j], n + m - 1)], rest[j])
+        w = xp.where(source[j] < n + m, pool[xp.minimum(source[j], n + m - 1)], rest[j])
         w = _reduced(V, _reduced(V, w))
         length = safe_norm(w)
-        v = w / jnp.where(length == 0, 1, length)
+        v = w / xp.where(length == 0, 1, length)
         return (V.at[j].set(v), pool.at[m + j].set(A @ v)), length
 
-    start = jnp.zeros_like(A), jnp.pad(B.T, ((0, n), (0, 0)))
-    (V, _), lengths = flow.scan(step, start, jnp.arange(n))
+    start = xp.zeros_like(A), xp.pad(B.T, ((0, n), (0, 0)))
+    (V, _), lengths = flow.scan(step, start, xp.arange(n))
     return V, lengths
 
 
@@ -147,33 +145,33 @@ def _without_noise(operands: tuple, form: Staircase) -> Staircase:
 
     def twin(form: Staircase, seed: Array) -> tuple[Array, Array]:
         a, b = (shaken(M, shake(A) * (eps * size_of(M) + noise), seed) for M in (A, B))
-        V, lengths = _replay(a, b, form.source, jnp.zeros_like(A))
-        return jnp.linalg.norm(V - form.V, axis=1) > 0.1, lengths
+        V, lengths = _replay(a, b, form.source, xp.zeros_like(A))
+        return xp.linalg.norm(V - form.V, axis=1) > 0.1, lengths
 
     def review(state: tuple) -> tuple:
         form, limits, _, count = state
         # One shake in a few hundred cancels by chance.
-        moved, lengths = lax.map(lambda seed: twin(form, seed), jnp.arange(2))
+        moved, lengths = lax.map(lambda seed: twin(form, seed), xp.arange(2))
         # Noise can keep its direction, as it must if only one is left.
         grown = is_noise(form.length, lengths)
-        j = jnp.argmax(moved.any(0) | grown)
+        j = xp.argmax(moved.any(0) | grown)
         found = grown[j]
-        limits = limits.at[j].max(jnp.where(found, 2 * form.length[j], 0))
+        limits = limits.at[j].max(xp.where(found, 2 * form.length[j], 0))
         return flow.cond(found, _climb, lambda *_: form, A, B, limits), limits, found, count + 1
 
-    start = form, limits, jnp.asarray(True), jnp.zeros((), jnp.int32)
+    start = form, limits, xp.asarray(True), xp.zeros((), xp.int32)
     return flow.while_loop(lambda x: x[2] & (x[3] < B.shape[1]), review, start)[0]
 
 
 def normalised(A: Array, B: Array) -> tuple[Array, Array]:
     """A pair with the same staircase, whose sizes are near 1, and which has an input."""
-    return A / power_of_two(norm1(A)), unit_columns(B) if B.size else jnp.zeros_like(A[:, :1])
+    return A / power_of_two(norm1(A)), unit_columns(B) if B.size else xp.zeros_like(A[:, :1])
 
 
 def staircase(A: Array, B: Array, tol: Any, noise: Any = 0) -> Staircase:
     """The staircase of a `normalised` pair with states, whose entries may be off by `noise`."""
-    A, B, noise = frozen((A, B, jnp.asarray(noise, A.real.dtype)))
-    limits = jnp.full(len(A) + 1, default_tolerance(A) if tol is None else tol, noise.dtype)
+    A, B, noise = frozen((A, B, xp.asarray(noise, A.real.dtype)))
+    limits = xp.full(len(A) + 1, default_tolerance(A) if tol is None else tol, noise.dtype)
     form = _climb(A, B, limits)
     if tol is not None:
         return form
@@ -193,17 +191,17 @@ def _followed(basis: Array, A: Array, B: Array, source: Array, V: Array) -> Arra
 
 def full_basis(A: Array, B: Array, form: Staircase) -> Array:
     """The unitary Q whose first columns are those of the staircase."""
-    Q = jnp.where(jnp.arange(len(A)) < form.rank, form.V.T, jnp.linalg.qr(form.V.T)[0])
+    Q = xp.where(xp.arange(len(A)) < form.rank, form.V.T, xp.linalg.qr(form.V.T)[0])
     return _followed(Q, A, B, form.source, Q.T)
 
 
 def _kept_basis(A: Array, B: Array, form: Staircase, room: Any) -> tuple[Array, Array]:
     """A basis of the controllable space, and whether it only selects states, which is exact."""
-    index, reached = jnp.arange(len(A)), (form.V != 0).any(0)
+    index, reached = xp.arange(len(A)), (form.V != 0).any(0)
     selects = reached.sum() == form.rank
-    selection = (index[:, None] == jnp.argsort(~reached)) & (index < form.rank)
-    basis = jnp.where(selects, selection, form.V.T)
-    return jnp.where(form.rank == room, basis, _followed(basis, A, B, form.source, form.V)), selects
+    selection = (index[:, None] == xp.argsort(~reached)) & (index < form.rank)
+    basis = xp.where(selects, selection, form.V.T)
+    return xp.where(form.rank == room, basis, _followed(basis, A, B, form.source, form.V)), selects
 
 
 def compressed(A: Array, V: Array, whole: Array) -> Array:
@@ -219,12 +217,12 @@ def minimal_basis(A: Array, B: Array, C: Array, tol: Any) -> tuple[Array, Array,
     (_, C), (A, B) = normalised(A, adjoint(C)), normalised(A, B)
     # States that plainly reach no output would only add their rounding errors to the first stage.
     seen = _connected(A.T, C)
-    A, B = jnp.where(seen[:, None] & seen, A, 0), jnp.where(seen[:, None], B, 0)
+    A, B = xp.where(seen[:, None] & seen, A, 0), xp.where(seen[:, None], B, 0)
     first = staircase(A, B, tol)
     V, exact = _kept_basis(A, B, first, seen.sum())
-    noise = jnp.where(exact, 0, jnp.maximum(first.dropped, epsilon(A)))
+    noise = xp.where(exact, 0, xp.maximum(first.dropped, epsilon(A)))
     A, C = adjoint(compressed(A, V, first.rank == len(A))), adjoint(V) @ C
     second = staircase(A, C, tol, noise)
     W, exact = _kept_basis(A, C, second, first.rank)
-    noise = jnp.maximum(noise, jnp.where(exact, 0, jnp.maximum(second.dropped, epsilon(A))))
-    return flow.cond(first.rank == len(A), lambda _, W: W, jnp.matmul, V, W), second.rank, noise
+    noise = xp.maximum(noise, xp.where(exact, 0, xp.maximum(second.dropped, epsilon(A))))
+    return flow.cond(first.rank == len(A), lambda _, W: W, xp.matmul, V, W), second.rank, noise

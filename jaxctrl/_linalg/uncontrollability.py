@@ -3,18 +3,18 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
 from .._core import flow
+from .._core.backend import lax, xp
 from .._core.derivatives import with_expansion
+from .._core.executor import entry, kernel
 from .._core.inputs import MatrixLike, as_pair, epsilon
 from .._core.loops import chunk_size, map_chunks
 from .._core.record import Record
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
-from .._core.tracing import frozen, kernel
+from .._core.tracing import frozen
 from .basics import adjoint, largest, norm1, power_of_two
 from .schur import eigenvalues
 
@@ -30,6 +30,7 @@ class Uncontrollability(Record):
     status: Int[Array, ""]
 
 
+@entry
 def distance_to_uncontrollability(A: MatrixLike, B: MatrixLike) -> Uncontrollability:
     """The least ‖[ΔA, ΔB]‖₂, over complex changes, that makes (A, B) uncontrollable.
 
@@ -53,49 +54,57 @@ def distance_to_uncontrollability(A: MatrixLike, B: MatrixLike) -> Uncontrollabi
 
 
 def _shifted(A: Array, B: Array, s: Array) -> Array:
-    return jnp.hstack([A - s * jnp.eye(len(A), dtype=A.dtype), B])
+    """[A - sI, B] for each s."""
+    return xp.hstack([A, B]) - s[..., None, None] * xp.eye(len(A), sum(B.shape), dtype=A.dtype)
 
 
 def _least(A: Array, B: Array, points: Array) -> Array:
-    one = jax.vmap(lambda s: jnp.linalg.svd(_shifted(A, B, s), compute_uv=False)[-1])
-    return map_chunks(one, points, chunk_size(A.size, 2**18))
+    def chunk(s: Array) -> Array:
+        return xp.linalg.svd(_shifted(A, B, s), compute_uv=False)[:, -1]
+
+    return map_chunks(chunk, points, chunk_size(A.size, 2**18))
 
 
-def _model(factors: Any, step: Array, dA: Array, dB: Array) -> Array:
-    """The change in σₙ², to second order, for a change in A and B and a step in s."""
+def _newton_step(factors: Any, dA: Array, dB: Array) -> tuple[Array, Array]:
+    """After a change in A and B, the step in s to the least σₙ², and the change in that.
+
+    To second order σₙ² is a quadratic in the sizes of three changes: that one, and the real and
+    imaginary parts of the step.
+    """
     U, values, Vh = factors
     n, least = len(U), values[-1]
-    change = _shifted(dA, dB, lax.complex(*step))
-    row = U[:, -1].conj() @ change @ adjoint(Vh)
-    column = adjoint(U[:, :-1]) @ (change @ Vh[n - 1].conj())
-    squares = (row * row.conj()).real
-    coupling = least * (squares[: n - 1] + (column * column.conj()).real)
-    coupling += 2 * values[:-1] * (row[: n - 1] * column).real
+    along_s = _shifted(0 * dA, 0 * dB, xp.asarray([1, 1j], U.dtype))
+    changes = xp.concatenate([xp.hstack([dA, dB])[None], along_s])
+    rows = U[:, -1].conj() @ changes @ adjoint(Vh)
+    columns = changes @ Vh[n - 1].conj() @ U[:, :-1].conj()
     gaps = (values[:-1] - least) * (values[:-1] + least)
-    weights = jnp.where(gaps > 100 * epsilon(U) * values[0] * values[:-1], least / gaps, 0)
-    return 2 * least * row[n - 1].real + squares[n - 1 :].sum() - weights @ coupling
+    weights = xp.where(gaps > 100 * epsilon(U) * values[0] * values[:-1], least / gaps, 0)
+    own, others = rows[:, n - 1 :], rows[:, : n - 1]
+    cross = (others * weights * values[:-1]) @ columns.T
+    coupling = sum((M * weights) @ adjoint(M) for M in (others, columns))
+    quadratic = (own @ adjoint(own) - least * coupling - cross - cross.T).real
+    linear = 2 * least * own[:, 0].real
 
-
-def _newton_step(factors: Any, dA: Array, dB: Array) -> Array:
-    origin = jnp.zeros(2, factors[1].dtype)
-    curvature, axes = jnp.linalg.eigh(frozen(jax.hessian(_model, 1)(factors, origin, dA, dB)))
-    size = jnp.maximum(jnp.abs(curvature), epsilon(axes) * largest(curvature) + epsilon(axes) ** 3)
-    return -axes @ (axes.T @ jax.grad(_model, 1)(factors, origin, dA, dB) / size)
+    curvature, axes = xp.linalg.eigh(frozen(2 * quadratic[1:, 1:]))
+    size = xp.maximum(xp.abs(curvature), epsilon(axes) * largest(curvature) + epsilon(axes) ** 3)
+    step = -axes @ (axes.T @ (linear[1:] + 2 * quadratic[0, 1:]) / size)
+    sizes = xp.pad(step, (1, 0), constant_values=1)
+    return lax.complex(*step), sizes @ (linear + quadratic @ sizes)
 
 
 def _descend(A: Array, B: Array, s: Array) -> tuple[Array, Array]:
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         s, value, move, count = state
-        factors = jnp.linalg.svd(_shifted(A, B, s + move))
-        better = factors[1][-1] <= value + 4 * epsilon(A) * (jnp.abs(move) < epsilon(A) ** 0.4)
-        new = lax.complex(*_newton_step(factors, 0 * A, 0 * B))
-        new = jnp.where(better, new / jnp.maximum(jnp.abs(new), 1), move / 4)
-        return s + better * move, jnp.where(better, factors[1][-1], value), new, count + 1
+        factors = xp.linalg.svd(_shifted(A, B, s + move))
+        better = factors[1][-1] <= value + 4 * epsilon(A) * (xp.abs(move) < epsilon(A) ** 0.4)
+        new = _newton_step(factors, 0 * A, 0 * B)[0]
+        new = xp.where(better, new / xp.maximum(xp.abs(new), 1), move / 4)
+        return s + better * move, xp.where(better, factors[1][-1], value), new, count + 1
 
     def goes_on(state: tuple[Array, ...]) -> Array:
-        return (state[3] == 0) | ((jnp.abs(state[2]) > epsilon(A)) & (state[3] < _NEWTON_STEPS))
+        return (state[3] == 0) | ((xp.abs(state[2]) > epsilon(A)) & (state[3] < _NEWTON_STEPS))
 
-    start = s, jnp.full_like(s.real, jnp.inf), 0 * s, jnp.zeros((), jnp.int32)
+    start = s, xp.full_like(s.real, xp.inf), 0 * s, xp.zeros((), xp.int32)
     return flow.while_loop(goes_on, step, start)[:2]
 
 
@@ -112,15 +121,15 @@ def _branch_and_bound(A: Array, B: Array, s: Array, value: Array) -> tuple[Array
 
     σₙ² - |s|² is concave, so in a square of side h, σₙ² is at most h²/2 below its least corner.
     """
-    centre = jnp.trace(A) / len(A)
+    centre = xp.trace(A) / len(A)
     shifted = _shifted(A, B[:, :0], centre)
-    radius = jnp.sqrt(norm1(shifted) * norm1(shifted.T))
+    radius = xp.sqrt(norm1(shifted) * norm1(shifted.T))
     offsets = (np.arange(3)[:, None] + 1j * np.arange(3)).astype(s.dtype)
     slots = 4 * _SPLITS * _ROUNDS + 1
     cells = _Cells(
-        jnp.full(slots, centre - radius * (1 + 1j), s.dtype),
-        jnp.full(slots, 2 * radius),
-        jnp.full_like(value, jnp.inf, shape=slots).at[-1].set(-jnp.inf),
+        xp.full(slots, centre - radius * (1 + 1j), s.dtype),
+        xp.full(slots, 2 * radius),
+        xp.full_like(value, xp.inf, shape=slots).at[-1].set(-xp.inf),
     )
 
     def split(state: tuple) -> tuple:
@@ -129,48 +138,48 @@ def _branch_and_bound(A: Array, B: Array, s: Array, value: Array) -> tuple[Array
         half = cells.side[chosen, None, None] / 2
         points = cells.corner[chosen, None, None] + half * offsets
         values = _least(A, B, points.ravel()).reshape(points.shape)
-        low = jnp.minimum(values[:, 1:], values[:, :-1])
-        low = jnp.minimum(low[:, :, 1:], low[:, :, :-1]) ** 2 - half**2 / 2
-        low = jnp.where(bounds[:, None, None] == -jnp.inf, jnp.inf, low)
-        new = _Cells(points[:, :2, :2], jnp.broadcast_to(half, low.shape), low)
+        low = xp.minimum(values[:, 1:], values[:, :-1])
+        low = xp.minimum(low[:, :, 1:], low[:, :, :-1]) ** 2 - half**2 / 2
+        low = xp.where(bounds[:, None, None] == -xp.inf, xp.inf, low)
+        new = _Cells(points[:, :2, :2], xp.broadcast_to(half, low.shape), low)
         cells = jax.tree.map(
             lambda old, x: lax.dynamic_update_slice_in_dim(old, x.ravel(), count * x.size, 0),
-            cells._replace(bound=cells.bound.at[chosen].set(jnp.inf)),
+            cells._replace(bound=cells.bound.at[chosen].set(xp.inf)),
             new,
         )
-        s = jnp.where(values.min() < value, points.ravel()[values.argmin()], s)
-        return cells, s, jnp.minimum(value, values.min()), count + 1
+        s = xp.where(values.min() < value, points.ravel()[values.argmin()], s)
+        return cells, s, xp.minimum(value, values.min()), count + 1
 
     def goes_on(state: tuple) -> Array:
         unsure = state[0].bound.min() < (0.999 * state[2]) ** 2
         return unsure & (state[2] > epsilon(A)) & (state[3] < _ROUNDS)
 
-    cells, s, _, _ = flow.while_loop(goes_on, split, (cells, s, value, jnp.zeros((), jnp.int32)))
-    return s, jnp.sqrt(jnp.maximum(cells.bound.min(), 0))
+    cells, s, _, _ = flow.while_loop(goes_on, split, (cells, s, value, xp.zeros((), xp.int32)))
+    return s, xp.sqrt(xp.maximum(cells.bound.min(), 0))
 
 
 @kernel
 def _distance(A: Array, B: Array) -> Uncontrollability:
     finite = all_finite(A, B)
-    unit = power_of_two(jnp.maximum(largest(A), largest(B)))
-    moving = jnp.where(finite, A / unit, 0), jnp.where(finite, B / unit, 0)
+    unit = power_of_two(xp.maximum(largest(A), largest(B)))
+    moving = xp.where(finite, A / unit, 0), xp.where(finite, B / unit, 0)
     A, B = frozen(moving)
     # Where B is large, the minimum lies near an eigenvalue of A with B's range projected out.
-    basis = jnp.linalg.qr(B, mode="complete")[0][:, B.shape[1] :] if B.size else A[:, :0]
-    starts = jnp.append(eigenvalues(A), eigenvalues(adjoint(basis) @ A @ basis))
-    starts = starts[jnp.argsort(_least(A, B, starts))[:_STARTS]]
+    basis = xp.linalg.qr(B, mode="complete")[0][:, B.shape[1] :] if B.size else A[:, :0]
+    starts = xp.append(eigenvalues(A), eigenvalues(adjoint(basis) @ A @ basis))
+    starts = starts[xp.argsort(_least(A, B, starts))[:_STARTS]]
     points, values = lax.map(lambda s: _descend(A, B, s), starts)
     s, bound = _branch_and_bound(A, B, points[values.argmin()], values.min())
     s, value = _descend(A, B, s)
-    s = s if jnp.iscomplexobj(A) else lax.complex(s.real, jnp.abs(s.imag))
+    s = s if xp.iscomplexobj(A) else lax.complex(s.real, xp.abs(s.imag))
 
     def expansion(context: tuple, change: tuple[Array, Array]) -> tuple[Array, Array]:
-        factors = jnp.linalg.svd(_shifted(*context))
-        step = _newton_step(factors, *change)
-        square = factors[1][-1] ** 2 + _model(factors, step, *change)
-        return jnp.sqrt(jnp.where(square > 0, square, 1)), lax.complex(*step)
+        factors = xp.linalg.svd(_shifted(*context))
+        step, rise = _newton_step(factors, *change)
+        square = factors[1][-1] ** 2 + rise
+        return xp.sqrt(xp.where(square > 0, square, 1)), step
 
-    bound = jnp.minimum(bound, value)
+    bound = xp.minimum(bound, value)
     value, s = with_expansion((value, s), moving, expansion, (A, B, s))
-    status = first_failure((~finite, Status.NOT_FINITE), (jnp.isnan(value), Status.NO_CONVERGENCE))
+    status = first_failure((~finite, Status.NOT_FINITE), (xp.isnan(value), Status.NO_CONVERGENCE))
     return nan_unless(status == 0, Uncontrollability(unit * value, unit * s, unit * bound, status))

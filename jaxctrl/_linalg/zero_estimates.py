@@ -1,8 +1,8 @@
 """Points among which the zeros of a square system lie."""
 
-import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
+from .._core.backend import xp
 from .balance import similar, state_scaling
 from .schur import eigenvalues
 
@@ -13,6 +13,6 @@ def zero_estimates(A: Array, B: Array, C: Array, D: Array, shift: Array) -> Comp
     The spurious ones change with `shift`, a real number that is best on the scale of the zeros.
     """
     n = len(A)
-    M = jnp.block([[shift * jnp.eye(n, dtype=A.dtype) - A, -B], [-C, -D]])
-    inverse = jnp.linalg.inv(M)[:n, :n]
+    M = xp.block([[shift * xp.eye(n, dtype=A.dtype) - A, -B], [-C, -D]])
+    inverse = xp.linalg.inv(M)[:n, :n]
     return shift - 1 / eigenvalues(similar(inverse, state_scaling(inverse)))

@@ -8,12 +8,11 @@ There are two, because one shake in a few hundred cancels by chance.
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Complex, Int
 
 from .._core import flow
+from .._core.backend import lax, xp
 from .._core.derivatives import with_expansion
 from .._core.inputs import epsilon
 from .._core.loops import when
@@ -34,20 +33,20 @@ class Roots(NamedTuple):
 
 def leading_eigenvalues(A: Array, active: Array) -> Complex[Array, " n"]:
     """The eigenvalues of the `active` rows and columns of A, and then NaN."""
-    A = jnp.where(active[:, None] & active, A, 0)
+    A = xp.where(active[:, None] & active, A, 0)
     beyond = 4 * power_of_two(norm1(A))
-    values = eigenvalues(A + jnp.diag(jnp.where(active, 0, beyond)))
-    values = values[jnp.argsort(values.real > 0.75 * beyond)]
-    return jnp.where(jnp.arange(len(A)) < active.sum(), values, jnp.nan)
+    values = eigenvalues(A + xp.diag(xp.where(active, 0, beyond)))
+    values = values[xp.argsort(values.real > 0.75 * beyond)]
+    return xp.where(xp.arange(len(A)) < active.sum(), values, xp.nan)
 
 
 def separate_mass(E: Array, limit: Any) -> tuple[Array, Array, Array]:
     """W and Z for which WEZ is diagonal, with zeros in the `null` places, first, and then ones."""
     U, values, Vh = (
-        jnp.flip(x, axis) for x, axis in zip(jnp.linalg.svd(frozen(E)), (1, 0, 0), strict=True)
+        xp.flip(x, axis) for x, axis in zip(xp.linalg.svd(frozen(E)), (1, 0, 0), strict=True)
     )
     null = values <= limit
-    weight = jnp.where(null, 1, values**-0.5)
+    weight = xp.where(null, 1, values**-0.5)
     return weight[:, None] * adjoint(U), adjoint(Vh) * weight, null
 
 
@@ -59,7 +58,7 @@ def _peel(system: tuple, V: Array, count: Array, rank: Array, *, limits: tuple) 
 
     def significant(values: Array) -> Array:
         noise = (values[0] < limits[1]) & (values[1:].max(0) > 8 * values[0])
-        return jnp.cumprod((values[0] > limits[0]) & ~noise).sum(dtype=jnp.int32)
+        return xp.cumprod((values[0] > limits[0]) & ~noise).sum(dtype=xp.int32)
 
     def stage(state: tuple) -> tuple:
         C, D, V, count, rank, _ = state
@@ -71,20 +70,20 @@ def _peel(system: tuple, V: Array, count: Array, rank: Array, *, limits: tuple) 
         C, D = (
             M.at[1:].set(shaken(M[1:], shake(M) / 16 * epsilon(M) * largest(M[1:]))) for M in (C, D)
         )
-        U, values, _ = jnp.linalg.svd(D)
-        rank = jnp.maximum(rank, significant(values))
-        C, D, null = adjoint(U) @ C, adjoint(U) @ D, (jnp.arange(p) >= rank)[:, None]
-        _, values, rows = jnp.linalg.svd(free(jnp.where(null, C, 0)), full_matrices=False)
-        new = jnp.minimum(significant(values), jnp.minimum(p - rank, n - count))
-        rows = jnp.where(jnp.arange(k)[:, None] < new, jnp.linalg.qr(free(rows).mT)[0].mT, 0)
+        U, values, _ = xp.linalg.svd(D)
+        rank = xp.maximum(rank, significant(values))
+        C, D, null = adjoint(U) @ C, adjoint(U) @ D, (xp.arange(p) >= rank)[:, None]
+        _, values, rows = xp.linalg.svd(free(xp.where(null, C, 0)), full_matrices=False)
+        new = xp.minimum(significant(values), xp.minimum(p - rank, n - count))
+        rows = xp.where(xp.arange(k)[:, None] < new, xp.linalg.qr(free(rows).mT)[0].mT, 0)
         V = lax.dynamic_update_slice_in_dim(V, rows, count, 1)
-        rows = jnp.pad(rows, ((0, 0), (0, p - k), (0, 0)))[:, ::-1]
-        C, D = jnp.where(null, rows @ A, C), jnp.where(null, rows @ B, D)
+        rows = xp.pad(rows, ((0, 0), (0, p - k), (0, 0)))[:, ::-1]
+        C, D = xp.where(null, rows @ A, C), xp.where(null, rows @ B, D)
         return C, D, V, count + new, rank, new > 0
 
-    V = jnp.pad(V, ((0, 0), (0, k), (0, 0)))
+    V = xp.pad(V, ((0, 0), (0, k), (0, 0)))
     C, D, V, count, rank, _ = flow.while_loop(
-        lambda state: state[5], stage, (C, D, V, count, rank, jnp.asarray(True))
+        lambda state: state[5], stage, (C, D, V, count, rank, xp.asarray(True))
     )
     return tuple(map(adjoint, (A, C, B, D))), V[:, :n], count, rank
 
@@ -93,20 +92,20 @@ def _by_inversion(operands: tuple, values: Array) -> Array:
     """Where D is small, A - BD⁻¹C gives only the far zeros well, and its resolvent the rest."""
     A, B, C, d, active, size, gain = operands
     n, shift = len(A), 0.7390851 * size
-    M = jnp.block([[shift * jnp.eye(n, dtype=A.dtype) - A, -B], [-C, -jnp.diag(d)]])
-    near = shift - 1 / leading_eigenvalues(jnp.linalg.inv(M)[:n, :n], active)
-    near, far = (x[jnp.argsort(jnp.abs(x))] for x in (near, values))
-    return jnp.where(jnp.abs(far) < 4 * jnp.sqrt(size * gain), near, far)
+    M = xp.block([[shift * xp.eye(n, dtype=A.dtype) - A, -B], [-C, -xp.diag(d)]])
+    near = shift - 1 / leading_eigenvalues(xp.linalg.inv(M)[:n, :n], active)
+    near, far = (x[xp.argsort(xp.abs(x))] for x in (near, values))
+    return xp.where(xp.abs(far) < 4 * xp.sqrt(size * gain), near, far)
 
 
 def _regular_zeros(system: tuple, V: Array, removed: Array, rank: Array, size: Array) -> Array:
     """The eigenvalues of A - BD⁻¹C on the states that are left."""
     A, B, C, D = system
-    active = jnp.arange(len(A)) >= removed
-    Q = jnp.where(active, jnp.linalg.qr(adjoint(V))[0], 0)
-    U, d, Vh = jnp.linalg.svd(D, full_matrices=False)
-    used = jnp.arange(len(d)) < rank
-    A, d = adjoint(Q) @ A @ Q, jnp.where(used, d, 1)
+    active = xp.arange(len(A)) >= removed
+    Q = xp.where(active, xp.linalg.qr(adjoint(V))[0], 0)
+    U, d, Vh = xp.linalg.svd(D, full_matrices=False)
+    used = xp.arange(len(d)) < rank
+    A, d = adjoint(Q) @ A @ Q, xp.where(used, d, 1)
     B, C = adjoint(Q) @ B @ adjoint(Vh) * used, used[:, None] * adjoint(U) @ C @ Q
     feedback = B / d @ C
     values, gain = leading_eigenvalues(A - feedback, active), norm1(feedback)
@@ -117,10 +116,10 @@ def _scaled_ports(B: Array, C: Array, D: Array, size: Array) -> tuple[Array, Arr
     """Inputs and outputs in units that put them on the scale of A; at least one of each."""
     p, m = D.shape
     below, beside = (0, int(p == 0)), (0, int(m == 0))
-    B, C, D = jnp.pad(B, ((0, 0), beside)), jnp.pad(C, (below, (0, 0))), jnp.pad(D, (below, beside))
+    B, C, D = xp.pad(B, ((0, 0), beside)), xp.pad(C, (below, (0, 0))), xp.pad(D, (below, beside))
     rows = size / power_of_two(largest(C, 1, True))
-    columns = size / power_of_two(largest(jnp.vstack([B, rows * D]), 0))
-    rows = size / power_of_two(largest(jnp.hstack([C, D * columns]), 1, True))
+    columns = size / power_of_two(largest(xp.vstack([B, rows * D]), 0))
+    rows = size / power_of_two(largest(xp.hstack([C, D * columns]), 1, True))
     return B * columns, rows * C, rows * D * columns
 
 
@@ -128,24 +127,24 @@ def _standard(system: list[Array], E: Array, limit: Any) -> tuple[list[Array], A
     """A system without E, whose further inputs and outputs are the algebraic states and rows."""
     W, Z, null = separate_mass(E, limit)
     A, B, C, D = system
-    gain = jnp.sqrt(power_of_two(norm1(W @ A[0] @ Z)) / power_of_two(norm1(A[0])))
+    gain = xp.sqrt(power_of_two(norm1(W @ A[0] @ Z)) / power_of_two(norm1(A[0])))
     A, B, C, D = W @ A @ Z, W @ B * gain, C @ Z * gain, D * gain**2
-    moving, still = ~null * jnp.ones_like(gain), null * gain
-    top = jnp.concatenate([A * still, B], 2)
-    D = jnp.concatenate([still[:, None] * top, jnp.concatenate([C * still, D], 2)], 1)
-    C = jnp.concatenate([still[:, None] * A, C], 1) * moving
+    moving, still = ~null * xp.ones_like(gain), null * gain
+    top = xp.concatenate([A * still, B], 2)
+    D = xp.concatenate([still[:, None] * top, xp.concatenate([C * still, D], 2)], 1)
+    C = xp.concatenate([still[:, None] * A, C], 1) * moving
     return [moving[:, None] * A * moving, moving[:, None] * top, C, D], null
 
 
 def _snapped(values: Array, twin: Array, limit: Array) -> Array:
     """Put at the origin the least values, if their product grows with the shaking like noise."""
-    eps, modulus = epsilon(values), jnp.abs(values)
-    least = jnp.sort(modulus)
-    ratios = lax.cummin(jnp.where(least == 0, jnp.inf, jnp.sort(jnp.abs(twin)) / least))
+    eps, modulus = epsilon(values), xp.abs(values)
+    least = xp.sort(modulus)
+    ratios = lax.cummin(xp.where(least == 0, xp.inf, xp.sort(xp.abs(twin)) / least))
     needed = (shake(least) / 16) ** (1 / np.arange(1, len(least) + 1, dtype=least.dtype))
-    reach = jnp.where((ratios >= needed) & (least < limit), least, 0).max()
-    undamped = jnp.abs(values.real) <= 4 * len(values) * eps * modulus
-    return jnp.where(modulus <= reach, 0, jnp.where(undamped, 1j * values.imag, values))
+    reach = xp.where((ratios >= needed) & (least < limit), least, 0).max()
+    undamped = xp.abs(values.real) <= 4 * len(values) * eps * modulus
+    return xp.where(modulus <= reach, 0, xp.where(undamped, 1j * values.imag, values))
 
 
 def finite_zeros(
@@ -158,25 +157,25 @@ def finite_zeros(
     back, and where `snap` is true so is one off the origin.
     """
     A, B, C, D, E = frozen(matrices)
-    n, eps, zero = len(A), epsilon(A), jnp.zeros((), jnp.int32)
-    idle = jnp.arange(n) >= (n if states is None else states)
-    size = power_of_two(jnp.maximum(norm1(A), noise / eps**0.5))
+    n, eps, zero = len(A), epsilon(A), xp.zeros((), xp.int32)
+    idle = xp.arange(n) >= (n if states is None else states)
+    size = power_of_two(xp.maximum(norm1(A), noise / eps**0.5))
     system = [A, *_scaled_ports(B, C, D, size)]
     errors = [eps * size_of(M) + noise for M in system]
-    local = jnp.minimum(size_of(A).sum(0), size_of(A).sum(1))
-    errors[0] += eps * jnp.diag(local) if snap is not None else 0
+    local = xp.minimum(size_of(A).sum(0), size_of(A).sum(1))
+    errors[0] += eps * xp.diag(local) if snap is not None else 0
     system = [
-        jnp.concatenate([M[None], shaken(jnp.stack([M, M]), shake(A) * x)])
+        xp.concatenate([M[None], shaken(xp.stack([M, M]), shake(A) * x)])
         for M, x in zip(system, errors, strict=True)
     ]
     floor = default_tolerance(A) / 4 if tol is None else tol
     if E is not None:
-        limit = jnp.maximum(floor, shake(A) * noise / size) * norm1(E)
+        limit = xp.maximum(floor, shake(A) * noise / size) * norm1(E)
         system, idle = _standard(system, E, limit)
-        size = power_of_two(jnp.maximum(norm1(system[0][0]), largest(system[3][0])))
-    V = jnp.stack([jnp.eye(n, dtype=A.dtype)[jnp.argsort(~idle)]] * 3)
-    removed = idle.sum(dtype=jnp.int32)
-    state = tuple(system), V * (jnp.arange(n) < removed)[:, None], removed, zero
+        size = power_of_two(xp.maximum(norm1(system[0][0]), largest(system[3][0])))
+    V = xp.stack([xp.eye(n, dtype=A.dtype)[xp.argsort(~idle)]] * 3)
+    removed = idle.sum(dtype=xp.int32)
+    state = tuple(system), V * (xp.arange(n) < removed)[:, None], removed, zero
     for _ in range(2):
         state = _peel(*state, limits=(floor * size, (tol is None) * eps**0.35 * size))
     system, V, count, rank = state
@@ -190,7 +189,7 @@ def finite_zeros(
     else:
         values = solve(jax.tree.map(lambda x: x[0], (system, V)))
     if E is None:
-        A = A + jnp.diag(jnp.where(idle, -7.3 * size, 0))
+        A = A + xp.diag(xp.where(idle, -7.3 * size, 0))
     else:
         rank -= removed
         size = power_of_two(norm1(A)) / power_of_two(norm1(E))
@@ -201,20 +200,20 @@ def finite_zeros(
 def _expansion(context: tuple, change: tuple) -> Array:
     """Each zero is an eigenvalue of the resolvent of a system squared down to its normal rank."""
     matrices, values, rank, shift = context
-    A, B, C, D, E = jax.tree.map(jnp.add, matrices, change)
+    A, B, C, D, E = jax.tree.map(xp.add, matrices, change)
     n, k = len(A), min(D.shape)
-    E = jnp.eye(n, dtype=A.dtype) if E is None else E
+    E = xp.eye(n, dtype=A.dtype) if E is None else E
     M = shift * E - A
     if k:
-        used = jnp.arange(k) < rank
-        left, right = (jnp.linalg.qr(scattered((j, k), A.dtype, j))[0] * used for j in D.shape)
-        corner = left.T @ D @ right + jnp.diag(~used)
-        M = jnp.block([[M, -B @ right], [-left.T @ C, -corner]])
-    K = jnp.linalg.inv(M)[:n, :n] @ E
+        used = xp.arange(k) < rank
+        left, right = (xp.linalg.qr(scattered((j, k), A.dtype, j))[0] * used for j in D.shape)
+        corner = left.T @ D @ right + xp.diag(~used)
+        M = xp.block([[M, -B @ right], [-left.T @ C, -corner]])
+    K = xp.linalg.inv(M)[:n, :n] @ E
 
     def one(value: Array) -> Array:
         return shift - 1 / one_eigenvalue(K, 1 / (shift - value))
 
     # The padding repeats the first zero, so that it brings no NaN into a gradient.
-    values = jnp.nan_to_num(jnp.where(jnp.isnan(values), values[0], values))
-    return lax.map(jax.checkpoint(one), values)
+    values = xp.nan_to_num(xp.where(xp.isnan(values), values[0], values))
+    return lax.map(flow.checkpoint(one), values)

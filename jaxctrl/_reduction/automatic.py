@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -11,9 +10,10 @@ from .._analysis.bode import Bode, bode
 from .._analysis.frequency import freqresp
 from .._analysis.grid import frequency_range
 from .._analysis.large import boundary_points, large_model, rough_poles
+from .._core.backend import xp
+from .._core.executor import entry, kernel
 from .._core.inputs import check_count
 from .._core.status import JaxctrlError, Status
-from .._core.tracing import kernel
 from .._linalg.basics import adjoint
 from .._systems.base import LinearSystem
 from .._systems.minimal import Padded, trimmed_system
@@ -45,6 +45,7 @@ def _resonances(system: StateSpace, omega: np.ndarray) -> np.ndarray:
     return peaks[(peaks > omega[0]) & (peaks < omega[-1])]
 
 
+@entry
 def quick_bode(sys: LinearSystem) -> Bode:
     """`bode`, through an interpolant if the model is huge and that keeps `Auto`'s accuracy."""
     model = large_model(sys)
@@ -68,6 +69,7 @@ def _grid(sys: StateSpace, band: Sequence[float] | None) -> np.ndarray:
     return np.asarray(bode(sys).omega)
 
 
+@entry
 def reduce(
     sys: StateSpace, order: int | None, tol: float | None, band: Sequence[float] | None = None
 ) -> Reduced:
@@ -124,7 +126,7 @@ def _smaller(
     far = omega[-1] if sys.dt is None else 4.0
     small, values = _by_quadrature(middle._model(), s, widths**0.5, shift, far)
     count = int((values > (1e-13 if tol is None else tol / 50) * values[0]).sum())
-    padded = Padded(small, jnp.int32(min(count, order or count)), jnp.int32(0))
+    padded = Padded(small, xp.asarray(min(count, order or count), xp.int32), xp.zeros((), xp.int32))
     return trimmed_system(
         padded, sys.dt, None, "reduce"
     ), "rational Krylov and balancing on the grid"
@@ -141,15 +143,15 @@ def _by_quadrature(
     """
     model = model.balanced()
     A, B, C, D, E = model
-    form, E = hessenberg_form(model, shift), jnp.eye(len(A), dtype=A.dtype) if E is None else E
+    form, E = hessenberg_form(model, shift), xp.eye(len(A), dtype=A.dtype) if E is None else E
 
     def factor(ports: Array, transpose: bool) -> Array:
         X = (form.solve(s, ports[:, :, None], transpose) * weights).reshape(len(A), -1)
-        X = X if jnp.iscomplexobj(A) else jnp.hstack([X.real, X.imag])
-        return jnp.linalg.qr(jnp.nan_to_num(X.T, posinf=0, neginf=0), mode="r").T
+        X = X if xp.iscomplexobj(A) else xp.hstack([X.real, X.imag])
+        return xp.linalg.qr(xp.nan_to_num(X.T, posinf=0, neginf=0), mode="r").T
 
     reach, view = factor(B, False), factor(C.T, True)
-    U, values, Vh = jnp.linalg.svd(view.T @ (E - A / far) @ reach, full_matrices=False)
-    scale = jnp.where(values > 0, values**-0.5, 0)
+    U, values, Vh = xp.linalg.svd(view.T @ (E - A / far) @ reach, full_matrices=False)
+    scale = xp.where(values > 0, values**-0.5, 0)
     V, L = reach @ adjoint(Vh) * scale, (view @ U.conj() * scale).T
     return Model(L @ A @ V, L @ B, C @ V, D, L @ E @ V), values

@@ -2,16 +2,17 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._analysis.large import gramian_factors, hankel_svd, large_model
+from .._core.backend import xp
+from .._core.executor import entry, kernel
 from .._core.inputs import check_tolerance, epsilon
 from .._core.record import Record
 from .._core.sizes import known, static_size
 from .._core.status import first_failure, nan_unless, raise_if_failed
-from .._core.tracing import frozen, kernel
+from .._core.tracing import frozen
 from .._equations.low_rank import tolerance, verdict
 from .._linalg.basics import adjoint, apply
 from .._linalg.resolvent import resolvent, times
@@ -37,6 +38,7 @@ class BalancedTruncation(Record):
     status: Int[Array, ""]
 
 
+@entry
 def balanced_truncation(
     sys: LinearSystem,
     order: int | None = None,
@@ -100,7 +102,7 @@ def balanced_truncation(
 
 @kernel
 def _fewest(values: Array, bounds: Array, floor: Array, tol: float) -> Array:
-    return jnp.minimum((bounds > tol).sum(), (values > floor).sum())
+    return xp.minimum((bounds > tol).sum(), (values > floor).sum())
 
 
 @kernel
@@ -111,7 +113,7 @@ def _figures(values: Array, bounds: Array, states: Array, status: Array) -> tupl
 @kernel
 def _unresolved(E: Any, reach: Array, view: Array) -> Array:
     """A generous estimate of the gain that the factors miss, for each unit of their residuals."""
-    return 10 * jnp.linalg.norm(view, axis=1) @ jnp.linalg.norm(times(E, reach), axis=1)
+    return 10 * xp.linalg.norm(view, axis=1) @ xp.linalg.norm(times(E, reach), axis=1)
 
 
 def _of_large(model: Model, dt: Any, order: int | None, tol: float, match_dc: bool) -> Any:
@@ -132,7 +134,7 @@ def _of_large(model: Model, dt: Any, order: int | None, tol: float, match_dc: bo
     system = trimmed_system(
         Padded(small, count.clip(max=size), first_failure()), dt, order, "balanced_truncation"
     )
-    return BalancedTruncation(system, jnp.asarray(values), jnp.asarray(bounds[size]), status)
+    return BalancedTruncation(system, xp.asarray(values), xp.asarray(bounds[size]), status)
 
 
 @kernel
@@ -153,8 +155,8 @@ def _projected(
     V, L = reach @ (adjoint(Vh[:size]) * weights), (view @ (U[:, :size].conj() * weights)).T
     if not match_dc:
         return Model(L @ apply(A, V), L @ B, C @ V, D, None)
-    solved = -resolvent(A, E, jnp.asarray(discrete, sigma.dtype))(jnp.hstack([times(E, V), B]))
+    solved = -resolvent(A, E, xp.asarray(discrete, sigma.dtype))(xp.hstack([times(E, V), B]))
     left, below = L @ times(E, solved), C @ solved
     parts = left[:, :size], left[:, size:], below[:, :size], D - below[:, size:]
-    A, B, C, D = from_reciprocal(*parts, jnp.ones(size, bool), discrete)
+    A, B, C, D = from_reciprocal(*parts, xp.ones(size, bool), discrete)
     return Model(A, B, C, D, None)

@@ -3,17 +3,17 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
 from .._analysis.gramians import expand_hsv, reachability
 from .._core import flow
+from .._core.backend import sla, xp
 from .._core.derivatives import with_expansion
+from .._core.executor import kernel
 from .._core.inputs import epsilon
 from .._core.sizes import known
 from .._core.status import Status, all_finite, first_failure
-from .._core.tracing import frozen, kernel
+from .._core.tracing import frozen
 from .._equations.hammarling import schur_factors
 from .._linalg.basics import adjoint, largest, power_of_two, safe_norm
 from .._linalg.block_diagonal import clusters, decouple
@@ -44,11 +44,11 @@ class Hankel(NamedTuple):
 def _stable_part(model: Model, kept: Array, discrete: bool) -> tuple[Array, Array, Array]:
     """A, B and C, with harmless states in the place of the kept ones."""
     A, B, C, _, _ = model
-    idle = jnp.arange(len(A)) >= len(A) - kept
-    A = jnp.where(idle[:, None] | idle, 0, A) - jnp.diag(idle) * (
+    idle = xp.arange(len(A)) >= len(A) - kept
+    A = xp.where(idle[:, None] | idle, 0, A) - xp.diag(idle) * (
         0 if discrete else power_of_two(largest(A))
     )
-    return A, jnp.where(idle[:, None], 0, B), jnp.where(idle, 0, C)
+    return A, xp.where(idle[:, None], 0, B), xp.where(idle, 0, C)
 
 
 def _blockwise(L: Array, same: Array) -> Array:
@@ -56,11 +56,11 @@ def _blockwise(L: Array, same: Array) -> Array:
 
     def step(L: Array, j: Array) -> tuple[Array, Array]:
         length = safe_norm(L[j])
-        q = L[j] / jnp.where(length == 0, 1, length)
-        column = jnp.where(same[j] & (jnp.arange(len(L)) >= j), L @ q.conj(), 0)
-        return L - jnp.outer(column, q), column
+        q = L[j] / xp.where(length == 0, 1, length)
+        column = xp.where(same[j] & (xp.arange(len(L)) >= j), L @ q.conj(), 0)
+        return L - xp.outer(column, q), column
 
-    return flow.scan(step, L, jnp.arange(len(L)))[1].T
+    return flow.scan(step, L, xp.arange(len(L)))[1].T
 
 
 @kernel
@@ -71,16 +71,16 @@ def _triangular(model: Model, *, discrete: bool, shifted: bool) -> tuple:
     """
     x = explicit(model, discrete=discrete)
     T, Q = reduce_to_schur(frozen(x.A))
-    poles, shift = schur_eigenvalues(T), jnp.zeros((), x.scale.dtype)
+    poles, shift = schur_eigenvalues(T), xp.zeros((), x.scale.dtype)
     if shifted and discrete:
-        shift = jnp.where(not_stable(poles, T, True).any(), 0.9 / jnp.abs(poles).max(), 1)
+        shift = xp.where(not_stable(poles, T, True).any(), 0.9 / xp.abs(poles).max(), 1)
         x, T, poles = x._replace(A=x.A * shift), T * shift, poles * shift
     elif shifted:
-        moduli = jnp.abs(poles)
-        typical = jnp.maximum(jnp.median(moduli), largest(T) / 64)
-        shift = -2 * jnp.maximum(poles.real.max(), 0) - jnp.where(typical > 0, typical, 1)
-        shift = jnp.where(not_stable(poles, T, False).any(), shift, 0)
-        offset = shift * jnp.eye(len(T), dtype=T.dtype)
+        moduli = xp.abs(poles)
+        typical = xp.maximum(xp.median(moduli), largest(T) / 64)
+        shift = -2 * xp.maximum(poles.real.max(), 0) - xp.where(typical > 0, typical, 1)
+        shift = xp.where(not_stable(poles, T, False).any(), shift, 0)
+        offset = shift * xp.eye(len(T), dtype=T.dtype)
         x, T, poles = x._replace(A=x.A + offset), T + offset, poles + shift
     chosen = not_stable(poles, T, discrete)
     return x, T, Q, chosen, chosen.any(), shift
@@ -90,18 +90,18 @@ def _triangular(model: Model, *, discrete: bool, shifted: bool) -> tuple:
 def _analyse(
     x: Explicit, T: Array, Q: Array, chosen: Array, *, discrete: bool, route: str
 ) -> Hankel:
-    n, same, status, kept = len(T), None, x.status, chosen.sum(dtype=jnp.int32)
+    n, same, status, kept = len(T), None, x.status, chosen.sum(dtype=xp.int32)
     growth = 1
     if route == "blocks":
         poles = schur_eigenvalues(T)
         groups = clusters(poles, epsilon(T) ** 0.5 * largest(poles))
-        form = decouple(T, Q, 1e3, jnp.where(chosen, n, groups))
+        form = decouple(T, Q, 1e3, xp.where(chosen, n, groups))
         needed = (form.same & not_stable(schur_eigenvalues(form.D), T, discrete)).any(1)
-        order = jnp.argsort(needed)
+        order = xp.argsort(needed)
         form = type(form)(
             form.D[order][:, order], form.V[:, order], form.W[order], form.labels[order]
         )
-        model, same, kept = in_blocks(x, form), form.same, needed.sum(dtype=jnp.int32)
+        model, same, kept = in_blocks(x, form), form.same, needed.sum(dtype=xp.int32)
         growth = 100 * form.condition
     elif route == "split":
         model, status = separated(x, T, Q, chosen)
@@ -111,10 +111,10 @@ def _analyse(
     reach, view = schur_factors(*frozen(_stable_part(model, kept, discrete)), discrete)
     if same is not None:
         reach, view = _blockwise(reach, same), _blockwise(view, same)
-    U, sigma, Zh = jnp.linalg.svd(jnp.nan_to_num(adjoint(view) @ reach))
+    U, sigma, Zh = xp.linalg.svd(xp.nan_to_num(adjoint(view) @ reach))
     # Where two large parts cancel, the noise is on their scale rather than on that of sigma.
-    floor = jnp.linalg.norm(view, axis=1) @ jnp.linalg.norm(reach, axis=1)
-    floor = 8 * epsilon(T) * jnp.maximum(growth * floor, n * sigma[0])
+    floor = xp.linalg.norm(view, axis=1) @ xp.linalg.norm(reach, axis=1)
+    floor = 8 * epsilon(T) * xp.maximum(growth * floor, n * sigma[0])
     status = first_failure((status != 0, status), (~all_finite(reach, view), Status.OVERFLOW))
     return Hankel(model, kept, same, reach @ adjoint(Zh), view @ U, sigma, floor, status)
 
@@ -128,11 +128,11 @@ def analyse(model: Model, discrete: bool, blockwise: bool, shifted: bool) -> tup
 
 
 def _gramian_changes(context: Hankel, change: Model, discrete: bool) -> list[Array]:
-    model = jax.tree.map(jnp.add, context.model, change)
+    model = jax.tree.map(xp.add, context.model, change)
     A, B, C = _stable_part(model, context.kept, discrete)
     gramians = reachability(A, B, discrete), reachability(adjoint(A), adjoint(C), discrete)
     same = True if context.same is None else context.same
-    return [jnp.where(same, M - frozen(M), 0) for M in gramians]
+    return [xp.where(same, M - frozen(M), 0) for M in gramians]
 
 
 def _followed(h: Hankel, used: Array, discrete: bool) -> tuple[Array, Array]:
@@ -140,18 +140,18 @@ def _followed(h: Hankel, used: Array, discrete: bool) -> tuple[Array, Array]:
     order = len(used)
 
     def start(h: Hankel, used: Array) -> tuple[Array, Array]:
-        weights = jnp.where(used, h.sigma[:order] ** -0.5, 0)
+        weights = xp.where(used, h.sigma[:order] ** -0.5, 0)
         return h.a[:, :order] * weights, h.b[:, :order] * weights
 
     def expansion(context: tuple[Hankel, Array], change: Model) -> tuple[Array, Array]:
         # PW = VΛ and QV = WΜ. Each pass gains an order, and none divides by a dropped value.
         h, used = context
         dP, dQ = _gramian_changes(h, change, discrete)
-        (V0, W0), top = start(h, used), jnp.where(used, h.sigma[:order], 1)
-        dropped = ~jnp.pad(used, (0, len(h.a) - order))
+        (V0, W0), top = start(h, used), xp.where(used, h.sigma[:order], 1)
+        dropped = ~xp.pad(used, (0, len(h.a) - order))
         a, b, low = h.a * dropped, h.b * dropped, (h.sigma * dropped)[:, None]
         gaps = (top - low) * (top + low)
-        weights = jnp.where(jnp.abs(gaps) > 1e3 * epsilon(top) * top**2, 1 / gaps, 0)
+        weights = xp.where(xp.abs(gaps) > 1e3 * epsilon(top) * top**2, 1 / gaps, 0)
 
         def correction(a: Array, b: Array, f: Array, g: Array) -> Array:
             mixed = adjoint(a) @ g + low * (adjoint(b) @ f) / top
@@ -170,8 +170,8 @@ def _followed(h: Hankel, used: Array, discrete: bool) -> tuple[Array, Array]:
 
 def from_reciprocal(A: Array, B: Array, C: Array, D: Array, used: Array, discrete: bool) -> tuple:
     """The singular perturbation, from the truncated reciprocal system, whose Gramians agree."""
-    inverse = jnp.linalg.inv(A + jnp.diag(~used)) - jnp.diag(~used)
-    return inverse + discrete * jnp.diag(used), inverse @ B, C @ inverse, D + C @ inverse @ B
+    inverse = xp.linalg.inv(A + xp.diag(~used)) - xp.diag(~used)
+    return inverse + discrete * xp.diag(used), inverse @ B, C @ inverse, D + C @ inverse @ B
 
 
 @kernel
@@ -179,24 +179,24 @@ def truncate(
     h: Hankel, wanted: Any, *, size: int, discrete: bool, match_dc: bool, balanced: bool
 ) -> Padded:
     """The kept block, and the stable states of most weight, up to `wanted` in all."""
-    n, index = len(h.a), jnp.arange(size)
+    n, index = len(h.a), xp.arange(size)
     used = (index < wanted - h.kept) & (h.sigma[:size] > h.floor)
     V, W = _followed(h, used, discrete)
-    idle, identity = jnp.diag(~used).astype(V.dtype), jnp.eye(n, dtype=V.dtype)
-    L = jnp.linalg.solve(adjoint(W) @ V + idle, adjoint(W))
+    idle, identity = xp.diag(~used).astype(V.dtype), xp.eye(n, dtype=V.dtype)
+    L = xp.linalg.solve(adjoint(W) @ V + idle, adjoint(W))
     (A, B, C), D = _stable_part(h.model, h.kept, discrete), h.model.D
     if match_dc:
-        M = jnp.linalg.inv(A - discrete * identity)
+        M = xp.linalg.inv(A - discrete * identity)
         A, B, C, D = from_reciprocal(L @ M @ V, L @ M @ B, C @ M @ V, D - C @ M @ B, used, discrete)
     else:
         A, B, C = L @ A @ V, L @ B, C @ V
     if not balanced and size:
         # Projecting on the orthonormal basis itself would let a weak state spoil the strong ones.
-        R = jnp.linalg.qr(frozen(V), mode="r") + idle
-        A, C = (solve_triangular(R, M.T, trans="T").T for M in (R @ A, C))
+        R = xp.linalg.qr(frozen(V), mode="r") + idle
+        A, C = (sla.solve_triangular(R, M.T, trans="T").T for M in (R @ A, C))
         B = R @ B
-    count = used.sum(dtype=jnp.int32)
-    S = (jnp.arange(n)[:, None] == n - h.kept - count + index) & (index >= count)
+    count = used.sum(dtype=xp.int32)
+    S = (xp.arange(n)[:, None] == n - h.kept - count + index) & (index >= count)
     S, whole = S.astype(V.dtype), h.model
     model = Model(A + S.T @ whole.A @ S, B + S.T @ whole.B, C + whole.C @ S, D, None)
     status = first_failure((h.status != 0, h.status), (h.kept > wanted, Status.ORDER_TOO_LOW))
@@ -210,6 +210,6 @@ def hankel_values(h: Hankel, *, discrete: bool) -> tuple[Array, Array]:
     def expansion(h: Hankel, change: Model) -> Array:
         return expand_hsv(h.a, h.b, *_gramian_changes(h, change, discrete))
 
-    values = jnp.roll(with_expansion(h.sigma, h.model, expansion, h), h.kept)
-    values = jnp.where(jnp.arange(len(values)) < h.kept, jnp.inf, values)
-    return values, 2 * jnp.pad(jnp.cumsum(values[::-1])[::-1], (0, 1))
+    values = xp.roll(with_expansion(h.sigma, h.model, expansion, h), h.kept)
+    values = xp.where(xp.arange(len(values)) < h.kept, xp.inf, values)
+    return values, 2 * xp.pad(xp.cumsum(values[::-1])[::-1], (0, 1))

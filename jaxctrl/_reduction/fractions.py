@@ -1,14 +1,15 @@
 """The transfer matrix as a sum of partial fractions."""
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Inexact, Int
 
 from .._core import flow
+from .._core.backend import xp
+from .._core.executor import entry, kernel
 from .._core.inputs import complex_dtype, epsilon
 from .._core.record import Record
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
-from .._core.tracing import frozen, kernel
+from .._core.tracing import frozen
 from .._linalg.basics import largest, power_of_two
 from .._linalg.block_diagonal import Blocks, decouple
 from .._linalg.schur import reduce_to_schur, to_complex_schur
@@ -28,6 +29,7 @@ class PartialFractions(Record):
     status: Int[Array, ""]
 
 
+@entry
 def partial_fractions(sys: LinearSystem) -> PartialFractions:
     """One term for each state. A chain of k equal poles gives the powers 1 to k. E must be regular.
 
@@ -48,14 +50,14 @@ def partial_fractions(sys: LinearSystem) -> PartialFractions:
 
 def _single_poles(form: Blocks, scale: Array) -> Array:
     """Whether each block's poles are one pole, scattered by rounding, so that its series ends."""
-    values, same, n = jnp.diagonal(form.D), form.same, len(form.D)
-    poles = jnp.where(same, values, 0).sum(1) / same.sum(1)
-    offsets, size = values - poles, jnp.abs(poles)
-    at_origin = size <= 4 * jnp.where(same, jnp.abs(offsets), 0).max(1)
-    offsets /= jnp.where(at_origin, scale, size)
-    place = jnp.arange(n) - jnp.searchsorted(form.labels, form.labels)
-    raised = jnp.cumprod(jnp.broadcast_to(offsets, (n, n)), 0)[place]
-    return jnp.abs(jnp.where(same, raised, 0).sum(1)).max() <= epsilon(values) ** 0.6
+    values, same, n = xp.diagonal(form.D), form.same, len(form.D)
+    poles = xp.where(same, values, 0).sum(1) / same.sum(1)
+    offsets, size = values - poles, xp.abs(poles)
+    at_origin = size <= 4 * xp.where(same, xp.abs(offsets), 0).max(1)
+    offsets /= xp.where(at_origin, scale, size)
+    place = xp.arange(n) - xp.searchsorted(form.labels, form.labels)
+    raised = xp.cumprod(xp.broadcast_to(offsets, (n, n)), 0)[place]
+    return xp.abs(xp.where(same, raised, 0).sum(1)).max() <= epsilon(values) ** 0.6
 
 
 @kernel
@@ -63,31 +65,31 @@ def _expand(model: Model) -> PartialFractions:
     x = explicit(model)
     n, eps, wide = len(x.A), epsilon(x.A), complex_dtype(x.A.dtype)
     if n == 0:
-        none = jnp.zeros((0, *x.D.shape), wide)
-        return PartialFractions(none.sum((1, 2)), jnp.zeros(0, jnp.int32), none, x.D, x.status)
+        none = xp.zeros((0, *x.D.shape), wide)
+        return PartialFractions(none.sum((1, 2)), xp.zeros(0, xp.int32), none, x.D, x.status)
     T, Q = to_complex_schur(*reduce_to_schur(frozen(x.A)))
     # Rounding scatters a long chain widely, and only a tight bound then keeps it in one block.
-    bounds = jnp.asarray(eps ** -np.array([0.4, 0.2, 0.1, 0.05]), x.scale.dtype)
+    bounds = xp.asarray(eps ** -np.array([0.4, 0.2, 0.1, 0.05]), x.scale.dtype)
 
     def attempt(state: tuple) -> tuple:
         form = decouple(T, Q, bounds[state[2]])
         return form, _single_poles(form, power_of_two(largest(T))), state[2] + 1
 
-    start = Blocks(T, Q, Q, jnp.zeros(n, jnp.int32)), jnp.asarray(False), jnp.zeros((), jnp.int32)
+    start = Blocks(T, Q, Q, xp.zeros(n, xp.int32)), xp.asarray(False), xp.zeros((), xp.int32)
     form, sound, _ = flow.while_loop(lambda x: ~x[1] & (x[2] < len(bounds)), attempt, start)
     A, B, C, _, _ = in_blocks(x._replace(A=x.A.astype(wide)), form)
-    same, index = form.same, jnp.arange(n, dtype=jnp.int32)
-    first, sizes = jnp.searchsorted(form.labels, form.labels), same.sum(1, dtype=jnp.int32)
-    poles = jnp.where(same, jnp.diagonal(A), 0).sum(1) / sizes
-    N, powers = A - jnp.diag(poles), index - first + 1
+    same, index = form.same, xp.arange(n, dtype=xp.int32)
+    first, sizes = xp.searchsorted(form.labels, form.labels), same.sum(1, dtype=xp.int32)
+    poles = xp.where(same, xp.diagonal(A), 0).sum(1) / sizes
+    N, powers = A - xp.diag(poles), index - first + 1
 
     def term(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
         X, residues = state
-        sums = jnp.zeros_like(residues).at[first].add(C.T[:, :, None] * X[:, None])
-        residues = jnp.where((powers == k)[:, None, None], sums[first], residues)
-        return (jnp.where((k < sizes)[:, None], N @ X, 0), residues), None
+        sums = xp.zeros_like(residues).at[first].add(C.T[:, :, None] * X[:, None])
+        residues = xp.where((powers == k)[:, None, None], sums[first], residues)
+        return (xp.where((k < sizes)[:, None], N @ X, 0), residues), None
 
-    empty = jnp.zeros_like(B, shape=(n, *x.D.shape))
+    empty = xp.zeros_like(B, shape=(n, *x.D.shape))
     (_, residues), _ = flow.scan(term, (B, empty), index + 1)
     status = first_failure(
         (x.status != 0, x.status),

@@ -3,11 +3,11 @@
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._core.backend import xp
+from .._core.executor import entry, kernel
 from .._core.inputs import check_tolerance
-from .._core.tracing import kernel
 from .._equations.methods import check_choice
 from .._systems.base import LinearSystem
 from .._systems.conversions import to_tf, to_zpk
@@ -32,6 +32,7 @@ class Balancing(eqx.Module):
     """
 
 
+@entry
 def minreal(
     sys: LinearSystem,
     *,
@@ -70,5 +71,5 @@ def _above_noise(h: Hankel, shift: Array, tol: float | None, *, discrete: bool) 
     # The data's own rounding, from an earlier change of basis, adds to that of the Gramians.
     h = h._replace(floor=16 * h.floor if tol is None else tol * h.sigma[0])
     padded = truncate(h, n, size=n, discrete=discrete, match_dc=False, balanced=False)
-    A = padded.model.A / shift if discrete else padded.model.A - shift * jnp.eye(n, dtype=h.a.dtype)
+    A = padded.model.A / shift if discrete else padded.model.A - shift * xp.eye(n, dtype=h.a.dtype)
     return padded._replace(model=padded.model._replace(A=A))

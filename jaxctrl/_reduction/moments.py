@@ -1,17 +1,17 @@
 """Model reduction that matches moments."""
 
-import warnings
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
+from .._core import flow
+from .._core.backend import lax, xp
+from .._core.executor import entry, filter_kernel
 from .._core.inputs import MatrixLike, complex_dtype, epsilon
 from .._core.status import Status, all_finite, first_failure, raise_if_failed
-from .._core.tracing import filter_kernel, frozen, is_concrete
+from .._core.tracing import frozen, is_concrete
+from .._core.warn import warn
 from .._linalg.basics import apply, is_singular
 from .._linalg.block_krylov import band_arnoldi
 from .._linalg.resolvent import Solver, check_solver, mass_inverse, resolvent, times
@@ -22,6 +22,7 @@ from .._transfer.model import Model
 from .split import check_order
 
 
+@entry
 def moment_matching(
     sys: LinearSystem,
     order: int,
@@ -56,7 +57,7 @@ def moment_matching(
     needed = turns * (min(model.D.shape) if two_sided else model.D.shape[1])
     if order < min(needed, len(model.B)):
         note = f"moment_matching: matching G at every shift takes order {needed}, not {order}"
-        warnings.warn(note, stacklevel=2)
+        warn(note)
     padded = _match(model, *groups, order, two_sided, check_solver(solver))
     hints = {"BREAKDOWN": "change the order or a shift", "SINGULAR_E": "give finite shifts"}
     raise_if_failed(padded.status, "moment_matching", **hints)
@@ -66,12 +67,12 @@ def moment_matching(
 def _grouped(shifts: Any, dtype: Any) -> tuple[bool, Any, Any]:
     """Whether infinity is a shift, the shifts in the model's dtype, and those that are pairs."""
     real, wide = np.dtype(dtype).kind != "c", complex_dtype(dtype)
-    shifts = np.atleast_1d(shifts) if is_concrete(shifts) else jnp.atleast_1d(jnp.asarray(shifts))
+    shifts = np.atleast_1d(shifts) if is_concrete(shifts) else xp.atleast_1d(xp.asarray(shifts))
     if shifts.ndim != 1 or shifts.size == 0 or shifts.dtype.kind not in "iufc":
         raise ValueError(f"shifts must be a number or a vector of numbers, not {shifts!r}")
     if not is_concrete(shifts):
         paired = real and shifts.dtype.kind == "c"
-        none = jnp.zeros(0, dtype if paired else wide)
+        none = xp.zeros(0, dtype if paired else wide)
         return (False, none, shifts.astype(wide)) if paired else (False, shifts.astype(dtype), none)
     points: Any = shifts[~np.isinf(shifts)].astype(wide)
     points = np.array(
@@ -79,7 +80,7 @@ def _grouped(shifts: Any, dtype: Any) -> tuple[bool, Any, Any]:
     )
     pairs = real & (points.imag != 0)
     singles = points[~pairs].real if real else points
-    return bool(np.isinf(shifts).any()), jnp.asarray(singles), jnp.asarray(points[pairs])
+    return bool(np.isinf(shifts).any()), xp.asarray(singles), xp.asarray(points[pairs])
 
 
 @filter_kernel
@@ -104,7 +105,7 @@ def _match(
                 lambda v: inverse(times(M, v, flip), flip), inverse(start, flip), steps
             )[0]
 
-        return jnp.stack([one(*side) for side in sides])
+        return xp.stack([one(*side) for side in sides])
 
     def at(shift: Array) -> Array:
         return bases(resolvent(A, E, shift, solver), E)
@@ -113,27 +114,27 @@ def _match(
     near = [lax.map(at, singles)] if len(singles) else []
     if len(pairs):
         both = lax.map(at, pairs)
-        near.append(jnp.stack([both.real, both.imag], 1).reshape(-1, *both.shape[1:]))
-    vectors = jnp.concatenate(far + near)
+        near.append(xp.stack([both.real, both.imag], 1).reshape(-1, *both.shape[1:]))
+    vectors = xp.concatenate(far + near)
     if len(vectors) == 1:
-        V, counts = vectors[0], (frozen(vectors[0]) != 0).any(2).sum(1, dtype=jnp.int32)
+        V, counts = vectors[0], (frozen(vectors[0]) != 0).any(2).sum(1, dtype=xp.int32)
     else:
         columns = vectors.transpose(1, 3, 2, 0).reshape(len(sides), len(B), -1)
         V, counts = lax.map(lambda X: band_arnoldi(None, X, order), columns)
     # A space that has run out is invariant, so that it alone gives G.
     count, V, Wt = counts.min(), V[0], V[-1] if two_sided else V[0].conj()
-    V = jnp.where(counts[-1] < counts[0], Wt.conj(), V)
-    Wt = jnp.where(count < order, V.conj(), Wt)
+    V = xp.where(counts[-1] < counts[0], Wt.conj(), V)
+    Wt = xp.where(count < order, V.conj(), Wt)
     a, b, c, e = Wt @ apply(A, V.T), Wt @ B, C @ V.T, Wt @ times(E, V.T)
-    idle = jnp.diag(jnp.arange(order) >= count).astype(a.dtype)
+    idle = xp.diag(xp.arange(order) >= count).astype(a.dtype)
     if E is None:
-        broken = jnp.linalg.svd(frozen(e + idle), compute_uv=False)[-1] < 100 * epsilon(a)
-        solved = jnp.linalg.solve(e + idle, jnp.hstack([a, b]))
+        broken = xp.linalg.svd(frozen(e + idle), compute_uv=False)[-1] < 100 * epsilon(a)
+        solved = xp.linalg.solve(e + idle, xp.hstack([a, b]))
         small = Model(solved[:, :order], solved[:, order:], c, D, None)
     else:
         small, broken = Model(a, b, c, D, e), infinite & is_singular(e + idle)
     for shifts in (singles, pairs):
-        broken |= jax.vmap(lambda s: is_singular(s * e - a + idle))(shifts).any()
+        broken |= flow.vmap(lambda s: is_singular(s * e - a + idle))(shifts).any()
     status = first_failure(
         (~all_finite(model, singles, pairs), Status.NOT_FINITE),
         (~all_finite(far), Status.SINGULAR_E),

@@ -1,21 +1,21 @@
 """Model reduction that picks its own interpolation points."""
 
-import warnings
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from .._analysis.frequency import as_frequencies
 from .._analysis.grid import frequency_range
 from .._analysis.large import boundary_points
+from .._core.backend import xp
+from .._core.executor import entry, kernel
 from .._core.inputs import MatrixLike, check_count, check_tolerance, complex_dtype, epsilon
 from .._core.progress import host_loop
 from .._core.record import Record
 from .._core.status import JaxctrlError, Status, first_failure
-from .._core.tracing import kernel
+from .._core.warn import warn
 from .._equations.low_rank import check_data, verdict
 from .._linalg.basics import largest, power_of_two, scattered
 from .._linalg.resolvent import Factorisations, Solver, times
@@ -56,6 +56,7 @@ def _with_ports(sys: LinearSystem, where: str) -> Model:
     return model
 
 
+@entry
 def rational_krylov(
     sys: LinearSystem,
     omega: MatrixLike,
@@ -88,7 +89,7 @@ def rational_krylov(
         model, sys.dt, grid, rtol, check_count("max_order", max_order), solver
     )
     status = verdict(error, rtol, "rational_krylov")
-    return Interpolant(system, jnp.asarray(error), jnp.asarray(shifts), status)
+    return Interpolant(system, xp.asarray(error), xp.asarray(shifts), status)
 
 
 def interpolant(
@@ -105,7 +106,10 @@ def interpolant(
     with host_loop("rational_krylov"):
         small, errors = interpolate(space, points, rtol, max_order, dt is not None, of_peak)
     system = trimmed_system(
-        Padded(small, jnp.int32(space.count), first_failure()), dt, None, "rational_krylov"
+        Padded(small, xp.asarray(space.count, xp.int32), first_failure()),
+        dt,
+        None,
+        "rational_krylov",
     )
     return (
         system,
@@ -118,14 +122,15 @@ def interpolant(
 def _project(model: Model, X: Array, Y: Array) -> tuple[Model, Array, Array, Array]:
     """The two-sided projection, its poles, and B and Cᵀ times the factors of their residues."""
     A, B, C, D, E = model
-    V, W = (jnp.linalg.qr(M / power_of_two(largest(M, 0)))[0] for M in (X, Y))
-    solved = jnp.linalg.solve(W.T @ times(E, V), W.T @ jnp.hstack([times(A, V), B]))
+    V, W = (xp.linalg.qr(M / power_of_two(largest(M, 0)))[0] for M in (X, Y))
+    solved = xp.linalg.solve(W.T @ times(E, V), W.T @ xp.hstack([times(A, V), B]))
     a, b, c = solved[:, : V.shape[1]], solved[:, V.shape[1] :], C @ V
     poles, vectors = eigenvectors(a)
-    right, left = jnp.linalg.solve(vectors, b.astype(vectors.dtype)).T, c @ vectors
+    right, left = xp.linalg.solve(vectors, b.astype(vectors.dtype)).T, c @ vectors
     return Model(a, b, c, D, None), poles, right.conj(), left.conj()
 
 
+@entry
 def irka(
     sys: LinearSystem,
     order: int,
@@ -187,8 +192,8 @@ def irka(
         status = Status.UNSTABLE
     if status is not Status.OK:
         cause = "its result is not stable" if status is Status.UNSTABLE else "it did not converge"
-        warnings.warn(f"irka: {cause} after {step} steps", stacklevel=2)
-    return Irka(system_of(small, sys.dt), jnp.asarray(shifts), step, jnp.int32(status))
+        warn(f"irka: {cause} after {step} steps")
+    return Irka(system_of(small, sys.dt), xp.asarray(shifts), step, xp.asarray(status, xp.int32))
 
 
 def _mirrored(poles: np.ndarray, discrete: bool) -> Any:

@@ -2,15 +2,16 @@
 
 from typing import Any, Literal
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._core.backend import xp
+from .._core.executor import entry, kernel
 from .._core.inputs import check_count, epsilon
 from .._core.record import Record
 from .._core.sizes import known
 from .._core.status import Status, all_finite, first_failure, raise_if_failed
-from .._core.tracing import frozen, is_concrete, kernel
+from .._core.tracing import frozen, is_concrete
 from .._linalg.basics import largest
 from .._linalg.block_diagonal import Blocks, decouple, following
 from .._linalg.schur import reduce_to_schur, schur_eigenvalues
@@ -40,12 +41,12 @@ def not_stable(poles: Array, A: Array, discrete: bool) -> Array:
     """The poles on or beyond the boundary, with any that rounding has split from one of those."""
     margins, rounding = stability_margins(poles, A, discrete)
     beyond = margins <= 25 * rounding
-    reach = jnp.where(beyond & (-margins < epsilon(A) ** 0.2 * largest(A)), -4 * margins, -1)
-    return beyond | (jnp.abs(poles[:, None] - poles) <= reach).any(1)
+    reach = xp.where(beyond & (-margins < epsilon(A) ** 0.2 * largest(A)), -4 * margins, -1)
+    return beyond | (xp.abs(poles[:, None] - poles) <= reach).any(1)
 
 
 def _speeds(poles: Array, dt: Array | None) -> Array:
-    return jnp.abs(poles) if dt is None else jnp.abs(jnp.log(poles)) / dt
+    return xp.abs(poles) if dt is None else xp.abs(xp.log(poles)) / dt
 
 
 def in_blocks(x: Explicit, form: Blocks) -> Model:
@@ -56,7 +57,7 @@ def in_blocks(x: Explicit, form: Blocks) -> Model:
 
 def separated(x: Explicit, T: Array, Q: Array, chosen: Array) -> tuple[Model, Array]:
     """The model with the `chosen` poles of its Schur form in a last block, and a status."""
-    form = decouple(T, Q, jnp.inf, chosen)
+    form = decouple(T, Q, xp.inf, chosen)
     status = first_failure(
         (x.status != 0, x.status),
         (~all_finite(T), Status.NO_CONVERGENCE),
@@ -72,15 +73,15 @@ def _permuted(model: Model, order: Array) -> Model:
 @kernel
 def _split(model: Model, dt: Array | None, omega: Any) -> tuple[Padded, Padded]:
     x = explicit(model, discrete=dt is not None)
-    n, model, status, count = len(x.A), x.model(), x.status, jnp.zeros((), jnp.int32)
+    n, model, status, count = len(x.A), x.model(), x.status, xp.zeros((), xp.int32)
     if n:
         T, Q = reduce_to_schur(frozen(x.A))
         poles = schur_eigenvalues(T)
         chosen = (
             not_stable(poles, T, dt is not None) if omega is None else _speeds(poles, dt) <= omega
         )
-        (model, status), count = separated(x, T, Q, chosen), chosen.sum(dtype=jnp.int32)
-    last = _permuted(model._replace(D=0 * model.D), jnp.roll(jnp.arange(n), count))
+        (model, status), count = separated(x, T, Q, chosen), chosen.sum(dtype=xp.int32)
+    last = _permuted(model._replace(D=0 * model.D), xp.roll(xp.arange(n), count))
     return Padded(model, n - count, status), Padded(last, count, status)
 
 
@@ -95,6 +96,7 @@ def _halves(sys: LinearSystem, omega: Any, size: int | None, where: str) -> list
     return [trimmed_system(x, sys.dt, k, where) for x, k in zip((rest, chosen), sizes, strict=True)]
 
 
+@entry
 def split_stable(sys: LinearSystem, *, size: int | None = None) -> StabilitySplit:
     """The stable part of a system and the rest, which takes the poles on the boundary.
 
@@ -110,6 +112,7 @@ def split_stable(sys: LinearSystem, *, size: int | None = None) -> StabilitySpli
     return StabilitySplit(*_halves(sys, None, size, "split_stable"))
 
 
+@entry
 def split_slow(sys: LinearSystem, omega: Any, *, size: int | None = None) -> FrequencySplit:
     """The modes whose natural frequency is at most `omega` rad/s, and the rest.
 
@@ -120,6 +123,7 @@ def split_slow(sys: LinearSystem, omega: Any, *, size: int | None = None) -> Fre
     return FrequencySplit(*_halves(sys, omega, size, "split_slow")[::-1])
 
 
+@entry
 def modal_truncation(
     sys: LinearSystem,
     order: int,
@@ -158,31 +162,31 @@ def check_order(order: Any, states: int) -> int:
 def _truncate(model: Model, dt: Array | None, order: Any, *, keep: str, match_dc: bool) -> Padded:
     x = explicit(model, discrete=dt is not None)
     if len(x.A) == 0:
-        return Padded(x.model(), jnp.zeros((), jnp.int32), x.status)
+        return Padded(x.model(), xp.zeros((), xp.int32), x.status)
     form = decouple(*reduce_to_schur(frozen(x.A)), 1e3)
     model, same, poles = in_blocks(x, form), form.same, schur_eigenvalues(form.D)
     A, B, C, D, _ = model
 
     def over_blocks(values: Array) -> Array:
-        return jnp.where(same, values, 0).sum(1)
+        return xp.where(same, values, 0).sum(1)
 
     if keep == "slow":
         cost = over_blocks(_speeds(poles, dt)) / same.sum(1)
     else:
-        b, c = (over_blocks((jnp.abs(frozen(M)) ** 2).sum(1)) for M in (B, C.T))
+        b, c = (over_blocks((xp.abs(frozen(M)) ** 2).sum(1)) for M in (B, C.T))
         margins = stability_margins(poles, form.D, dt is not None)[0]
-        cost = -jnp.sqrt(b) * jnp.sqrt(c) / jnp.where(same, margins, jnp.inf).min(1)
+        cost = -xp.sqrt(b) * xp.sqrt(c) / xp.where(same, margins, xp.inf).min(1)
     needed = (same & not_stable(poles, form.D, dt is not None)).any(1)
-    ranked = jnp.lexsort((form.labels, jnp.where(needed, 0, cost), ~needed))
-    kept = ~(same & (jnp.argsort(ranked) >= order)).any(1)
+    ranked = xp.lexsort((form.labels, xp.where(needed, 0, cost), ~needed))
+    kept = ~(same & (xp.argsort(ranked) >= order)).any(1)
     if match_dc:
-        M = jnp.where(
-            ~kept[:, None] & ~kept, (dt is not None) * jnp.eye(len(A), dtype=A.dtype) - A, 0
+        M = xp.where(
+            ~kept[:, None] & ~kept, (dt is not None) * xp.eye(len(A), dtype=A.dtype) - A, 0
         )
-        D = D + C @ jnp.linalg.solve(M + jnp.diag(kept), jnp.where(kept[:, None], 0, B))
+        D = D + C @ xp.linalg.solve(M + xp.diag(kept), xp.where(kept[:, None], 0, B))
     status = first_failure(
         (x.status != 0, x.status),
         (~all_finite(form.D), Status.NO_CONVERGENCE),
         ((needed & ~kept).any(), Status.ORDER_TOO_LOW),
     )
-    return Padded(_permuted(model._replace(D=D), ranked), kept.sum(dtype=jnp.int32), status)
+    return Padded(_permuted(model._replace(D=D), ranked), kept.sum(dtype=xp.int32), status)

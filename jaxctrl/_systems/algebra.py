@@ -3,13 +3,14 @@
 import functools
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._core.backend import xp
+from .._core.executor import entry, kernel
 from .._core.inputs import MatrixLike, as_2d, as_inexact, check_count, densify
 from .._core.status import nan_unless
-from .._core.tracing import is_concrete, kernel, numerics
+from .._core.tracing import is_concrete
 from .._linalg.basics import is_singular
 from .._transfer.model import Model
 from . import blocks
@@ -53,7 +54,7 @@ def common_period(*operands: Operand) -> Array | None:
     dt = periods[0]
     for other in periods[1:]:
         if not is_concrete(dt, other):
-            dt = dt * jnp.where(jnp.abs(other - dt) <= 2e-7 * dt, 1, jnp.nan)
+            dt = dt * xp.where(xp.abs(other - dt) <= 2e-7 * dt, 1, xp.nan)
         elif abs(float(other) - float(dt)) > 2e-7 * float(dt):
             raise ValueError(f"the sampling periods differ: {float(dt):g} and {float(other):g}")
     return dt
@@ -101,7 +102,7 @@ def as_ratios(*operands: Operand) -> list[tuple[Array, Array]] | None:
 def convolve(a: Array, b: Array) -> Array:
     """The product of two polynomials."""
     index = np.add.outer(np.arange(len(a)), np.arange(len(b)))
-    return jnp.zeros(len(a) + len(b) - 1, a.dtype).at[index].add(a[:, None] * b)
+    return xp.zeros(len(a) + len(b) - 1, a.dtype).at[index].add(a[:, None] * b)
 
 
 def repeated(model: Model, count: int) -> Model:
@@ -109,7 +110,7 @@ def repeated(model: Model, count: int) -> Model:
     return blocks.side_by_side([model] * count) if model.D.shape == (1, 1) and count > 1 else model
 
 
-@numerics()
+@entry
 def multiply(a: Operand, b: Operand) -> LinearSystem:
     """a(s) b(s). A scalar factor acts on every channel."""
     dt = common_period(a, b)
@@ -122,9 +123,7 @@ def multiply(a: Operand, b: Operand) -> LinearSystem:
             for x in (a, b)
         )
         gain = x.gain * y.gain * (1 if x._is_real and y._is_real else 1 + 0j)
-        return ZerosPolesGain(
-            jnp.append(x.zeros, y.zeros), jnp.append(x.poles, y.poles), gain, dt=dt
-        )
+        return ZerosPolesGain(xp.append(x.zeros, y.zeros), xp.append(x.poles, y.poles), gain, dt=dt)
     left, right = models_of(a, b)
     left = repeated(left, right.D.shape[0])
     right = repeated(right, left.D.shape[1])
@@ -135,14 +134,14 @@ def multiply(a: Operand, b: Operand) -> LinearSystem:
     return system_of(blocks.cascade(right, left), dt)
 
 
-@numerics()
+@entry
 def add(a: Operand, b: Operand) -> LinearSystem:
     """a(s) + b(s). A scalar term is added to every entry."""
     dt = common_period(a, b)
     if ratios := as_ratios(a, b):
         (n1, d1), (n2, d2) = ratios
         return TransferFunction(
-            jnp.polyadd(convolve(n1, d2), convolve(n2, d1)), convolve(d1, d2), dt=dt
+            xp.polyadd(convolve(n1, d2), convolve(n2, d1)), convolve(d1, d2), dt=dt
         )
     models = models_of(a, b)
     shapes = {x.D.shape for x in models} - {(1, 1)}
@@ -151,18 +150,19 @@ def add(a: Operand, b: Operand) -> LinearSystem:
             f"systems of shapes {models[0].D.shape} and {models[1].D.shape} cannot be added"
         )
     for p, m in shapes:
-        ones = jnp.ones((p, 1), models[0].D.dtype), jnp.ones((1, m), models[0].D.dtype)
+        ones = xp.ones((p, 1), models[0].D.dtype), xp.ones((1, m), models[0].D.dtype)
         models = [blocks.rewired(x, *ones) if x.D.shape == (1, 1) else x for x in models]
     return system_of(blocks.added(*models), dt)
 
 
+@entry
 def negate(a: Operand, *others: Operand) -> Operand:
     if isinstance(a, LinearSystem):
         return multiply(a, -1)
     return -a if isinstance(a, int | float | complex) else -_constant(a, *others)
 
 
-@numerics()
+@entry
 def inverse(sys: LinearSystem) -> LinearSystem:
     """G(s)⁻¹ for a square system; also written `sys**-1`.
 
@@ -189,6 +189,7 @@ def inverse(sys: LinearSystem) -> LinearSystem:
     return system_of(nan_unless(~singular, blocks.proper_inverse(model)), sys.dt)
 
 
+@entry
 def divide(a: Operand, b: Operand) -> LinearSystem:
     """a(s) b(s)⁻¹."""
     if isinstance(b, LinearSystem):
@@ -198,6 +199,7 @@ def divide(a: Operand, b: Operand) -> LinearSystem:
     return multiply(a, inverse(StateSpace([], [], [], _constant(b, a))))
 
 
+@entry
 def power(sys: LinearSystem, exponent: int) -> LinearSystem:
     exponent = check_count("the exponent", exponent, -(10**6))
     if exponent == 0:
@@ -215,6 +217,7 @@ def channel_indices(name: str, index: Any, count: int) -> np.ndarray:
         raise IndexError(f"{name} {index} are not among the {count} there are") from None
 
 
+@entry
 def select(sys: LinearSystem, index: Any) -> LinearSystem:
     """sys[outputs, inputs]. No axis is dropped."""
     if not isinstance(index, tuple) or len(index) != 2:

@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from .._core.backend import ARRAYS, xp
+from .._core.executor import entry
 from .._core.inputs import MatrixLike, real_dtype
 from .._core.record import Record
 from .._core.tracing import is_concrete
@@ -48,13 +49,16 @@ class LinearSystem(Record):
         return evaluate(self._target(method), s, method, estimate, where)
 
     @property
+    @entry
     def n_inputs(self) -> int:
         return self._realise().D.shape[-1]
 
     @property
+    @entry
     def n_outputs(self) -> int:
         return self._realise().D.shape[-2]
 
+    @entry
     def __call__(self, s: MatrixLike) -> Complex[Array, "... p m"]:
         """G(s), as `evalfr` gives it."""
         return self._evaluate(as_points("s", s, self._precision()), Auto(), False, "evalfr")[0]
@@ -116,19 +120,19 @@ def as_period(dt: Any, dtype: Any, batch: tuple[int, ...] = ()) -> Float[Array, 
     """A sampling period as a leaf, or None for continuous time. A traced bad one becomes NaN."""
     if dt is None:
         return None
-    if not isinstance(dt, jax.Array):
+    if not isinstance(dt, ARRAYS):
         dt = np.asarray(dt)
     if dt.dtype.kind not in "biuf" or dt.shape not in ((), batch):
         raise ValueError(f"dt must be None or one real number, not {dt!r}")
     if not is_concrete(dt):
-        dt = jnp.asarray(dt, real_dtype(dtype))
-        return jnp.broadcast_to(jnp.where(dt > 0, dt, jnp.nan), batch)
+        dt = xp.asarray(dt, real_dtype(dtype))
+        return xp.broadcast_to(xp.where(dt > 0, dt, xp.nan), batch)
     values = np.asarray(dt, real_dtype(dtype))
     if values.shape == () and values == 0:
         return None
     if not np.all((values > 0) & np.isfinite(values)):
         raise ValueError(f"dt must be positive and finite, or None for continuous time, not {dt}")
-    return jnp.asarray(np.broadcast_to(values, batch))
+    return xp.asarray(np.broadcast_to(values, batch))
 
 
 def describe_time(dt: Any) -> str:

@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool
 
+from .._core.backend import sla, xp
+from .._core.executor import kernel
 from .._core.inputs import epsilon
-from .._core.tracing import frozen, kernel
+from .._core.tracing import frozen
 from .._linalg.basics import size_of
 from .._transfer.model import Model
 
@@ -16,19 +16,21 @@ from .._transfer.model import Model
 def static(D: Array) -> Model:
     """A model with no states."""
     p, m = D.shape
-    A, B, C = (jnp.zeros(x, D.dtype) for x in ((0, 0), (0, m), (p, 0)))
+    A, B, C = (xp.zeros(x, D.dtype) for x in ((0, 0), (0, m), (p, 0)))
     return Model(A, B, C, D, None)
 
 
 def _mass(models: Sequence[Model]) -> Array | None:
     if all(x.E is None for x in models):
         return None
-    return block_diag(*(jnp.eye(len(x.A), dtype=x.A.dtype) if x.E is None else x.E for x in models))
+    return sla.block_diag(
+        *(xp.eye(len(x.A), dtype=x.A.dtype) if x.E is None else x.E for x in models)
+    )
 
 
 @kernel
 def side_by_side(models: Sequence[Model]) -> Model:
-    A, B, C, D = (block_diag(*(x[k] for x in models)) for k in range(4))
+    A, B, C, D = (sla.block_diag(*(x[k] for x in models)) for k in range(4))
     return Model(A, B, C, D, _mass(models))
 
 
@@ -36,15 +38,15 @@ def side_by_side(models: Sequence[Model]) -> Model:
 def cascade(first: Model, second: Model) -> Model:
     """The output of `first` drives `second`."""
     n = len(first.A)
-    A = block_diag(first.A, second.A).at[n:, :n].set(second.B @ first.C)
-    B, C = jnp.vstack([first.B, second.B @ first.D]), jnp.hstack([second.D @ first.C, second.C])
+    A = sla.block_diag(first.A, second.A).at[n:, :n].set(second.B @ first.C)
+    B, C = xp.vstack([first.B, second.B @ first.D]), xp.hstack([second.D @ first.C, second.C])
     return Model(A, B, C, second.D @ first.D, _mass([first, second]))
 
 
 @kernel
 def added(a: Model, b: Model) -> Model:
-    B, C = jnp.vstack([a.B, b.B]), jnp.hstack([a.C, b.C])
-    return Model(block_diag(a.A, b.A), B, C, a.D + b.D, _mass([a, b]))
+    B, C = xp.vstack([a.B, b.B]), xp.hstack([a.C, b.C])
+    return Model(sla.block_diag(a.A, b.A), B, C, a.D + b.D, _mass([a, b]))
 
 
 def rewired(model: Model, outputs: Array, inputs: Array) -> Model:
@@ -56,7 +58,7 @@ def rewired(model: Model, outputs: Array, inputs: Array) -> Model:
 def wired(model: Model, feeds: np.ndarray, reads: np.ndarray, through: np.ndarray) -> Model:
     """reads G(s) feeds + through."""
     dtype = model.D.dtype
-    model = rewired(model, jnp.asarray(reads, dtype), jnp.asarray(feeds, dtype))
+    model = rewired(model, xp.asarray(reads, dtype), xp.asarray(feeds, dtype))
     return model._replace(D=model.D + through.astype(dtype))
 
 
@@ -65,17 +67,17 @@ def closed(P: Model, K: Model) -> tuple[Model, Bool[Array, ""]]:
     """P with its last outputs fed through K to its last inputs, and whether that is well posed."""
     z, w = P.D.shape[0] - K.D.shape[1], P.D.shape[1] - K.D.shape[0]
     D22, n = P.D[z:, w:], len(P.A) + len(K.A)
-    identity = jnp.eye(len(D22), dtype=D22.dtype)
-    inverse = jnp.linalg.inv(identity - D22 @ K.D)
+    identity = xp.eye(len(D22), dtype=D22.dtype)
+    inverse = xp.linalg.inv(identity - D22 @ K.D)
     # y and u in terms of both states and w.
-    y = inverse @ jnp.hstack([P.C[z:], D22 @ K.C, P.D[z:, :w]])
-    u = K.D @ y + jnp.pad(K.C, ((0, 0), (len(P.A), w)))
-    A = block_diag(P.A, K.A)
-    top = jnp.hstack([A, jnp.pad(P.B[:, :w], ((0, len(K.A)), (0, 0)))])
-    top = top + jnp.vstack([P.B[:, w:] @ u, K.B @ y])
-    bottom = jnp.hstack([jnp.pad(P.C[:z], ((0, 0), (0, len(K.A)))), P.D[:z, :w]]) + P.D[:z, w:] @ u
-    growth = jnp.trace(frozen(size_of(inverse) @ (identity.real + size_of(D22) @ size_of(K.D))))
-    posed = (growth * epsilon(D22) < 0.05) | jnp.isnan(D22 @ K.D).any()
+    y = inverse @ xp.hstack([P.C[z:], D22 @ K.C, P.D[z:, :w]])
+    u = K.D @ y + xp.pad(K.C, ((0, 0), (len(P.A), w)))
+    A = sla.block_diag(P.A, K.A)
+    top = xp.hstack([A, xp.pad(P.B[:, :w], ((0, len(K.A)), (0, 0)))])
+    top = top + xp.vstack([P.B[:, w:] @ u, K.B @ y])
+    bottom = xp.hstack([xp.pad(P.C[:z], ((0, 0), (0, len(K.A)))), P.D[:z, :w]]) + P.D[:z, w:] @ u
+    growth = xp.trace(frozen(size_of(inverse) @ (identity.real + size_of(D22) @ size_of(K.D))))
+    posed = (growth * epsilon(D22) < 0.05) | xp.isnan(D22 @ K.D).any()
     return Model(top[:, :n], top[:, n:], bottom[:, :n], bottom[:, n:], _mass([P, K])), posed
 
 
@@ -83,7 +85,7 @@ def closed(P: Model, K: Model) -> tuple[Model, Bool[Array, ""]]:
 def proper_inverse(model: Model) -> Model:
     """G⁻¹ for an invertible D."""
     A, B, C, D, E = model
-    inverse = jnp.linalg.inv(D)
+    inverse = xp.linalg.inv(D)
     return Model(A - B @ inverse @ C, B @ inverse, -inverse @ C, inverse, E)
 
 
@@ -91,6 +93,6 @@ def proper_inverse(model: Model) -> Model:
 def descriptor_inverse(model: Model) -> Model:
     """G⁻¹ for any D: the input joins the state, and the output equation becomes a constraint."""
     A, B, C, D, E = model
-    port = jnp.eye(len(A) + len(D), len(D), -len(A), A.dtype)
-    E = block_diag(jnp.eye(len(A), dtype=A.dtype) if E is None else E, jnp.zeros_like(D))
-    return Model(jnp.block([[A, B], [C, D]]), -port, port.T, jnp.zeros_like(D), E)
+    port = xp.eye(len(A) + len(D), len(D), -len(A), A.dtype)
+    E = sla.block_diag(xp.eye(len(A), dtype=A.dtype) if E is None else E, xp.zeros_like(D))
+    return Model(xp.block([[A, B], [C, D]]), -port, port.T, xp.zeros_like(D), E)

@@ -2,6 +2,7 @@
 
 from jaxtyping import Array, Float
 
+from .._core.executor import entry
 from .._transfer.evaluate import Reduction, check_method, raise_for_reduction, reduce_model
 from .._transfer.methods import Auto, Method
 from .base import LinearSystem
@@ -36,6 +37,7 @@ class Condensed(LinearSystem):
         return f"Condensed({repr(self.system).splitlines()[0]})"
 
 
+@entry
 def condense(sys: LinearSystem, method: Method = Auto()) -> Condensed:
     """Do the O(n³) part of `evalfr` now, and return a system that only does the rest.
 

@@ -2,15 +2,15 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
+from .._core.backend import lax, xp
+from .._core.executor import entry, kernel
 from .._core.inputs import check_tolerance, epsilon
 from .._core.sizes import known
 from .._core.status import Status, all_finite, first_failure, raise_if_failed
-from .._core.tracing import frozen, kernel
+from .._core.tracing import frozen
 from .._linalg.basics import size_of
 from .._linalg.polynomials import determinant
 from .._linalg.staircase import shake
@@ -33,36 +33,36 @@ class _Entry(NamedTuple):
 def _gain(model: Model, zeros: Roots, poles: Roots, active: Array) -> Array:
     """G(s)∏(s - poles)/∏(s - zeros), at the point where the value of G cancels least."""
     A, B, C, D, E = model
-    roots = jnp.concatenate([zeros.values, poles.values])
-    used = ~jnp.isnan(frozen(roots))
-    roots, signs = jnp.where(used, roots, 0), np.repeat([-1, 1], len(A))
-    moduli = jnp.abs(frozen(roots))
-    high = jnp.where(moduli.max() > 0, moduli.max(), 1)
-    low = jnp.where(moduli > 0, moduli, high).min()
+    roots = xp.concatenate([zeros.values, poles.values])
+    used = ~xp.isnan(frozen(roots))
+    roots, signs = xp.where(used, roots, 0), np.repeat([-1, 1], len(A))
+    moduli = xp.abs(frozen(roots))
+    high = xp.where(moduli.max() > 0, moduli.max(), 1)
+    low = xp.where(moduli > 0, moduli, high).min()
     steps = np.linspace(0, 1, 4, dtype=high.dtype)
     points = low / 3 * (9 * high / low) ** steps * np.exp(1j * (1 + steps))
-    mass = jnp.diag(active).astype(A.dtype) if E is None else E
-    A = A - jnp.diag(~active) if E is None else A
+    mass = xp.diag(active).astype(A.dtype) if E is None else E
+    A = A - xp.diag(~active) if E is None else A
 
     def response(s: Array) -> tuple[Array, Array]:
-        x = jnp.linalg.solve(s * mass - A, B[:, 0].astype(s.dtype))
+        x = xp.linalg.solve(s * mass - A, B[:, 0].astype(s.dtype))
         value = C[0] @ x + D[0, 0]
-        terms = jnp.abs(C).sum() * jnp.abs(x).max() + jnp.abs(D[0, 0])
-        closest = jnp.where(used, jnp.abs(s - roots), jnp.inf).min() / jnp.abs(s)
-        return value, frozen(jnp.abs(value) / terms * jnp.minimum(closest, 1))
+        terms = xp.abs(C).sum() * xp.abs(x).max() + xp.abs(D[0, 0])
+        closest = xp.where(used, xp.abs(s - roots), xp.inf).min() / xp.abs(s)
+        return value, frozen(xp.abs(value) / terms * xp.minimum(closest, 1))
 
     values, quality = lax.map(response, points.astype(roots.dtype))
-    best = jnp.argmax(jnp.nan_to_num(quality))
-    factors = jnp.where(used, points[best].astype(roots.dtype) - roots, 1)
-    gain = values[best] * jnp.exp((signs * jnp.log(factors)).sum())
-    gain = jnp.where(zeros.rank > 0, gain, 0)
-    return gain if jnp.iscomplexobj(A) else gain.real
+    best = xp.argmax(xp.nan_to_num(quality))
+    factors = xp.where(used, points[best].astype(roots.dtype) - roots, 1)
+    gain = values[best] * xp.exp((signs * xp.log(factors)).sum())
+    gain = xp.where(zeros.rank > 0, gain, 0)
+    return gain if xp.iscomplexobj(A) else gain.real
 
 
 def _may_block_dc(model: Model) -> Array:
     """Whether G(0) is within the rounding of the entries. Exact data can hold a tiny one."""
     A, B, C, D, _ = model
-    inverse = jnp.linalg.inv(A)
+    inverse = xp.linalg.inv(A)
     x, y = inverse @ B, C @ inverse
     terms = size_of(y) @ (size_of(A) @ size_of(x)) + size_of(D)
     return ~(size_of(D - C @ x) > shake(A) * epsilon(A) * terms)[0, 0]
@@ -72,14 +72,14 @@ def _may_block_dc(model: Model) -> Array:
 def _factor(model: Model, tol: float | None) -> _Entry:
     """One entry in lowest terms."""
     if len(model.A) == 0:
-        one = jnp.ones((1, 1), model.D.dtype)
+        one = xp.ones((1, 1), model.D.dtype)
         model = Model(-one, 0 * one, 0 * one, model.D, None)
     small, states, status, noise = minimal_model(model, tol)
     A, B, C, D, E = small
     options = {"states": states if E is None else None, "noise": noise}
     zeros = finite_zeros(small, tol, snap=_may_block_dc(frozen(model)), **options)
     poles = finite_zeros((A, B[:, :0], C[:0], D[:0, :0], E), tol, snap=True, **options)
-    gain = _gain(small, zeros, poles, jnp.arange(len(A)) < states)
+    gain = _gain(small, zeros, poles, xp.arange(len(A)) < states)
     status = first_failure((status != 0, status), (~all_finite(gain), Status.OVERFLOW))
     return _Entry(zeros, poles, gain, status, small)
 
@@ -93,7 +93,7 @@ def _channel(model: Model, i: Array, j: Array) -> Model:
 @kernel
 def _cut(entry: _Entry, *, size: tuple[int, int]) -> tuple[Array, Array, Array]:
     fits = (entry.zeros.size == size[0]) & (entry.poles.size == size[1]) & (entry.status == 0)
-    gain = entry.gain * jnp.where(fits, 1, jnp.nan)
+    gain = entry.gain * xp.where(fits, 1, xp.nan)
     return entry.zeros.values[: size[0]], entry.poles.values[: size[1]], gain
 
 
@@ -129,6 +129,7 @@ def _table(rows: list[list[tuple]], k: int) -> Any:
     return rows[0][0][k] if len(rows) == len(rows[0]) == 1 else [[x[k] for x in r] for r in rows]
 
 
+@entry
 def to_zpk(sys: LinearSystem, *, tol: float | None = None, size: Any = None) -> ZerosPolesGain:
     """The zeros, poles and gain of each entry, in lowest terms.
 
@@ -151,14 +152,15 @@ def to_zpk(sys: LinearSystem, *, tol: float | None = None, size: Any = None) -> 
 def _polynomials(zeros: Array, poles: Array, gain: Array, small: Model) -> tuple[Array, Array]:
     """The numerator and the monic denominator, as determinants of the entry's minimal model."""
     A, B, C, D, E = small
-    mass = jnp.eye(len(A), dtype=A.dtype) if E is None else E
+    mass = xp.eye(len(A), dtype=A.dtype) if E is None else E
     # A zero entry has no regular pencil to differentiate.
-    system = jnp.block([[A, B], [C, jnp.where(frozen(gain) == 0, 1, D)]])
-    num = determinant(zeros, gain, system, jnp.pad(mass, (0, 1)))
-    den = determinant(poles, jnp.ones_like(gain), A, E)
-    return num / den[0], jnp.pad(den[1:] / den[0], (1, 0), constant_values=1)
+    system = xp.block([[A, B], [C, xp.where(frozen(gain) == 0, 1, D)]])
+    num = determinant(zeros, gain, system, xp.pad(mass, (0, 1)))
+    den = determinant(poles, xp.ones_like(gain), A, E)
+    return num / den[0], xp.pad(den[1:] / den[0], (1, 0), constant_values=1)
 
 
+@entry
 def to_tf(sys: LinearSystem, *, tol: float | None = None, size: Any = None) -> TransferFunction:
     """The polynomials of `to_zpk`: each entry in lowest terms, with a monic denominator.
 

@@ -2,14 +2,15 @@
 
 from typing import Any, Literal
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from .._core import flow
+from .._core.backend import xp
+from .._core.executor import entry, kernel
 from .._core.inputs import MatrixLike, epsilon
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
-from .._core.tracing import frozen, is_concrete, kernel
+from .._core.tracing import frozen, is_concrete
 from .._linalg.balance import similar
 from .._linalg.basics import is_singular, norm1
 from .._linalg.expm import hold_integrals, logarithm
@@ -39,15 +40,16 @@ def _half_period(dt: Array, prewarp: Any) -> Array:
     """The h of s = (z - 1)/(h(z + 1))."""
     if prewarp is None:
         return dt / 2
-    angle = jnp.asarray(prewarp, dt.dtype) * dt / 2
-    half = dt / 2 * jnp.sinc(angle / jnp.pi) / jnp.cos(angle)
-    return jnp.where((angle >= 0) & (angle < jnp.pi / 2), half, jnp.nan)
+    angle = xp.asarray(prewarp, dt.dtype) * dt / 2
+    half = dt / 2 * xp.sinc(angle / xp.pi) / xp.cos(angle)
+    return xp.where((angle >= 0) & (angle < xp.pi / 2), half, xp.nan)
 
 
 def _unscaled(x: Explicit, A: Array, B: Array, D: Array) -> tuple[Array, ...]:
     return similar(A, 1 / x.scale), x.scale[:, None] * B, x.C / x.scale, D
 
 
+@entry
 def c2d(
     sys: LinearSystem,
     dt: MatrixLike,
@@ -72,7 +74,7 @@ def c2d(
     """
     if check_system(sys).dt is not None:
         raise ValueError("sys is already discrete")
-    dt = jnp.asarray(dt) if isinstance(dt, list | tuple) and not is_concrete(dt) else dt
+    dt = xp.asarray(dt) if isinstance(dt, list | tuple) and not is_concrete(dt) else dt
     period = as_period(dt, sys._precision().dtype, np.shape(dt)[:1])
     if period is None or period.size == 0:
         raise ValueError(f"dt must be positive, not {dt}")
@@ -90,7 +92,7 @@ def c2d(
         *others, status = _completed(x, A, B)
         matrices = A, *others
     else:
-        matrices, status = jax.vmap(lambda dt: _c2d(model, dt, prewarp, method=method))(period)
+        matrices, status = flow.vmap(lambda dt: _c2d(model, dt, prewarp, method=method))(period)
         status = status.max()
     raise_if_failed(status, "c2d", NO_EQUIVALENT="it would map to infinity; change dt")
     return StateSpace(*matrices, dt=period)
@@ -99,8 +101,8 @@ def c2d(
 @kernel
 def _completed(x: Explicit, A: Array, B: Array) -> tuple[Array, ...]:
     """B, C and D for each period, NaN where it failed, and a status. A is too large to copy."""
-    finite = jnp.isfinite(A.sum((1, 2)) + B.sum((1, 2)))
-    matrices = jax.vmap(lambda ok, B: nan_unless(ok & (x.status == 0), (B, x.C / x.scale, x.D)))(
+    finite = xp.isfinite(A.sum((1, 2)) + B.sum((1, 2)))
+    matrices = flow.vmap(lambda ok, B: nan_unless(ok & (x.status == 0), (B, x.C / x.scale, x.D)))(
         finite, B
     )
     return *matrices, first_failure((x.status != 0, x.status), (~finite.all(), Status.OVERFLOW))
@@ -110,8 +112,8 @@ def _completed(x: Explicit, A: Array, B: Array) -> tuple[Array, ...]:
 def _c2d(model: Model, dt: Array, prewarp: Any, *, method: Hold) -> tuple[tuple[Array, ...], Array]:
     if method == "tustin":
         A, B, C, D, E = model
-        E, h = jnp.eye(len(A), dtype=A.dtype) if E is None else E, _half_period(dt, prewarp)
-        inverse = jnp.linalg.inv(E - h * A)
+        E, h = xp.eye(len(A), dtype=A.dtype) if E is None else E, _half_period(dt, prewarp)
+        inverse = xp.linalg.inv(E - h * A)
         result = (
             inverse @ (E + h * A),
             2 * h * inverse @ B,
@@ -133,6 +135,7 @@ def _c2d(model: Model, dt: Array, prewarp: Any, *, method: Hold) -> tuple[tuple[
     return nan_unless(status == 0, result), status
 
 
+@entry
 def d2c(sys: LinearSystem, *, method: Hold = "zoh", prewarp: ArrayLike | None = None) -> StateSpace:
     """The continuous system that `c2d` maps to `sys`, with its poles below the Nyquist frequency.
 
@@ -155,9 +158,9 @@ def d2c(sys: LinearSystem, *, method: Hold = "zoh", prewarp: ArrayLike | None = 
 @kernel
 def _d2c(model: Model, dt: Array, prewarp: Any, *, method: Hold) -> tuple[tuple[Array, ...], Array]:
     x = explicit(model)
-    identity = jnp.eye(len(x.A), dtype=x.A.dtype)
+    identity = xp.eye(len(x.A), dtype=x.A.dtype)
     if method == "tustin":
-        h, inverse = _half_period(dt, prewarp), jnp.linalg.inv(x.A + identity)
+        h, inverse = _half_period(dt, prewarp), xp.linalg.inv(x.A + identity)
         A, B = inverse @ (x.A - identity) / h, inverse @ x.B
         result = _unscaled(x._replace(C=2 * x.C @ inverse), A, B / h, x.D - x.C @ B)
         exists = ~is_singular(x.A + identity)
@@ -167,9 +170,9 @@ def _d2c(model: Model, dt: Array, prewarp: Any, *, method: Hold) -> tuple[tuple[
         exists = frozen(norm1(again - x.A)) <= epsilon(A) ** 0.6 * norm1(x.A)
         exists &= ~is_singular(x.A)
         if ramp is None:
-            result = _unscaled(x, A, jnp.linalg.solve(step, x.B), x.D)
+            result = _unscaled(x, A, xp.linalg.solve(step, x.B), x.D)
         else:
-            B = jnp.linalg.solve(step + x.A @ ramp - ramp, x.B)
+            B = xp.linalg.solve(step + x.A @ ramp - ramp, x.B)
             result = _unscaled(x, A, B, x.D - x.C @ ramp @ B)
     status = first_failure(
         (x.status != 0, x.status), (~(exists & all_finite(result)), Status.NO_EQUIVALENT)

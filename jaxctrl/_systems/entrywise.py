@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from .._core.tracing import is_concrete, kernel
+from .._core.backend import xp
+from .._core.executor import kernel
+from .._core.tracing import is_concrete
 from .._transfer.model import Model
 from .base import LinearSystem
 from .blocks import side_by_side
@@ -36,7 +37,7 @@ class Entrywise(LinearSystem):
 def joined(entries: Sequence[Model], *, p: int, m: int) -> Model:
     """The p x m model with these entries, listed by rows."""
     A, B, C, D, E = side_by_side(entries)
-    fan, total = jnp.tile(jnp.eye(m, dtype=A.dtype), (p, 1)), jnp.eye(p, dtype=A.dtype).repeat(m, 1)
+    fan, total = xp.tile(xp.eye(m, dtype=A.dtype), (p, 1)), xp.eye(p, dtype=A.dtype).repeat(m, 1)
     return Model(A, B @ fan, total @ C, total @ D @ fan, E)
 
 

@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._core.backend import xp
+from .._core.executor import kernel
 from .._core.status import Status, all_finite, first_failure
-from .._core.tracing import kernel
 from .._linalg.balance import pencil_scaling, similar, state_scaling
 from .._linalg.basics import is_singular
 from .._transfer.model import Model
@@ -42,7 +42,7 @@ def explicit(model: Model, *, discrete: bool | None = None) -> Explicit:
     )
     if E is not None and E.size:
         rows = pencil_scaling(A, E)[0][:, None]
-        solved = jnp.linalg.solve(rows * E, rows * jnp.hstack([A, B]))
+        solved = xp.linalg.solve(rows * E, rows * xp.hstack([A, B]))
         A, B = solved[:, : len(A)], solved[:, len(A) :]
     scale = state_scaling(A, B, C, discrete=discrete)
     return Explicit(similar(A, scale), B / scale[:, None], C * scale, D, scale, status)

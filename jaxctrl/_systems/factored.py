@@ -5,13 +5,14 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
+from .._core.backend import xp
+from .._core.executor import entry, kernel
 from .._core.inputs import MatrixLike, as_inexact, complex_dtype
 from .._core.status import nan_unless
-from .._core.tracing import is_concrete, kernel
+from .._core.tracing import is_concrete
 from .._linalg.spectrum import in_pairs
 from .._transfer.model import Model
 from .base import as_period
@@ -40,6 +41,7 @@ class ZerosPolesGain(Entrywise):
     dt: Float[Array, ""] | None
     _is_real: bool = eqx.field(static=True)
 
+    @entry
     def __init__(self, zeros: MatrixLike, poles: MatrixLike, gain: MatrixLike, *, dt: Any = None):
         tables = entries_of("zeros", zeros), entries_of("poles", poles)
         p, m = len(tables[0]), len(tables[0][0])
@@ -62,7 +64,7 @@ class ZerosPolesGain(Entrywise):
         self.gain, self.dt = gain.reshape(()) if p * m == 1 else gain, as_period(dt, gain.dtype)
         with jax.core.eval_context():
             paired = all(not is_concrete(x) or in_pairs(x)[1] for x in roots)
-        self._is_real = paired and not jnp.iscomplexobj(gain)
+        self._is_real = paired and not xp.iscomplexobj(gain)
 
     @property
     def _is_scalar(self) -> bool:
@@ -86,16 +88,16 @@ class ZerosPolesGain(Entrywise):
 
 def _section(zeros: Array, poles: Array) -> Model:
     """A real section of two poles, or a section of one."""
-    one = jnp.ones((1, 1), poles.dtype)
+    one = xp.ones((1, 1), poles.dtype)
     if len(poles) == 1:
         residue = poles - zeros if len(zeros) else 1
         return Model(poles[None], one, residue * one, len(zeros) * one, None)
     # With this A the denominator is (s - a)(s - b) + beat, and x₂ = u/den.
     (a, b), beat = poles.real, -poles[0].imag * poles[1].imag
-    A, B = jnp.array([[a, -beat], [1, b]]), jnp.eye(2, 1, dtype=a.dtype)
+    A, B = xp.array([[a, -beat], [1, b]]), xp.eye(2, 1, dtype=a.dtype)
     full = len(zeros) == 2
     slope = a + b - zeros.sum().real if full else len(zeros)
-    C = jnp.array([[slope, jnp.prod(b - zeros).real - full * beat]])
+    C = xp.array([[slope, xp.prod(b - zeros).real - full * beat]])
     return Model(A, B, C, full * one.real, None)
 
 
@@ -103,12 +105,12 @@ def _proper(zeros: Array, poles: Array, real: bool) -> list[Model]:
     if not real:
         return [_section(zeros[k : k + 1], poles[k : k + 1]) for k in range(len(poles))]
     sections = [_section(zeros[k : k + 2], poles[k : k + 2]) for k in range(0, len(poles), 2)]
-    return jax.tree.map(jnp.real, sections)
+    return jax.tree.map(xp.real, sections)
 
 
 @kernel
 def _realise(zeros: Array, poles: Array, gain: Array) -> Model:
-    paired, real = jnp.asarray(True), not jnp.iscomplexobj(gain)
+    paired, real = xp.asarray(True), not xp.iscomplexobj(gain)
     if real:
         (zeros, a), (poles, b) = in_pairs(zeros), in_pairs(poles)
         paired = a & b

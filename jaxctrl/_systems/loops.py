@@ -2,14 +2,14 @@
 
 import functools
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._core.backend import xp
+from .._core.executor import entry
 from .._core.inputs import epsilon
 from .._core.record import Record
 from .._core.status import Status, first_failure, nan_unless, raise_if_failed
-from .._core.tracing import numerics
 from .._transfer.model import Model
 from . import blocks
 from .algebra import (
@@ -28,16 +28,19 @@ from .polynomial import TransferFunction
 from .state_space import StateSpace, to_ss
 
 
+@entry
 def series(first: Operand, second: Operand, *later: Operand) -> LinearSystem:
     """The signal passes through the systems in the order given: `series(a, b)` is `b * a`."""
     return functools.reduce(lambda a, b: multiply(b, a), later, multiply(second, first))
 
 
+@entry
 def parallel(first: Operand, second: Operand, *others: Operand) -> LinearSystem:
     """The systems share their input, and their outputs are summed."""
     return functools.reduce(add, others, add(first, second))
 
 
+@entry
 def append(first: Operand, *others: Operand) -> StateSpace:
     """The systems side by side, with their inputs and outputs stacked in order."""
     return system_of(blocks.side_by_side(models_of(first, *others)), common_period(first, *others))
@@ -61,6 +64,7 @@ def check_fit(P: Model, K: Model) -> None:
         )
 
 
+@entry
 def lft(P: Operand, K: Operand) -> StateSpace:
     """Close u = Ky around the last outputs y and the last inputs u of P, which K's shape counts.
 
@@ -74,7 +78,7 @@ def lft(P: Operand, K: Operand) -> StateSpace:
     return _close(plant, controller, common_period(P, K), "lft")
 
 
-@numerics()
+@entry
 def feedback(G: Operand, H: Operand = 1, *, sign: int = -1) -> LinearSystem:
     """G with H in its feedback path: (I - sign GH)⁻¹G. A scalar H acts on every channel.
 
@@ -90,10 +94,8 @@ def feedback(G: Operand, H: Operand = 1, *, sign: int = -1) -> LinearSystem:
     if ratios := as_ratios(G, H):
         (n1, d1), (n2, d2) = ratios
         open_, loop = convolve(d1, d2), -sign * convolve(n1, n2)
-        den = jnp.polyadd(open_, loop)
-        posed = ~(jnp.abs(den[0]) <= 8 * epsilon(den) * jnp.abs(open_[0])) | (
-            len(open_) != len(loop)
-        )
+        den = xp.polyadd(open_, loop)
+        posed = ~(xp.abs(den[0]) <= 8 * epsilon(den) * xp.abs(open_[0])) | (len(open_) != len(loop))
         _require_posed(posed, "feedback")
         return TransferFunction(convolve(n1, d2), nan_unless(posed, den), dt=dt)
     forward, back = models_of(G, H)
@@ -105,7 +107,7 @@ def feedback(G: Operand, H: Operand = 1, *, sign: int = -1) -> LinearSystem:
         raise ValueError(f"G has shape {(p, m)}, so H must have shape {(m, p)}, not {back.D.shape}")
     outputs, inputs = np.eye(p, dtype=np.int8), np.eye(m, dtype=np.int8)
     plant = blocks.rewired(
-        forward, jnp.vstack([outputs, outputs]), jnp.hstack([inputs, sign * inputs])
+        forward, xp.vstack([outputs, outputs]), xp.hstack([inputs, sign * inputs])
     )
     return _close(plant, back, dt, "feedback")
 
@@ -125,7 +127,7 @@ class Sensitivities(Record):
     Ti: StateSpace
 
 
-@numerics()
+@entry
 def loop_plant(G: Operand) -> StateSpace:
     """The plant that `tune` and `lft` need for G in an ordinary negative-feedback loop.
 
@@ -139,6 +141,7 @@ def loop_plant(G: Operand) -> StateSpace:
     return system_of(blocks.wired(model, d + u, reads, np.vstack([r, u, r])), common_period(G))
 
 
+@entry
 def sensitivity(G: Operand, K: Operand = 1) -> Sensitivities:
     """The sensitivity functions of the plant G under negative feedback through the controller K.
 
@@ -158,7 +161,7 @@ def sensitivity(G: Operand, K: Operand = 1) -> Sensitivities:
     return Sensitivities(*(to_ss(x) for x in maps))
 
 
-@numerics()
+@entry
 def mixed_sensitivity(
     G: Operand, W1: Operand = None, W2: Operand = None, W3: Operand = None
 ) -> StateSpace:
@@ -179,5 +182,5 @@ def mixed_sensitivity(
                 f"{name} has shape {W.D.shape}, which does not fit G of shape {(p, m)}"
             )
     plant = blocks.wired(model, u, *(np.vstack(part) for part in zip(*chosen, strict=True)))
-    weighting = blocks.side_by_side([*filters, blocks.static(jnp.eye(p, dtype=model.D.dtype))])
+    weighting = blocks.side_by_side([*filters, blocks.static(xp.eye(p, dtype=model.D.dtype))])
     return system_of(blocks.cascade(plant, weighting), common_period(G, *weights.values()))

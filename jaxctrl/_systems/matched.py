@@ -1,12 +1,13 @@
 """Discretisation that maps each pole and zero by z = exp(s dt)."""
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._core.backend import xp
+from .._core.executor import kernel
 from .._core.inputs import epsilon
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
-from .._core.tracing import frozen, is_concrete, kernel
+from .._core.tracing import frozen, is_concrete
 from .._linalg.balance import similar, state_scaling
 from .._linalg.expm import hold_integrals
 from .._linalg.polynomials import determinant, expanded, growth
@@ -20,26 +21,26 @@ from .state_space import to_ss
 
 def _companion(c: Array) -> Array:
     n = len(c) - 1
-    A = jnp.eye(n, k=-1, dtype=c.dtype) - jnp.eye(n, 1, dtype=c.dtype) * c[1:] / c[0]
+    A = xp.eye(n, k=-1, dtype=c.dtype) - xp.eye(n, 1, dtype=c.dtype) * c[1:] / c[0]
     return similar(A, state_scaling(A))
 
 
 @kernel
 def _of_ratio(num: Array, den: Array, dt: Array) -> tuple[tuple[Array, Array], Array]:
     """The values come from the roots, and the derivatives from companion matrices."""
-    num, den = (c.astype(jnp.result_type(num, den, dt)) for c in (num, den))
+    num, den = (c.astype(xp.result_type(num, den, dt)) for c in (num, den))
     companions, lead = [_companion(num), _companion(den)], num[0] / den[0]
-    parts, one = [], jnp.ones_like(lead)
+    parts, one = [], xp.ones_like(lead)
     (*roots, unit), status = _mapped(*map(eigenvalues, frozen(companions)), one, frozen(dt))
     status = first_failure((~all_finite(num, den), Status.NOT_FINITE), (True, status))
     for A, images in zip(companions, roots, strict=True):
         if len(A) == 0:
             parts.append((one[None], one))
             continue
-        F, integral, _ = hold_integrals(A, jnp.eye(len(A), dtype=A.dtype), dt, False)
+        F, integral, _ = hold_integrals(A, xp.eye(len(A), dtype=A.dtype), dt, False)
         parts.append((determinant(images[: len(A)], one, F, None), growth(integral)))
     (top, down), (bottom, up) = parts
-    top = jnp.convolve(top, expanded(roots[0][len(num) - 1 :], one))
+    top = xp.convolve(top, expanded(roots[0][len(num) - 1 :], one))
     return nan_unless(status == 0, (lead * unit * up / down * top, bottom)), status
 
 
@@ -48,23 +49,23 @@ def _mapped(zeros: Array, poles: Array, gain: Array, dt: Array) -> tuple[tuple, 
     def stretch(roots: Array) -> Array:
         """(z - exp(r dt))/(s - r) at s = 0, or its limit."""
         x = roots * dt
-        small = jnp.abs(x) < epsilon(x) ** 0.25
+        small = xp.abs(x) < epsilon(x) ** 0.25
         series = 1 + x / 2 * (1 + x / 3 * (1 + x / 4))
-        return jnp.where(small, series, jnp.expm1(x) / jnp.where(small, 1, x))
+        return xp.where(small, series, xp.expm1(x) / xp.where(small, 1, x))
 
     extra, up, down = max(len(poles) - len(zeros) - 1, 0), stretch(poles), stretch(zeros)
-    ratio = jnp.exp(jnp.log(up * dt).sum() - jnp.log(down * dt).sum()) / 2**extra
-    gain = gain * (ratio if jnp.iscomplexobj(gain) else ratio.real)
+    ratio = xp.exp(xp.log(up * dt).sum() - xp.log(down * dt).sum()) / 2**extra
+    gain = gain * (ratio if xp.iscomplexobj(gain) else ratio.real)
     # A root at a multiple of the sampling frequency would alias to z = 1.
-    roots = jnp.append(poles, zeros) * dt
-    aliased = (jnp.abs(roots) > 1) & (
-        jnp.abs(jnp.expm1(roots)) < 100 * epsilon(dt) * jnp.abs(roots.imag)
+    roots = xp.append(poles, zeros) * dt
+    aliased = (xp.abs(roots) > 1) & (
+        xp.abs(xp.expm1(roots)) < 100 * epsilon(dt) * xp.abs(roots.imag)
     )
     status = first_failure(
-        (aliased.any(), Status.NO_EQUIVALENT), (~jnp.isfinite(gain), Status.OVERFLOW)
+        (aliased.any(), Status.NO_EQUIVALENT), (~xp.isfinite(gain), Status.OVERFLOW)
     )
-    zeros = jnp.append(jnp.exp(zeros * dt), -jnp.ones(extra, zeros.dtype))
-    return nan_unless(status == 0, (zeros, jnp.exp(poles * dt), gain)), status
+    zeros = xp.append(xp.exp(zeros * dt), -xp.ones(extra, zeros.dtype))
+    return nan_unless(status == 0, (zeros, xp.exp(poles * dt), gain)), status
 
 
 def matched(sys: LinearSystem, dt: Array) -> LinearSystem:

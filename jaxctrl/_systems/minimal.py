@@ -2,13 +2,14 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._core.backend import xp
+from .._core.executor import kernel
 from .._core.inputs import epsilon
 from .._core.sizes import known, static_size
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
-from .._core.tracing import frozen, kernel
+from .._core.tracing import frozen
 from .._linalg.basics import adjoint, is_singular, norm1
 from .._linalg.staircase import compressed, default_tolerance, minimal_basis, shake
 from .._linalg.zeros import separate_mass
@@ -40,7 +41,7 @@ def inverted(model: Model, shift: Array | None = None) -> tuple[Model, Array, Ar
     """
     A, B, C, D, E = model
     shift = model.typical_shift() if shift is None else shift
-    solved = jnp.linalg.solve(shift * E - A, jnp.hstack([E, B]))
+    solved = xp.linalg.solve(shift * E - A, xp.hstack([E, B]))
     status = first_failure(
         (~all_finite(model), Status.NOT_FINITE),
         (is_singular(shift * E - A), Status.SINGULAR_PENCIL),
@@ -51,10 +52,10 @@ def inverted(model: Model, shift: Array | None = None) -> tuple[Model, Array, Ar
 @kernel
 def minimal_model(model: Model, tol: float | None) -> Padded:
     """Remove what is uncontrollable or unobservable. A descriptor model is padded with 0 = x."""
-    n, zero = len(model.A), jnp.zeros((), model.D.real.dtype)
+    n, zero = len(model.A), xp.zeros((), model.D.real.dtype)
     status = first_failure((~all_finite(model), Status.NOT_FINITE))
     if n == 0:
-        return Padded(model, jnp.zeros((), jnp.int32), status, zero)
+        return Padded(model, xp.zeros((), xp.int32), status, zero)
     model = standard = model.balanced(canonical=True)
     shift = zero
     if model.E is not None:
@@ -64,10 +65,10 @@ def minimal_model(model: Model, tol: float | None) -> Padded:
     small = Model(compressed(A, V, count == n), adjoint(V) @ B, C @ V, D, None)
     if model.E is None:
         return Padded(small, count, status, noise * norm1(frozen(A)))
-    small = small._replace(A=shift * small.A - jnp.eye(n, dtype=A.dtype), E=small.A)
-    small = Model(*(jnp.where(count == n, x, y) for x, y in zip(model, small, strict=True)))
-    noise = jnp.maximum(noise, epsilon(A)) * (1 + shift * norm1(frozen(A)))
-    return Padded(small, count, status, jnp.where(count == n, 0, noise))
+    small = small._replace(A=shift * small.A - xp.eye(n, dtype=A.dtype), E=small.A)
+    small = Model(*(xp.where(count == n, x, y) for x, y in zip(model, small, strict=True)))
+    noise = xp.maximum(noise, epsilon(A)) * (1 + shift * norm1(frozen(A)))
+    return Padded(small, count, status, xp.where(count == n, 0, noise))
 
 
 @kernel
@@ -75,37 +76,37 @@ def without_algebraic_states(padded: Padded) -> tuple[Padded, Array]:
     """Solve for the states that have no dynamics, if the model is proper, and say whether it is."""
     A, B, C, D, E = padded.model
     n, size = len(A), norm1(frozen(A))
-    limit = jnp.maximum(default_tolerance(A), shake(A) * padded.noise / size) * norm1(frozen(E))
-    W, Z, null = (jnp.flip(x, k) for x, k in zip(separate_mass(E, limit), (0, 1, 0), strict=True))
+    limit = xp.maximum(default_tolerance(A), shake(A) * padded.noise / size) * norm1(frozen(E))
+    W, Z, null = (xp.flip(x, k) for x, k in zip(separate_mass(E, limit), (0, 1, 0), strict=True))
     # E is now diagonal. The next two steps only carry its derivative.
-    still, moving = jnp.diag(null).astype(A.dtype), jnp.diag(~null).astype(A.dtype)
+    still, moving = xp.diag(null).astype(A.dtype), xp.diag(~null).astype(A.dtype)
     mass = W @ E @ Z
-    inverse = jnp.linalg.inv(moving @ mass @ moving + still) - still
+    inverse = xp.linalg.inv(moving @ mass @ moving + still) - still
     W, Z = (
         (inverse + still - still @ mass @ inverse) @ W,
         Z @ (moving + still - inverse @ mass @ still),
     )
     a, b, c = W @ A @ Z, W @ B, C @ Z
     corner = still @ a @ still + size * moving
-    proper = jnp.linalg.svd(frozen(corner), compute_uv=False)[-1] > epsilon(A) ** 0.75 * size
-    solve = still @ jnp.linalg.inv(jnp.where(proper, corner, still + moving)) @ still
+    proper = xp.linalg.svd(frozen(corner), compute_uv=False)[-1] > epsilon(A) ** 0.75 * size
+    solve = still @ xp.linalg.inv(xp.where(proper, corner, still + moving)) @ still
     left = moving - moving @ a @ solve
     small = left @ a @ moving, left @ b, (c - c @ solve @ a) @ moving, D - c @ solve @ b, moving
-    model = Model(*(jnp.where(proper, x, y) for x, y in zip(small, padded.model, strict=True)))
-    count = jnp.where(proper, n - null.sum(dtype=jnp.int32), padded.states)
+    model = Model(*(xp.where(proper, x, y) for x, y in zip(small, padded.model, strict=True)))
+    count = xp.where(proper, n - null.sum(dtype=xp.int32), padded.states)
     return padded._replace(model=model, states=count), proper
 
 
 @kernel
 def _leading(padded: Padded, *, size: int, discrete: bool) -> Model:
     (A, B, C, D, E), count = padded.model, padded.states
-    extra, used = (0, max(size - len(A), 0)), jnp.arange(size) < count
-    idle = jnp.diag(~used).astype(A.dtype)
+    extra, used = (0, max(size - len(A), 0)), xp.arange(size) < count
+    idle = xp.diag(~used).astype(A.dtype)
 
     def square(M: Array) -> Array:
-        return jnp.where(used[:, None] & used, jnp.pad(M[:size, :size], extra), 0)
+        return xp.where(used[:, None] & used, xp.pad(M[:size, :size], extra), 0)
 
-    B, C = (jnp.where(used[:, None], jnp.pad(M[:size], (extra, (0, 0))), 0) for M in (B, C.T))
+    B, C = (xp.where(used[:, None], xp.pad(M[:size], (extra, (0, 0))), 0) for M in (B, C.T))
     A, E = square(A) - (not discrete) * idle, None if E is None else square(E) + idle
     return nan_unless((count <= size) & (padded.status == 0), Model(A, B, C.T, D, E))
 

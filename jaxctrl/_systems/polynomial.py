@@ -4,12 +4,13 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
+from .._core.backend import xp
+from .._core.executor import entry, kernel
 from .._core.inputs import as_inexact, check_count
-from .._core.tracing import is_concrete, kernel, numerics
+from .._core.tracing import is_concrete
 from .._transfer.model import Model
 from .base import as_period, describe_time
 from .entrywise import Entrywise, depth, entries_of, joined
@@ -35,6 +36,7 @@ class TransferFunction(Entrywise):
     dt: Float[Array, ""] | None
     _lengths: Lengths = eqx.field(static=True)
 
+    @entry
     def __init__(self, num: Any, den: Any, *, dt: Any = None):
         nums, dens = entries_of("num", num), entries_of("den", den)
         p, m = len(nums), len(nums[0])
@@ -47,7 +49,7 @@ class TransferFunction(Entrywise):
             for i, j in np.ndindex(p, m)
             for name, table in (("num", nums), ("den", dens))
         }
-        flat = [jnp.atleast_1d(x) for x in as_inexact(unify=True, **named)]
+        flat = [xp.atleast_1d(x) for x in as_inexact(unify=True, **named)]
         for name, x in zip(named, flat, strict=True):
             if x.ndim != 1 or x.size == 0:
                 raise ValueError(f"{name} must be a vector of coefficients, not of shape {x.shape}")
@@ -100,7 +102,7 @@ def _stacked(entries: list[Array], p: int, m: int) -> Array:
     if p * m == 1:
         return entries[0]
     width = max(map(len, entries))
-    return jnp.stack([jnp.pad(x, (width - len(x), 0)) for x in entries]).reshape(p, m, width)
+    return xp.stack([xp.pad(x, (width - len(x), 0)) for x in entries]).reshape(p, m, width)
 
 
 def _written(coefficients: np.ndarray, variable: str) -> str:
@@ -120,14 +122,14 @@ def _realise(G: TransferFunction) -> Model:
 
 def _companion(num: Array, den: Array) -> Model:
     """The controller form. An improper ratio gets a descriptor one, led by den(s)ξ = u."""
-    num, den = (x.astype(jnp.result_type(num, den, 1.0)) for x in (num, den))
+    num, den = (x.astype(xp.result_type(num, den, 1.0)) for x in (num, den))
     improper = len(num) > len(den)
     n = len(num) if improper else len(den) - 1
-    A, B = jnp.eye(n, k=-1, dtype=num.dtype), jnp.eye(n, 1, dtype=num.dtype)
+    A, B = xp.eye(n, k=-1, dtype=num.dtype), xp.eye(n, 1, dtype=num.dtype)
     if improper:
-        A, E = A - B * jnp.pad(den, (n - len(den), 0)), jnp.eye(n, dtype=num.dtype) - B * B.T
-        return Model(A, B, num[None], jnp.zeros((1, 1), num.dtype), E)
-    num, den = jnp.pad(num, (len(den) - len(num), 0)) / den[0], den / den[0]
+        A, E = A - B * xp.pad(den, (n - len(den), 0)), xp.eye(n, dtype=num.dtype) - B * B.T
+        return Model(A, B, num[None], xp.zeros((1, 1), num.dtype), E)
+    num, den = xp.pad(num, (len(den) - len(num), 0)) / den[0], den / den[0]
     return Model(A - B * den[1:], B, (num[1:] - num[0] * den[1:])[None], num[None, :1], None)
 
 
@@ -143,7 +145,7 @@ def _laplace_variable() -> TransferFunction:
 s = _laplace_variable()
 
 
-@numerics()
+@entry
 def pade(delay: ArrayLike, order: int = 1) -> TransferFunction:
     """The all-pass Padé approximation of exp(-s delay), differentiable in a positive `delay`.
 
@@ -151,11 +153,11 @@ def pade(delay: ArrayLike, order: int = 1) -> TransferFunction:
     [-1.0, 1.0]
     """
     order, (delay,) = check_count("order", order), as_inexact(delay=delay)
-    if delay.shape or jnp.iscomplexobj(delay) or (is_concrete(delay) and not 0 <= delay < np.inf):
+    if delay.shape or xp.iscomplexobj(delay) or (is_concrete(delay) and not 0 <= delay < np.inf):
         raise ValueError(f"delay must be one time that is not negative, not {delay}")
     k = np.arange(order, dtype=delay.dtype)
-    den = jnp.cumprod(
-        jnp.pad(delay * ((order - k) / ((2 * order - k) * (k + 1))), (1, 0), constant_values=1)
+    den = xp.cumprod(
+        xp.pad(delay * ((order - k) / ((2 * order - k) * (k + 1))), (1, 0), constant_values=1)
     )
     signs = (-1) ** np.arange(order + 1, dtype=delay.dtype)
     return TransferFunction((den * signs)[::-1], den[::-1])

@@ -3,15 +3,16 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Inexact
 
 from .._core import flow
+from .._core.backend import lax, xp
+from .._core.derivatives import custom_jvp
+from .._core.executor import kernel
 from .._core.inputs import epsilon
 from .._core.loops import when
-from .._core.tracing import is_concrete, kernel, numerics
+from .._core.tracing import is_concrete, numerics
 from .._linalg.balance import similar
 from .._linalg.basics import largest, power_of_two, segment_sizes
 from .._linalg.block_diagonal import Blocks, decouple
@@ -30,20 +31,20 @@ def _product(X: Array, Y: Array) -> Array:
 
 def _integrals(D: Array, periods: Array) -> tuple[Array, Array]:
     """exp(Dt), and its integral over t, for blocks D of shape (width, width, blocks)."""
-    identity = jnp.eye(len(D), dtype=D.dtype)[:, :, None, None]
-    unit = jnp.maximum(4 * power_of_two(jnp.abs(D).sum(0).max(0) * periods[:, None]), 1)
+    identity = xp.eye(len(D), dtype=D.dtype)[:, :, None, None]
+    unit = xp.maximum(4 * power_of_two(xp.abs(D).sum(0).max(0) * periods[:, None]), 1)
     step = periods[:, None] / unit
     X = D[:, :, None] * step
 
     def term(total: Array, k: Array) -> tuple[Array, None]:
         return identity + _product(X, total) / k, None
 
-    orders = jnp.arange(_TERMS, 1, -1, dtype=periods.dtype)
-    mean, _ = flow.scan(term, jnp.zeros_like(X) + identity, orders)
+    orders = xp.arange(_TERMS, 1, -1, dtype=periods.dtype)
+    mean, _ = flow.scan(term, xp.zeros_like(X) + identity, orders)
 
     def double(state: tuple[Array, ...]) -> tuple[Array, ...]:
         F, integral, left = state
-        grow = jnp.where(left > 1, F + identity, 0)
+        grow = xp.where(left > 1, F + identity, 0)
         return F + _product(grow, F), integral + _product(grow, integral), left / 2
 
     # F is exp(Dt) - I, so that slow modes keep their digits.
@@ -75,22 +76,22 @@ class _Maps(NamedTuple):
 def _by_blocks(form: Blocks, x: Explicit, periods: Array, *, width: int, slots: int) -> _Maps:
     D, V, W, labels = form
     n = len(D)
-    first = jnp.searchsorted(labels, jnp.arange(slots + 1))
+    first = xp.searchsorted(labels, xp.arange(slots + 1))
     members = first[:-1] + np.arange(width)[:, None]
-    members = jnp.where(members < first[1:], members, n)
-    blocks = jnp.pad(D, (0, 1))[members[:, None], members]
+    members = xp.where(members < first[1:], members, n)
+    blocks = xp.pad(D, (0, 1))[members[:, None], members]
     # The entries of each column of the block-diagonal results: (columns, width, periods).
     F, integral = (
-        M[:, jnp.arange(n) - first[labels], :, labels] for M in _integrals(blocks, periods)
+        M[:, xp.arange(n) - first[labels], :, labels] for M in _integrals(blocks, periods)
     )
-    left = jnp.pad(x.scale[:, None] * V, ((0, 0), (0, 1))).T[members[:, labels]].mT
-    B = jnp.einsum("kij,jktm->tim", left, integral[..., None] * (W @ x.B)[:, None, None])
-    return _Maps(jnp.transpose(F), left, W / x.scale, B)
+    left = xp.pad(x.scale[:, None] * V, ((0, 0), (0, 1))).T[members[:, labels]].mT
+    B = xp.einsum("kij,jktm->tim", left, integral[..., None] * (W @ x.B)[:, None, None])
+    return _Maps(xp.transpose(F), left, W / x.scale, B)
 
 
 @kernel
 def _each(maps: _Maps) -> Array:
-    identity = jnp.eye(len(maps.right), dtype=maps.F.dtype)
+    identity = xp.eye(len(maps.right), dtype=maps.F.dtype)
     return lax.map(lambda F: maps.expand(F) + identity, maps.F)
 
 
@@ -102,15 +103,15 @@ def _span(F: Array) -> tuple[Array, Array, Array]:
     """
     count, rows = len(F) // 2 + 1, F.reshape(len(F), -1)
     # Slow modes and short periods keep their own digits, and growth buys no slack.
-    columns = jnp.minimum(power_of_two(largest(rows, 0)), 1)
-    units = jnp.minimum(power_of_two(largest(rows / columns, 1, True)), 1)
+    columns = xp.minimum(power_of_two(largest(rows, 0)), 1)
+    units = xp.minimum(power_of_two(largest(rows / columns, 1, True)), 1)
 
     def energies(rest: Array) -> Array:
-        return (rest * rest.conj()).real @ jnp.ones_like(columns)
+        return (rest * rest.conj()).real @ xp.ones_like(columns)
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         rest, left, weights, basis, k = state
-        v = rest[left.argmax()] / jnp.sqrt(left.max())
+        v = rest[left.argmax()] / xp.sqrt(left.max())
         w = rest @ v.conj()
         rest -= w[:, None] * v
         return rest, energies(rest), weights.at[k].set(w), basis.at[k].set(v), k + 1
@@ -119,8 +120,8 @@ def _span(F: Array) -> tuple[Array, Array, Array]:
         return ~(state[1].max() <= (256 * epsilon(F)) ** 2) & (state[4] < count)
 
     rows = rows / columns / units
-    empty = jnp.zeros_like(F, shape=(count, len(F))), jnp.zeros_like(rows[:count])
-    start = rows, energies(rows), *empty, jnp.zeros((), jnp.int32)
+    empty = xp.zeros_like(F, shape=(count, len(F))), xp.zeros_like(rows[:count])
+    start = rows, energies(rows), *empty, xp.zeros((), xp.int32)
     *_, weights, basis, rank = flow.while_loop(goes_on, step, start)
     return weights.T * units, (basis * columns).reshape(count, *F.shape[1:]), rank
 
@@ -128,8 +129,8 @@ def _span(F: Array) -> tuple[Array, Array, Array]:
 @kernel
 def _mixed(maps: _Maps, weights: Array, basis: Array, *, rank: int) -> Array:
     n = len(maps.right)
-    terms = lax.map(maps.expand, basis[: rank + 1]).at[rank].set(jnp.eye(n, dtype=basis.dtype))
-    return jnp.tensordot(weights[:, : rank + 1].at[:, rank].set(1), terms, 1)
+    terms = lax.map(maps.expand, basis[: rank + 1]).at[rank].set(xp.eye(n, dtype=basis.dtype))
+    return xp.tensordot(weights[:, : rank + 1].at[:, rank].set(1), terms, 1)
 
 
 def _transitions(maps: _Maps) -> Array:
@@ -149,7 +150,7 @@ def _one_by_one(x: Explicit, periods: Array) -> tuple[Array, Array]:
     return lax.map(one, periods)
 
 
-@jax.custom_jvp
+@custom_jvp
 def hold_maps(x: Explicit, periods: Array) -> tuple[Array, Array]:
     """The zero-order hold's A and B for each period, in the first units of a model with states."""
     form, width, sound = _survey(x)

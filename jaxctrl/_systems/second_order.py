@@ -3,13 +3,13 @@
 from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Inexact
 
+from .._core import flow
+from .._core.backend import ARRAYS, lax, xp
+from .._core.executor import entry, kernel
 from .._core.inputs import (
     Matrix,
     MatrixLike,
@@ -22,8 +22,9 @@ from .._core.inputs import (
 )
 from .._core.loops import chunk_size, map_chunks, when
 from .._core.operands import operands
+from .._core.sparse import sparse_matrix, with_entries
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
-from .._core.tracing import frozen, kernel
+from .._core.tracing import frozen
 from .._linalg.basics import apply, scattered, size_of
 from .._linalg.resolvent import mass_inverse
 from .._transfer.evaluate import default_rtol, evaluate
@@ -52,6 +53,7 @@ class SecondOrder(LinearSystem):
     Cv: Inexact[Array, "p n"]
     dt: None = eqx.field(static=True)
 
+    @entry
     def __init__(
         self,
         M: MatrixLike,
@@ -67,13 +69,14 @@ class SecondOrder(LinearSystem):
         if M is None or K is None:
             raise ValueError("M and K must be matrices, not None")
         M, self.B, Ct = operands(M, "M", B=B, C=Cv if C is None else C)
-        squares = {"M": M, "D": 0 * M if D is None else as_2d(D), "K": as_2d(K)}
+        none = with_entries(M, 0 * M.data) if isinstance(M, BCOO) else 0 * M
+        squares = {"M": M, "D": none if D is None else as_2d(D), "K": as_2d(K)}
         for name, matrix in squares.items():
             check_shape(name, matrix, M.shape, M=M)
         sparse = all(isinstance(matrix, BCOO) for matrix in squares.values())
         self.M, self.D, self.K = (x if sparse else densify(name, x) for name, x in squares.items())
-        self.C = jnp.zeros_like(Ct.T) if C is None else Ct.T
-        self.Cv = jnp.zeros_like(Ct.T) if Cv is None else operands(M, "M", C=Cv)[1].T
+        self.C = xp.zeros_like(Ct.T) if C is None else Ct.T
+        self.Cv = xp.zeros_like(Ct.T) if Cv is None else operands(M, "M", C=Cv)[1].T
         check_shape("Cv", self.Cv, self.C.shape, C=self.C)
         self.dt = None
 
@@ -106,9 +109,9 @@ class SecondOrder(LinearSystem):
         sparse = isinstance(self.M, BCOO)
         doubtful = ~(error <= (1e-2 if sparse else rtol)) & (status == 0)
         safe = when(doubtful.any(), by_first_order, frozen((self, s)), frozen((G, error)))
-        change = jnp.nan_to_num(G - frozen(G), posinf=0, neginf=0)
-        G = jnp.where(doubtful[..., None, None], safe[0] + change, G)
-        return G, jnp.where(doubtful, safe[1], error)
+        change = xp.nan_to_num(G - frozen(G), posinf=0, neginf=0)
+        G = xp.where(doubtful[..., None, None], safe[0] + change, G)
+        return G, xp.where(doubtful, safe[1], error)
 
     def __repr__(self) -> str:
         if getattr(self.B, "ndim", 0) != 2:
@@ -122,15 +125,15 @@ def _assembled(size: int, *terms: tuple[Any, Any, int, int]) -> Any:
     """The sum of `factor * matrix`, each placed at its row and column."""
     if isinstance(terms[0][1], BCOO):
         n = terms[0][1].shape[0]
-        data = jnp.concatenate([factor * M.data for factor, M, _, _ in terms])
+        data = xp.concatenate([factor * M.data for factor, M, _, _ in terms])
         # Padding entries must stay out of range.
         places = [
-            jnp.where(M.indices < n, M.indices + np.array([i, j], np.int32), size)
+            xp.where(M.indices < n, M.indices + np.array([i, j], np.int32), size)
             for _, M, i, j in terms
         ]
-        return BCOO((data, jnp.concatenate(places)), shape=(size, size))
+        return sparse_matrix(data, xp.concatenate(places), (size, size))
     return sum(
-        jnp.pad(factor * M, ((i, size - i - len(M)), (j, size - j - len(M))))
+        xp.pad(factor * M, ((i, size - i - len(M)), (j, size - j - len(M))))
         for factor, M, i, j in terms
     )
 
@@ -139,25 +142,25 @@ def _assembled(size: int, *terms: tuple[Any, Any, int, int]) -> Any:
 def _first_order(sys: SecondOrder) -> tuple[Any, Array, Array, Any]:
     n, dtype = len(sys.B), sys.B.dtype
     if isinstance(sys.M, BCOO):
-        diagonal = jnp.stack([jnp.arange(n, dtype=sys.M.indices.dtype)] * 2, 1)
-        identity = BCOO((jnp.ones(n, dtype), diagonal), shape=(n, n))
+        diagonal = xp.stack([xp.arange(n, dtype=sys.M.indices.dtype)] * 2, 1)
+        identity = sparse_matrix(xp.ones(n, dtype), diagonal, (n, n))
     else:
-        identity = jnp.eye(n, dtype=dtype)
+        identity = xp.eye(n, dtype=dtype)
     A = _assembled(2 * n, (1, identity, 0, n), (-1, sys.K, n, 0), (-1, sys.D, n, n))
     E = _assembled(2 * n, (1, identity, 0, 0), (1, sys.M, n, n))
-    return A, jnp.pad(sys.B, ((n, 0), (0, 0))), jnp.hstack([sys.C, sys.Cv]), E
+    return A, xp.pad(sys.B, ((n, 0), (0, 0))), xp.hstack([sys.C, sys.Cv]), E
 
 
 @kernel
 def _response(sys: SecondOrder, points: Array) -> tuple[Array, Array, Array]:
-    n, dtype = len(sys.B), complex_dtype(jnp.result_type(sys.B, points))
+    n, dtype = len(sys.B), complex_dtype(xp.result_type(sys.B, points))
 
     def at(s: Array) -> tuple[Array, Array]:
-        terms = [(s * s, sys.M), (s, sys.D), (jnp.ones_like(s), sys.K)]
+        terms = [(s * s, sys.M), (s, sys.D), (xp.ones_like(s), sys.K)]
         Z, C = _assembled(n, *((*term, 0, 0) for term in terms)), sys.C + s * sys.Cv
         inverse = mass_inverse(Z)
         X = inverse(sys.B)
-        if isinstance(Z, jax.Array):
+        if isinstance(Z, ARRAYS):
             X = X + inverse(sys.B - Z @ X)
         x = size_of(frozen(X)).sum(1)
         Y = inverse(frozen(scattered((len(C),), dtype) @ C), True)
@@ -165,12 +168,12 @@ def _response(sys: SecondOrder, points: Array) -> tuple[Array, Array, Array]:
         return C @ X, frozen(epsilon(s) * (size_of(Y) @ rounding + size_of(C).sum(0) @ x))
 
     s = points.astype(dtype).ravel()
-    near = jnp.where(jnp.isfinite(s), s, 1j)
+    near = xp.where(xp.isfinite(s), s, 1j)
     if isinstance(sys.M, BCOO):
         G, error = lax.map(at, near)
     else:
-        G, error = map_chunks(jax.checkpoint(jax.vmap(at)), near, chunk_size(n * n, 2**16))
-    error = jnp.where(jnp.isfinite(s), relative(error, frozen(G)), jnp.inf)
+        G, error = map_chunks(flow.checkpoint(flow.vmap(at)), near, chunk_size(n * n, 2**16))
+    error = xp.where(xp.isfinite(s), relative(error, frozen(G)), xp.inf)
     status = first_failure((~all_finite(sys), Status.NOT_FINITE))
     G = nan_unless(status == 0, G).reshape(*points.shape, *G.shape[1:])
     return G, error.reshape(points.shape), status

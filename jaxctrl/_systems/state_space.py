@@ -2,11 +2,13 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Float, Inexact
 
+from .._core import flow
+from .._core.backend import ARRAYS
+from .._core.executor import entry
 from .._core.inputs import Matrix, MatrixLike, as_inexact
 from .._core.matrix_free import MatrixFree
 from .._core.tracing import is_concrete
@@ -37,6 +39,7 @@ class StateSpace(LinearSystem):
     E: Matrix | None
     dt: Float[Array, ""] | None
 
+    @entry
     def __init__(
         self,
         A: MatrixLike,
@@ -66,7 +69,7 @@ class StateSpace(LinearSystem):
             )
         A, B, C, D, E = self.A, self.B, self.C, self.D, self.E
         intact = E is None and all(
-            isinstance(M, jax.Array) and M.dtype == A.dtype for M in (A, B, C, D)
+            isinstance(M, ARRAYS) and M.dtype == A.dtype for M in (A, B, C, D)
         )
         if (
             intact
@@ -96,7 +99,7 @@ class StateSpace(LinearSystem):
         small = self.D.ndim == 2 and max(self.n_states, *self.D.shape) <= 6
         for name in "ABCDE":
             M = getattr(self, name)
-            if small and isinstance(M, jax.Array) and is_concrete(M) and M.size:
+            if small and isinstance(M, ARRAYS) and is_concrete(M) and M.size:
                 text = np.array2string(np.asarray(M), precision=4, prefix="  A = ")
                 lines.append(f"  {name} = {text}")
         return "\n".join(lines)
@@ -109,9 +112,10 @@ def _make_batch(A: Any, B: Any, C: Any, D: Any, E: Any) -> Model:
     for name, M, axis in zip("ABCDE", matrices, axes, strict=True):
         if axis == 0 and M.shape[0] != A.shape[0]:
             raise ValueError(f"{name} has shape {M.shape}, but A is a batch of shape {A.shape}")
-    return jax.vmap(make_model, axes)(*matrices)
+    return flow.vmap(make_model, axes)(*matrices)
 
 
+@entry
 def to_ss(sys: LinearSystem, *, size: int | None = None) -> StateSpace:
     """A state-space realisation of any form of system. Nothing is cancelled in a scalar one.
 

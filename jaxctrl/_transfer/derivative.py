@@ -7,15 +7,18 @@ import functools
 from typing import Any, TypeAlias
 
 import jax
-import jax.numpy as jnp
-from jax import checkpoint, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array
 
+from .._core import flow
+from .._core.backend import lax, xp
+from .._core.derivatives import custom_jvp
+from .._core.executor import compiled_kernel
 from .._core.loops import as_tangent, chunk_size, map_chunks
-from .._core.tracing import frozen, is_concrete, kernel, numerics, varying_arrays
-from .._linalg.basics import apply, flipped
+from .._core.sparse import transposed, with_entries
+from .._core.tracing import frozen, is_concrete, numerics, varying_arrays
+from .._linalg.basics import apply
 from .ladder import Ladder, Points, Rung
 from .model import Model
 from .sparse import SparseSolver
@@ -30,7 +33,7 @@ def exact_response(model: Model, s: Array, solver: Solver) -> Points:
     return _response(*varying_arrays((model, s, solver)))
 
 
-@jax.custom_jvp
+@custom_jvp
 def _response(model: Model, s: Array, solver: Solver) -> Points:
     return solver.evaluate(model, s)
 
@@ -39,7 +42,7 @@ def _given(tangent: Any, primal: Any) -> Any:
     """A tangent matrix, with the primal's pattern if sparse, or None if it is zero."""
     if isinstance(primal, BCOO):
         data = _given(tangent.data, primal.data)
-        return None if data is None else BCOO((data, primal.indices), shape=primal.shape)
+        return None if data is None else with_entries(primal, data)
     return None if isinstance(tangent, SymbolicZero) else tangent
 
 
@@ -49,15 +52,15 @@ def _forcing(model: Model, change: Model, s: Array, ds: Array | None, X: Array) 
         None if change.A is None else apply(change.A, X),
         None
         if change.B is None
-        else jnp.broadcast_to(change.B[:, :, None], X.shape).astype(X.dtype),
+        else xp.broadcast_to(change.B[:, :, None], X.shape).astype(X.dtype),
         None if change.E is None else -s * apply(change.E, X),
         None if ds is None else -ds * model.times_E(X),
     ]
     present = [term for term in terms if term is not None]
-    return functools.reduce(jnp.add, present) if present else None
+    return functools.reduce(xp.add, present) if present else None
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(custom_jvp, nondiff_argnums=(0,))
 @numerics()
 def _states(transpose: bool, model: Model, s: Array, solver: Solver, rung: Array | None) -> Array:
     """X, or Y if `transpose`."""
@@ -74,7 +77,7 @@ def _states_jvp(transpose: bool, primals: tuple, tangents: tuple) -> tuple[Array
     fixed_model, fixed_s, solver = frozen((model, s, solver))
     if transpose:
         model = model.transposed()
-        change = Model(*(flipped(x) for x in (change.A, change.C, change.B, change.D, change.E)))
+        change = Model(*(transposed(x) for x in (change.A, change.C, change.B, change.D, change.E)))
     forcing = _forcing(model, change, s, _given(tangents[1], s), X)
     if forcing is None:
         return X, zero_from_primal(X, symbolic_zeros=True)
@@ -98,7 +101,7 @@ def _undefined_where(singular: Array, tangent: Array) -> Array:
     """
 
     def solve(_: Any, x: Array) -> Array:
-        return jnp.where(singular & (x != 0), jnp.nan, jnp.zeros_like(x))
+        return xp.where(singular & (x != 0), xp.nan, xp.zeros_like(x))
 
     return lax.custom_linear_solve(lambda x: x, tangent, solve, symmetric=True)
 
@@ -106,8 +109,8 @@ def _undefined_where(singular: Array, tangent: Array) -> Array:
 def _contract(Y: Array, Z: Array) -> Array:
     """YᵀZ at each point, with the points first."""
     if Y.shape[1] * Z.shape[1] > 16:
-        return jnp.einsum("npk,nmk->kpm", Y, Z)
-    return jnp.moveaxis((Y[:, :, None] * Z[:, None]).sum(0), -1, 0)
+        return xp.einsum("npk,nmk->kpm", Y, Z)
+    return xp.moveaxis((Y[:, :, None] * Z[:, None]).sum(0), -1, 0)
 
 
 @functools.partial(_response.defjvp, symbolic_zeros=True)
@@ -120,7 +123,7 @@ def _response_jvp(primals: tuple, tangents: tuple) -> tuple[Points, Points]:
     return points, zero_from_primal(points, symbolic_zeros=True)._replace(G=dG)
 
 
-@kernel
+@compiled_kernel
 def _tangent(
     model: Model, s: Array, solver: Solver, rung: Array | None, change: Model, ds: Array | None
 ) -> Array:
@@ -131,27 +134,27 @@ def _tangent(
 
     def chunk(change: Model, given: tuple[Array, Array, Array | None, Array | None]) -> Array:
         s, finite, ds, rung = given
-        X = jnp.where(finite, _states(False, model, s, solver, rung), 0)
-        dG = jnp.zeros_like(s, shape=(*s.shape, *model.D.shape))
+        X = xp.where(finite, _states(False, model, s, solver, rung), 0)
+        dG = xp.zeros_like(s, shape=(*s.shape, *model.D.shape))
         if change.C is not None:
-            dG += jnp.moveaxis(apply(change.C, X), -1, 0)
+            dG += xp.moveaxis(apply(change.C, X), -1, 0)
         if (forcing := _forcing(model, change, s, ds, X)) is not None:
-            dG += _contract(jnp.where(finite, _states(True, model, s, solver, rung), 0), forcing)
+            dG += _contract(xp.where(finite, _states(True, model, s, solver, rung), 0), forcing)
         return dG
 
-    finite = jnp.isfinite(s)
+    finite = xp.isfinite(s)
     size = chunk_size(model.B.shape[0] * max(model.D.shape), 2**17)
     size = size if model.is_sparse else max(size, 64)
 
     def sweep(change: Model, ds: Array | None) -> Array:
         # Recomputing X and Y in the backward pass keeps memory independent of the grid.
-        step = functools.partial(checkpoint(chunk), change)
-        return map_chunks(step, (jnp.where(finite, s, 0.6 + 0.7j), finite, ds, rung), size)
+        step = functools.partial(flow.checkpoint(chunk), change)
+        return map_chunks(step, (xp.where(finite, s, 0.6 + 0.7j), finite, ds, rung), size)
 
     dG = as_tangent(sweep, change, ds)
     if rung is not None:
         leaves = jax.tree.leaves((change.A, change.B, change.C, change.E))
         moved = sum(leaf.sum() for leaf in leaves if leaf.dtype.kind in "fc")
-        moved = jnp.zeros_like(dG) + moved + (0 if ds is None else ds[:, None, None])
+        moved = xp.zeros_like(dG) + moved + (0 if ds is None else ds[:, None, None])
         dG += _undefined_where((rung == int(Rung.LIMIT))[:, None, None], moved)
     return dG if change.D is None else dG + change.D

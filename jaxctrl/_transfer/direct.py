@@ -1,11 +1,9 @@
 """G(s) by an LU factorisation at each point: the slowest method and the last resort."""
 
-import jax
-import jax.numpy as jnp
-from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array
 
 from .._core import flow
+from .._core.backend import sla, xp
 from .._core.inputs import epsilon
 from .._core.loops import chunk_size
 from .._linalg import extended
@@ -22,17 +20,17 @@ def direct_chunk(model: Model) -> int:
 
 
 def _mass(model: Model) -> Array:
-    return jnp.eye(model.A.shape[0], dtype=model.A.dtype) if model.E is None else model.E
+    return xp.eye(model.A.shape[0], dtype=model.A.dtype) if model.E is None else model.E
 
 
 def _factorise(model: Model, s: Array) -> tuple[Array, Array]:
-    return lu_factor(s[:, None, None] * _mass(model) - model.A)
+    return sla.lu_factor(s[:, None, None] * _mass(model) - model.A)
 
 
 def _substitute(factors: tuple[Array, Array], rhs: Array, transpose: bool = False) -> Array:
     lu = factors[0]
-    rhs = jnp.broadcast_to(rhs.astype(lu.dtype), (*rhs.shape[:2], lu.shape[0]))
-    return jnp.moveaxis(lu_solve(factors, jnp.moveaxis(rhs, -1, 0), trans=int(transpose)), 0, -1)
+    rhs = xp.broadcast_to(rhs.astype(lu.dtype), (*rhs.shape[:2], lu.shape[0]))
+    return xp.moveaxis(sla.lu_solve(factors, xp.moveaxis(rhs, -1, 0), trans=int(transpose)), 0, -1)
 
 
 def direct_solve(model: Model, s: Array, rhs: Array) -> Array:
@@ -42,7 +40,7 @@ def direct_solve(model: Model, s: Array, rhs: Array) -> Array:
     def refine(_: Array, X: Array) -> Array:
         return X + _substitute(factors, rhs - model.times_pencil(s, X))
 
-    return flow.fori_loop(0, 2, refine, jnp.zeros_like(s, shape=(*rhs.shape[:2], s.shape[0])))
+    return flow.fori_loop(0, 2, refine, xp.zeros_like(s, shape=(*rhs.shape[:2], s.shape[0])))
 
 
 def direct_response(model: Model, s: Array) -> tuple[Array, Array, Array]:
@@ -58,24 +56,24 @@ def direct_response(model: Model, s: Array) -> tuple[Array, Array, Array]:
 
     def refine(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         X = state[0] + state[1]
-        EX = (X, jnp.zeros_like(X)) if model.E is None else extended.product(model.E, X)
+        EX = (X, xp.zeros_like(X)) if model.E is None else extended.product(model.E, X)
         residual = extended.total(
-            extended.product(model.A, X), extended.scaled(-s, EX), (B, jnp.zeros_like(B))
+            extended.product(model.A, X), extended.scaled(-s, EX), (B, xp.zeros_like(B))
         )
         # One more column shows how far rounding in the data could move X.
         nudge = eps * signs * model.pencil_size(s, size_of(X).sum(1, keepdims=True))
-        step = _substitute(factors, jnp.hstack([residual, nudge]))
+        step = _substitute(factors, xp.hstack([residual, nudge]))
         return X, step[:, :m], largest(step[:, m], 0)
 
-    zero = jnp.zeros_like(s, shape=(n, m, s.shape[0]))
-    X, step, moved = flow.fori_loop(0, _PASSES, refine, (zero, zero, jnp.zeros_like(s.real)))
+    zero = xp.zeros_like(s, shape=(n, m, s.shape[0]))
+    X, step, moved = flow.fori_loop(0, _PASSES, refine, (zero, zero, xp.zeros_like(s.real)))
     head, tail = extended.product(model.C, X)
-    G = jnp.moveaxis(head + model.D[:, :, None] + (tail + jnp.tensordot(model.C, step, 1)), -1, 0)
+    G = xp.moveaxis(head + model.D[:, :, None] + (tail + xp.tensordot(model.C, step, 1)), -1, 0)
     Y = _substitute(factors, model.probes().T[:, :, None], transpose=True)
-    error = residual_error(model, s, X, Y, jnp.zeros_like(X))
+    error = residual_error(model, s, X, Y, xp.zeros_like(X))
     error = relative(error + size_of(model.C).sum(0) @ size_of(step).sum(1), G)
     suspect = ~(moved <= 1e-3 * largest(X, (0, 1))) & (error > eps**0.5)
-    return G, error, suspect | ~jnp.isfinite(G).all((1, 2))
+    return G, error, suspect | ~xp.isfinite(G).all((1, 2))
 
 
 def limit_response(model: Model, s: Array) -> tuple[Array, Array]:
@@ -84,10 +82,10 @@ def limit_response(model: Model, s: Array) -> tuple[Array, Array]:
 
     def limit(s: Array) -> tuple[Array, Array]:
         # At infinity, (sE - A)⁻¹ = t(E - tA)⁻¹ with t = 1/s.
-        far = jnp.isinf(s)
-        M, N = jnp.where(far, E, s * E - A), jnp.where(far, -A, E)
-        rounding = jnp.where(far, size_of(E), size_of(s) * size_of(E) + size_of(A))
+        far = xp.isinf(s)
+        M, N = xp.where(far, E, s * E - A), xp.where(far, -A, E)
+        rounding = xp.where(far, size_of(E), size_of(s) * size_of(E) + size_of(A))
         G, order = laurent_limit(M, N, model.B.astype(s.dtype), model.C, rounding, far)
         return G + model.D, order
 
-    return jax.vmap(limit)(s)
+    return flow.vmap(limit)(s)

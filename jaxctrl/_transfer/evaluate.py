@@ -4,16 +4,16 @@ import functools
 from typing import Any, NamedTuple, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Complex
 
+from .._core.backend import lax, platform, portable, xp
 from .._core.devices import in_parts, is_batched, mesh_of, split_of
+from .._core.executor import entry, kernel
 from .._core.inputs import MatrixLike, as_inexact, complex_dtype, real_dtype
 from .._core.matrix_free import MatrixFree
 from .._core.status import Status, all_finite, first_failure, raise_if_failed
-from .._core.tracing import kernel, portable
 from .derivative import Solver, exact_response
 from .hyman import hyman_form, suits_hyman
 from .krylov import KrylovForm, krylov_form
@@ -60,7 +60,7 @@ def _first_rung(model: Model, method: Method, few: bool) -> tuple[Rung, Any]:
     if isinstance(method, BlockDiagonal):
         return Rung.FAST, fraction_form
     # Without a native eigensolver the QR iteration would cost more than it saves.
-    native = not portable() and jax.default_backend() != "tpu"
+    native = not portable() and platform() != "tpu"
     if isinstance(method, Modal) or (native and isinstance(method, Auto)):
         return Rung.FAST, functools.partial(modal_form, native_only=isinstance(method, Auto))
     if isinstance(method, Auto) and suits_hyman(model):
@@ -80,7 +80,7 @@ def reduce_model(
     if isinstance(method, Arnoldi):
         shift, dtype = method.shift, model.B.dtype
         if shift is not None:
-            shift = jnp.asarray(shift, complex_dtype(dtype) if jnp.iscomplexobj(shift) else dtype)
+            shift = xp.asarray(shift, complex_dtype(dtype) if xp.iscomplexobj(shift) else dtype)
             if shift.ndim:
                 raise ValueError(f"shift must be one number, but has shape {shift.shape}")
         form = krylov_form(model, method.steps, shift)
@@ -100,7 +100,7 @@ def reduce_model(
 @kernel
 def _flatten(s: Array, status: Array, *, dtype: np.dtype) -> Array:
     # A failed model is not evaluated, since every point would climb the whole ladder.
-    return s.astype(dtype).ravel() + jnp.where(status == 0, 0, jnp.nan)
+    return s.astype(dtype).ravel() + xp.where(status == 0, 0, xp.nan)
 
 
 @kernel
@@ -108,14 +108,14 @@ def _finish(
     s: Array, G: Array, error: Array | None, status: Array, *, shape: tuple[int, ...]
 ) -> tuple[Array, Array, Array]:
     # jω at infinite ω is often written as NaN + j∞.
-    undefined = (jnp.isnan(s) & ~jnp.isinf(s)) | (status != 0)
+    undefined = (xp.isnan(s) & ~xp.isinf(s)) | (status != 0)
     status = first_failure(
         (status != 0, status),
         (undefined.any(), Status.NOT_FINITE),
-        (jnp.isnan(G).any(), Status.SINGULAR_PENCIL),
+        (xp.isnan(G).any(), Status.SINGULAR_PENCIL),
     )
-    spoil = jnp.where(undefined, jnp.nan, jnp.zeros_like(s.real))
-    G = G + jax.lax.complex(spoil, spoil)[:, None, None]
+    spoil = xp.where(undefined, xp.nan, xp.zeros_like(s.real))
+    G = G + lax.complex(spoil, spoil)[:, None, None]
     error = spoil if error is None else error + spoil
     return G.reshape(*shape, *G.shape[1:]), error.reshape(shape), status
 
@@ -174,6 +174,7 @@ def raise_for_reduction(status: Array, where: str) -> None:
     raise_if_failed(status, where, SINGULAR_E="give Arnoldi a shift")
 
 
+@entry
 def transfer_matrix(
     A: MatrixLike,
     B: MatrixLike,

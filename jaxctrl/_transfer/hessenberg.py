@@ -1,9 +1,9 @@
 """G(s) from a Hessenberg form, in O(n²) a point, checked by its residual."""
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._core.backend import xp
 from .._core.loops import chunk_size
 from .._linalg.basics import adjoint, apply
 from .._linalg.hessenberg import reduce_to_hessenberg
@@ -39,7 +39,7 @@ class HessenbergForm(eqx.Module):
         X = self.solve(s, B, flip)
         Y = self.solve(s, model.probes().T[:, :, None], not flip)
         error = residual_error(model, s, X, Y, B - model.times_pencil(s, X))
-        G = jnp.moveaxis(apply(model.C, X), -1, 0) + model.D
+        G = xp.moveaxis(apply(model.C, X), -1, 0) + model.D
         return G.mT if flip else G, relative(error, G)
 
 
@@ -50,10 +50,10 @@ def hessenberg_form(model: Model, shift: Array | None = None) -> HessenbergForm:
         # digits.
         order = block_order(model.A)
         H, Q = reduce_to_hessenberg(model.A[order][:, order])
-        Q = Q[jnp.argsort(order)]
+        Q = Q[xp.argsort(order)]
         return HessenbergForm(H, Q, adjoint(Q), None)
     shift = model.typical_shift() if shift is None else shift
-    inverse = jnp.linalg.inv(shift * model.E - model.A)
+    inverse = xp.linalg.inv(shift * model.E - model.A)
     H, Q = reduce_to_hessenberg(inverse @ model.E)
     return HessenbergForm(H, Q, adjoint(Q) @ inverse, shift)
 

@@ -8,12 +8,11 @@ the outputs, gives the adjoint states for an error bound, and an independent sec
 import functools
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
 from .._core import flow
+from .._core.backend import lax, xp
 from .._core.inputs import epsilon, tiny
 from .._core.loops import chunk_size, map_batch, map_chunks
 from .._linalg.basics import largest, reciprocal, scattered, size_of
@@ -27,7 +26,7 @@ def suits_hyman(model: Model) -> bool:
     """Whether its several reductions cost less than the pivoted sweeps that they save."""
     return (
         model.E is None
-        and not jnp.iscomplexobj(model.A)
+        and not xp.iscomplexobj(model.A)
         and len(model.A) >= 32
         and min(model.D.shape) <= 4
     )
@@ -40,12 +39,12 @@ def _sweep(M: Array, below: Array, s: Array) -> tuple[Array, Array]:
     width = -(-n // panels)
     pad = panels * width - n
     # The padding leads, and is reached only after the answer is complete.
-    M, below = jnp.pad(M, ((pad, 0), (pad, 0))), jnp.pad(below, (pad, 0), constant_values=1)
+    M, below = xp.pad(M, ((pad, 0), (pad, 0))), xp.pad(below, (pad, 0), constant_values=1)
     re, im = s.real, s.imag
 
     def panel(M: Array, state: tuple[Array, ...], start: Array) -> tuple[tuple, None]:
         sums, x, squares = state
-        columns = lax.dynamic_slice_in_dim(M, start, width, 1) * (start + jnp.arange(width) >= pad)
+        columns = lax.dynamic_slice_in_dim(M, start, width, 1) * (start + xp.arange(width) >= pad)
         own = lax.dynamic_slice_in_dim(columns, start, width)
 
         def row(state: tuple[Array, ...], step: tuple[Array, ...]) -> tuple[tuple, tuple]:
@@ -53,35 +52,33 @@ def _sweep(M: Array, below: Array, s: Array) -> tuple[Array, Array]:
             rows, x, old, scale, previous = state
             j, column, pivot = step
             rows = (rows + previous[:, None, None] * old) * scale
-            new = (
-                jnp.stack([re * x[0] - im * x[1], re * x[1] + im * x[0]]) - rows[j] - column[j] * x
-            )
-            scale = 1 / jnp.maximum(jnp.abs(new).max(0) / jnp.abs(pivot), 1)
+            new = xp.stack([re * x[0] - im * x[1], re * x[1] + im * x[0]]) - rows[j] - column[j] * x
+            scale = 1 / xp.maximum(xp.abs(new).max(0) / xp.abs(pivot), 1)
             idle = start + j < pad
-            scale = jnp.where(idle, 1, scale)
-            return (rows, jnp.where(idle, x, new * (scale / pivot)), x, scale, column), (x, scale)
+            scale = xp.where(idle, 1, scale)
+            return (rows, xp.where(idle, x, new * (scale / pivot)), x, scale, column), (x, scale)
 
-        first = lax.dynamic_slice_in_dim(sums, start, width), x, x, jnp.ones_like(re), 0 * own[0]
-        steps = jnp.arange(width), own.T, lax.dynamic_slice_in_dim(below, start, width)
+        first = lax.dynamic_slice_in_dim(sums, start, width), x, x, xp.ones_like(re), 0 * own[0]
+        steps = xp.arange(width), own.T, lax.dynamic_slice_in_dim(below, start, width)
         last, (X, scales) = flow.scan(row, first, steps, reverse=True, unroll=2)
-        total, scales = flow.scan(lambda a, b: (a * b, a * b), jnp.ones_like(re), scales)
-        X = X * scales[:, None] * (start + jnp.arange(width) >= pad)[:, None, None]
-        sums = sums * total + jnp.tensordot(columns, X, 1)
+        total, scales = flow.scan(lambda a, b: (a * b, a * b), xp.ones_like(re), scales)
+        X = X * scales[:, None] * (start + xp.arange(width) >= pad)[:, None, None]
+        sums = sums * total + xp.tensordot(columns, X, 1)
         return (sums, last[1], squares * total**2 + (X * X).sum((0, 1))), None
 
-    sums = jnp.zeros_like(re, shape=(len(M), 2, len(s)))
-    x, squares, end = jnp.stack([1 + 0 * re, 0 * re]), 0 * re, panels
+    sums = xp.zeros_like(re, shape=(len(M), 2, len(s)))
+    x, squares, end = xp.stack([1 + 0 * re, 0 * re]), 0 * re, panels
     # Rows that are done need no more sums, so the second half works on half of them.
     for first in (panels // 2, 0):
         rows = np.r_[: end * width, n + pad : len(M)]
-        sums = jnp.concatenate([sums[: end * width], sums[len(sums) - len(M) + n + pad :]])
-        step, starts = functools.partial(panel, M[rows]), width * jnp.arange(first, end)
+        sums = xp.concatenate([sums[: end * width], sums[len(sums) - len(M) + n + pad :]])
+        step, starts = functools.partial(panel, M[rows]), width * xp.arange(first, end)
         (sums, x, squares), end = (
             flow.scan(step, (sums, x, squares), starts, reverse=True)[0],
             first,
         )
     outputs, inverse = sums[len(sums) - len(M) + n + pad :], reciprocal(lax.complex(*x))
-    return (lax.complex(outputs[:, 0], outputs[:, 1]) * inverse).T, jnp.sqrt(squares) * jnp.abs(
+    return (lax.complex(outputs[:, 0], outputs[:, 1]) * inverse).T, xp.sqrt(squares) * xp.abs(
         inverse
     )
 
@@ -95,7 +92,7 @@ class HymanForm(eqx.Module):
 
     def solve(self, s: Array, rhs: Array, transpose: bool) -> Array:
         """It takes no other right-hand side, so `response` sends every solve to the next rung."""
-        return jnp.zeros_like(s, shape=(*rhs.shape[:2], len(s)))
+        return xp.zeros_like(s, shape=(*rhs.shape[:2], len(s)))
 
     def response(self, model: Model, s: Array, rtol: float) -> tuple[Array, Array, Array]:
         """G, its relative error, and that `solve` serves no point."""
@@ -107,25 +104,25 @@ class HymanForm(eqx.Module):
             )
 
         values, lengths = map_batch(one, (self.stacked, self.below))
-        G = jnp.moveaxis(values[:m], 0, -1)
+        G = xp.moveaxis(values[:m], 0, -1)
         disagreement = size_of(_mixture(p, s.real.dtype) @ G - values[m, :, :m]).sum(1)
         bounds = epsilon(s) * (self.size + size_of(s)) * lengths[:m] * lengths[m]
         # These forms mix modes that `Hessenberg` keeps apart, which shows first in a weak entry.
-        sizes = jnp.abs(G + (model.D.T if flip else model.D))
+        sizes = xp.abs(G + (model.D.T if flip else model.D))
         visible = sizes > rtol * sizes.max((1, 2), keepdims=True)
-        weak = jnp.where(visible, bounds.T[:, None] / sizes, 0).max((1, 2))
+        weak = xp.where(visible, bounds.T[:, None] / sizes, 0).max((1, 2))
         G, bound = (G.mT if flip else G) + model.D, bounds.sum(0)
         # Against the 2-norm of the largest entry, where `relative` takes only its larger part.
-        slack = largest(G, (1, 2)) / (jnp.abs(G).max((1, 2)) + tiny(s))
-        error = relative(jnp.maximum(bound, 4 * disagreement) * slack + tiny(s), G)
-        return G, jnp.maximum(error, weak / 20), jnp.zeros_like(error, bool)
+        slack = largest(G, (1, 2)) / (xp.abs(G).max((1, 2)) + tiny(s))
+        error = relative(xp.maximum(bound, 4 * disagreement) * slack + tiny(s), G)
+        return G, xp.maximum(error, weak / 20), xp.zeros_like(error, bool)
 
 
 def _is_wide(model: Model) -> bool:
     return len(model.C) < model.B.shape[1]
 
 
-def _mixture(p: int, dtype: jnp.dtype) -> Array:
+def _mixture(p: int, dtype: np.dtype) -> Array:
     weights = 3 + scattered((p,), dtype)
     return weights / weights.min()
 
@@ -134,19 +131,17 @@ def hyman_form(model: Model) -> HymanForm:
     """Reduce a real, dense model without E."""
     flip = _is_wide(model)
     A, B, C, _, _ = model.transposed() if flip else model
-    (n, m), size = B.shape, jnp.linalg.norm(A) / len(A) ** 0.5
-    starts = jnp.vstack([B.T, _mixture(len(C), A.dtype) @ C])
-    dual = jnp.pad(B.T, ((0, len(C) - m), (0, 0)))
+    (n, m), size = B.shape, xp.linalg.norm(A) / len(A) ** 0.5
+    starts = xp.vstack([B.T, _mixture(len(C), A.dtype) @ C])
+    dual = xp.pad(B.T, ((0, len(C) - m), (0, 0)))
 
     def reduce(k: Array) -> tuple[Array, Array]:
-        bordered = jnp.pad(
-            jnp.column_stack([starts[k], jnp.where(k < m, A, A.T)]), ((1, 0), (0, 0))
-        )
-        H, outputs = by_panels(bordered, jnp.pad(jnp.where(k < m, C, dual), ((0, 0), (1, 0))))
+        bordered = xp.pad(xp.column_stack([starts[k], xp.where(k < m, A, A.T)]), ((1, 0), (0, 0)))
+        H, outputs = by_panels(bordered, xp.pad(xp.where(k < m, C, dual), ((0, 0), (1, 0))))
         # A zero would stop the recurrence, and this much is within the reduction's own error.
-        floor = jnp.where(jnp.arange(n) > 0, epsilon(A) * size / 4, 0) + tiny(A) ** 0.5
-        below = jnp.diagonal(H, -1)
-        return jnp.vstack([H[1:], outputs])[:, 1:], jnp.where(jnp.abs(below) < floor, floor, below)
+        floor = xp.where(xp.arange(n) > 0, epsilon(A) * size / 4, 0) + tiny(A) ** 0.5
+        below = xp.diagonal(H, -1)
+        return xp.vstack([H[1:], outputs])[:, 1:], xp.where(xp.abs(below) < floor, floor, below)
 
-    stacked, below = map_batch(reduce, jnp.arange(m + 1))
+    stacked, below = map_batch(reduce, xp.arange(m + 1))
     return HymanForm(stacked, below, size)

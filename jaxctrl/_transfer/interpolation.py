@@ -5,12 +5,12 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._core.backend import xp
+from .._core.executor import kernel
 from .._core.loops import update_where
-from .._core.tracing import kernel
 from .._linalg.basics import apply, largest, power_of_two
 from .direct import direct_solve
 from .hessenberg import hessenberg_form
@@ -26,10 +26,10 @@ _SUSPECTS = 3  # If the worst so many points are already right, the round ends.
 def _with_sketch(small: Model, sketch: Array) -> tuple[Model, Array]:
     """The model with the sketches as further outputs, too faint to affect its error checks."""
     m = small.B.shape[1]
-    rows = jnp.vstack(jnp.split(sketch[:, m:], 2, 1))
+    rows = xp.vstack(xp.split(sketch[:, m:], 2, 1))
     scales = 2.0**-40 * power_of_two(largest(small.C)) / power_of_two(largest(rows, 1, True))
-    D = jnp.pad(small.D, ((0, len(rows)), (0, 0)))
-    return small._replace(C=jnp.vstack([small.C, scales * rows]), D=D), scales
+    D = xp.pad(small.D, ((0, len(rows)), (0, 0)))
+    return small._replace(C=xp.vstack([small.C, scales * rows]), D=D), scales
 
 
 @kernel
@@ -51,7 +51,7 @@ def _by_hessenberg(form: Any, model: Model, s: Array, failed: Array, old: tuple)
 def _by_lu(model: Model, s: Array, failed: Array, G: Array) -> Array:
     def solve(s: Array) -> Array:
         X = direct_solve(model, s, model.B[:, :, None])
-        return jnp.moveaxis(apply(model.C, X), -1, 0) + model.D
+        return xp.moveaxis(apply(model.C, X), -1, 0) + model.D
 
     return update_where(failed, solve, s, G, 1)
 

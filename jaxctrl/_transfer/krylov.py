@@ -1,12 +1,12 @@
 """G(s) column by column from Arnoldi's process: g(s) ≈ CV(sI - H)⁻¹‖b‖e₁."""
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
-from .._core.tracing import frozen, kernel
+from .._core import flow
+from .._core.backend import lax, xp
+from .._core.executor import kernel
+from .._core.tracing import frozen
 from .._linalg.arnoldi import krylov_basis
 from .._linalg.basics import apply, safe_norm
 from .._linalg.resolvent import mass_inverse, resolvent
@@ -39,14 +39,14 @@ def _response(form: KrylovForm, s: Array, *, rtol: float, estimate: bool) -> tup
         y = ladder.solve(small, points, None, small.B[:, :, None], False) if estimate else None
         return G[:, :, 0], error, y
 
-    G, error, y = jax.vmap(column, out_axes=-1)(form.columns)
+    G, error, y = flow.vmap(column, out_axes=-1)(form.columns)
     error = error.max(-1)
     if y is not None:
         # The state's relative error is taken to be the relative residual of its equation.
-        stretch = 1 if form.shift is None else jnp.abs(s - form.shift)[:, None]
-        lost = stretch * form.leak * jnp.abs(y[-1, 0]) * jnp.linalg.norm(y[:, 0], axis=0)
-        lost = jnp.where((form.leak == 0) | jnp.isinf(s)[:, None], 0, lost).sum(-1)
-        error += jnp.where(lost == 0, 0, relative(lost, G))
+        stretch = 1 if form.shift is None else xp.abs(s - form.shift)[:, None]
+        lost = stretch * form.leak * xp.abs(y[-1, 0]) * xp.linalg.norm(y[:, 0], axis=0)
+        lost = xp.where((form.leak == 0) | xp.isinf(s)[:, None], 0, lost).sum(-1)
+        error += xp.where(lost == 0, 0, relative(lost, G))
     return G, frozen(error)
 
 
@@ -65,7 +65,7 @@ def krylov_form(model: Model, steps: int, shift: Array | None) -> KrylovForm:
         return inverse(apply(A, v) if shift is None else model.times_E(v))
 
     def project(b: Array, d: Array) -> tuple[Model, Array]:
-        b = inverse(b.astype(A.dtype if shift is None else jnp.result_type(A.dtype, shift)))
+        b = inverse(b.astype(A.dtype if shift is None else xp.result_type(A.dtype, shift)))
         # Restarting at a breakdown leaves the value exact, and gives the derivative room to leave
         # the invariant space, as it does for every nearby model.
         V, images, size = krylov_basis(matvec, b, steps, restart=True)
@@ -74,16 +74,16 @@ def krylov_form(model: Model, steps: int, shift: Array | None) -> KrylovForm:
             images = lax.map(matvec, V)
         H = V.conj() @ images.T
         # The entries that vanish in theory keep their derivative, but not their rounding error.
-        index = jnp.arange(steps)
+        index = xp.arange(steps)
         vanish = (index[:, None] > index + 1) | ((index[:, None] >= size) & (index < size))
-        H, rhs = H - frozen(jnp.where(vanish, H, 0)), V.conj() @ b
-        rhs = (rhs - frozen(jnp.where(index > 0, rhs, 0)))[:, None]
+        H, rhs = H - frozen(xp.where(vanish, H, 0)), V.conj() @ b
+        rhs = (rhs - frozen(xp.where(index > 0, rhs, 0)))[:, None]
         leak = safe_norm(frozen(images[-1] - H[:, -1] @ V))
-        leak = jnp.where((size < steps) | complete, 0, leak * safe_norm(C) / jnp.abs(rhs[0, 0]))
+        leak = xp.where((size < steps) | complete, 0, leak * safe_norm(C) / xp.abs(rhs[0, 0]))
         leak = frozen(leak)
         output, d = C @ V.T, d[:, None].astype(H.dtype)
         if shift is None:
             return Model(H, rhs, output, d, None), leak
-        return Model(shift * H - jnp.eye(steps, dtype=H.dtype), rhs, output, d, H), leak
+        return Model(shift * H - xp.eye(steps, dtype=H.dtype), rhs, output, d, H), leak
 
-    return KrylovForm(*jax.vmap(project, in_axes=1)(B, D), shift)
+    return KrylovForm(*flow.vmap(project, in_axes=1)(B, D), shift)

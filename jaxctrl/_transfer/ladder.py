@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
+from .._core.backend import xp
+from .._core.executor import kernel
 from .._core.inputs import epsilon
 from .._core.loops import map_chunks, update_where, when
-from .._core.tracing import frozen, is_concrete, kernel
+from .._core.tracing import frozen, is_concrete
 from .._linalg.basics import largest
 from .direct import direct_chunk, direct_response, direct_solve, limit_response
 from .hessenberg import HessenbergForm, hessenberg_chunk, hessenberg_form
@@ -81,7 +82,7 @@ class Ladder(eqx.Module):
         if self.hessenberg is not None or not self.falls_to_hessenberg(rung.shape[0]):
             return self
         shapes = jax.eval_shape(hessenberg_form, model)
-        blank = jax.tree.map(lambda x: jnp.zeros_like(model.A, x.dtype, x.shape), shapes)
+        blank = jax.tree.map(lambda x: xp.zeros_like(model.A, x.dtype, x.shape), shapes)
         needed = (rung == int(Rung.HESSENBERG)).any()
         form = when(needed, lambda model, _: hessenberg_form(model), model, blank)
         return Ladder(self.fast, form, self.first, self.rtol)
@@ -100,7 +101,7 @@ class Ladder(eqx.Module):
         if form is not None and self.rtol < math.inf:
             redo = functools.partial(_solve_again, transpose)
             X = when((rung > int(self.first)).any(), redo, (self, model, s, rung, rhs), X)
-        return jnp.where(rung == int(Rung.LIMIT), 0, X)
+        return xp.where(rung == int(Rung.LIMIT), 0, X)
 
 
 def make_ladder(
@@ -125,46 +126,46 @@ def _solve_again(transpose: bool, operands: tuple, X: Array) -> Array:
     by_lu = (rung > int(ladder.first)) & (rung < int(Rung.LIMIT))
     if ladder.fast is not None and ladder.hessenberg is not None:
         wanted = rung == int(Rung.HESSENBERG)
-        X = jnp.where(wanted, ladder.hessenberg.solve(s, rhs, transpose), X)
+        X = xp.where(wanted, ladder.hessenberg.solve(s, rhs, transpose), X)
         by_lu &= ~wanted
     model = model.transposed() if transpose else model
 
     def solve(index: Array) -> Array:
         part = rhs if rhs.shape[-1] == 1 else rhs[:, :, index]
-        return jnp.moveaxis(direct_solve(model, s[index], part), -1, 0)
+        return xp.moveaxis(direct_solve(model, s[index], part), -1, 0)
 
-    X = update_where(by_lu, solve, jnp.arange(len(s)), jnp.moveaxis(X, -1, 0), direct_chunk(model))
-    return jnp.moveaxis(X, 0, -1)
+    X = update_where(by_lu, solve, xp.arange(len(s)), xp.moveaxis(X, -1, 0), direct_chunk(model))
+    return xp.moveaxis(X, 0, -1)
 
 
 def _by_hessenberg(form: HessenbergForm, model: Model, s: Array) -> Points:
     G, error = form.response(model, s)
-    return Points(G, error, jnp.full_like(s, int(Rung.HESSENBERG), jnp.int32))
+    return Points(G, error, xp.full_like(s, int(Rung.HESSENBERG), xp.int32))
 
 
 def _by_lu(model: Model, s: Array) -> Points:
     G, error, suspect = direct_response(model, s)
-    return Points(G, error, suspect.astype(jnp.int32) + int(Rung.DIRECT))
+    return Points(G, error, suspect.astype(xp.int32) + int(Rung.DIRECT))
 
 
 @kernel
 def _first_pass(ladder: Ladder, model: Model, s: Array) -> tuple[Points, Array]:
-    finite = jnp.isfinite(s)
-    near = jnp.where(finite, s, 1j)
+    finite = xp.isfinite(s)
+    near = xp.where(finite, s, 1j)
     if ladder.fast is not None:
         G, error, solvable = ladder.fast.response(model, near, ladder.rtol)
-        rung = (~solvable).astype(jnp.int32)
+        rung = (~solvable).astype(xp.int32)
     elif ladder.hessenberg is not None:
         sweep = functools.partial(_by_hessenberg, ladder.hessenberg, model)
         G, error, rung = map_chunks(sweep, near, hessenberg_chunk(model))
     else:
         G, error, rung = map_chunks(functools.partial(_by_lu, model), near, direct_chunk(model))
     # Without E the value at infinity is D; with it, the last rung takes the limit.
-    limit = jnp.isinf(s) & (model.E is not None)
+    limit = xp.isinf(s) & (model.E is not None)
     points = Points(
-        jnp.where(finite[:, None, None], G, jnp.where(limit[:, None, None], jnp.nan, model.D)),
-        jnp.where(finite, error, 0),
-        jnp.where(limit, int(Rung.LIMIT), jnp.where(finite, rung, int(ladder.first))),
+        xp.where(finite[:, None, None], G, xp.where(limit[:, None, None], xp.nan, model.D)),
+        xp.where(finite, error, 0),
+        xp.where(limit, int(Rung.LIMIT), xp.where(finite, rung, int(ladder.first))),
     )
     return points, (ladder.failed(points) | (points.rung == int(Rung.LIMIT))).any()
 
@@ -181,9 +182,9 @@ def _redo_by_blocks(ladder: Ladder, model: Model, s: Array, points: Points) -> P
     G, error, _ = fraction_form(model).response(model, s, ladder.rtol)
     better = ladder.failed(points) & (error <= ladder.rtol)
     return Points(
-        jnp.where(better[:, None, None], G, points.G),
-        jnp.where(better, error, points.error),
-        jnp.where(better, int(Rung.HESSENBERG), points.rung),
+        xp.where(better[:, None, None], G, points.G),
+        xp.where(better, error, points.error),
+        xp.where(better, int(Rung.HESSENBERG), points.rung),
     )
 
 
@@ -198,16 +199,16 @@ def _redo_by_limit(singular: Array, model: Model, s: Array, points: Points) -> P
         s, old = given
         G, order = limit_response(model, s)
         # Singular in norm may be regular entry by entry, and then the solve has digits to show it.
-        gap, solved = largest(G - old.G, (1, 2)), jnp.isfinite(old.G).all((1, 2))
+        gap, solved = largest(G - old.G, (1, 2)), xp.isfinite(old.G).all((1, 2))
         refuted = (old.error < 0.25) & ~(gap <= 4 * old.error * largest(old.G, (1, 2)))
         keep = solved & ((order == 0) | refuted)
-        doubt = jnp.where(solved & (gap < jnp.inf), jnp.minimum(old.error, relative(gap, G)), 0)
-        error = jnp.maximum(doubt, 20 * len(model.A) * epsilon(s))
-        error = jnp.where(jnp.isnan(G).any((1, 2)), jnp.inf, error)
+        doubt = xp.where(solved & (gap < xp.inf), xp.minimum(old.error, relative(gap, G)), 0)
+        error = xp.maximum(doubt, 20 * len(model.A) * epsilon(s))
+        error = xp.where(xp.isnan(G).any((1, 2)), xp.inf, error)
         return Points(
-            jnp.where(keep[:, None, None], old.G, G),
-            jnp.where(keep, old.error, error),
-            jnp.where(keep, int(Rung.DIRECT), old.rung),
+            xp.where(keep[:, None, None], old.G, G),
+            xp.where(keep, old.error, error),
+            xp.where(keep, int(Rung.DIRECT), old.rung),
         )
 
     return update_where(singular, limit, (s, points), points, 1)

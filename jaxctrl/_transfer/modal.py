@@ -7,11 +7,10 @@ A descriptor model is diagonalised through (σE - A)⁻¹E, and then dᵢ = 1/(e
 """
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
+from .._core.backend import lax, xp
 from .._core.inputs import epsilon, tiny
 from .._core.loops import chunk_size, map_chunks
 from .._linalg.basics import apply, largest, reciprocal, size_of
@@ -50,7 +49,7 @@ class ModalForm(eqx.Module):
             residues = (self.c.T[:, :, None] * self.b[:, None, :]).reshape(n, p * m)
             slope = residues if self.e is None else residues * self.e.conj()[:, None]
             offset = residues * self.a.conj()[:, None]
-            table = jnp.hstack([slope.real, slope.imag, offset.real, offset.imag, table])
+            table = xp.hstack([slope.real, slope.imag, offset.real, offset.imag, table])
 
         def chunk(s: Array) -> tuple[Array, Array | None]:
             gap = self._denominators(s)
@@ -71,10 +70,10 @@ class ModalForm(eqx.Module):
         error = stretch * bounds[:, 3:].min(1) + size * bounds[:, 0] + bounds[:, 1]
         error += tiny(s) * n * (1 + size)
         # The bound is of first order: it needs each pole's error to be small against its distance.
-        drift = stretch * jnp.sqrt(bounds[:, 2])
+        drift = stretch * xp.sqrt(bounds[:, 2])
         reach = size * (1 if self.e is None else largest(self.e)) + largest(self.a)
         valid = (drift < 0.1) & (reach < np.finfo(s.dtype).max ** 0.5 / 8)
-        error = jnp.where(valid, relative(error, G), jnp.inf)
+        error = xp.where(valid, relative(error, G), xp.inf)
         return G, error, (drift <= 10 * rtol) & (epsilon(s) * self.condition <= rtol / 10)
 
     def solve(self, s: Array, rhs: Array, transpose: bool) -> Array:
@@ -82,7 +81,7 @@ class ModalForm(eqx.Module):
         left, right = (self.W.T, self.V.T) if transpose else (self.V, self.W)
         d = reciprocal(self._denominators(s).T)[:, None, :]
         z = apply(right, rhs)
-        if jnp.iscomplexobj(self.V):
+        if xp.iscomplexobj(self.V):
             return apply(left, d * z)
         twin = d[self.partner]
         cross = (0.5j if transpose else -0.5j) * (d - twin)
@@ -95,28 +94,28 @@ def modal_form(model: Model, native_only: bool, shift: Array | None = None) -> M
     n, eps = A.shape[0], epsilon(A)
     shift = None if E is None else model.typical_shift() if shift is None else shift
     K = None if E is None else shift * E - A
-    values, V, partner = real_eigenbasis(A if K is None else jnp.linalg.solve(K, E), native_only)
+    values, V, partner = real_eigenbasis(A if K is None else xp.linalg.solve(K, E), native_only)
     KV = V if K is None else K @ V
-    W = jnp.linalg.inv(KV)
+    W = xp.linalg.inv(KV)
     b, c = W @ B, C @ V
     target = A if E is None else E
-    if jnp.iscomplexobj(A):
+    if xp.iscomplexobj(A):
         residual = target @ V - KV * values
     else:
         residual = target @ V - KV * values.real + KV[:, partner] * values.imag
 
     def paired(x: Array) -> Array:
-        return jnp.where((partner == jnp.arange(n))[:, None], x, x + x[partner])
+        return xp.where((partner == xp.arange(n))[:, None], x, x + x[partner])
 
     size_V, size_W, size_KV = size_of(V), size_of(W), size_of(KV)
-    modulus = jnp.abs(values)
+    modulus = xp.abs(values)
     b_error = size_W @ (size_of(B - KV @ b) + eps / 2 * size_KV @ size_of(b)).sum(1, keepdims=True)
     c_error = eps / 2 * (size_of(C).sum(0) @ size_V)[:, None]
-    if not jnp.iscomplexobj(A):
+    if not xp.iscomplexobj(A):
         b, c = (b - 1j * b[partner]) / 2, c + 1j * c[:, partner]
-    b_size, c_size = jnp.abs(b).sum(1), jnp.abs(c).sum(0)
+    b_size, c_size = xp.abs(b).sum(1), xp.abs(c).sum(0)
     e, a = (None, values) if shift is None else (values, shift * values - 1)
-    e_size, a_size = jnp.ones_like(modulus) if e is None else modulus, jnp.abs(a)
+    e_size, a_size = xp.ones_like(modulus) if e is None else modulus, xp.abs(a)
 
     # To first order the error is below Σᵢⱼ |cᵢdᵢ| Fᵢⱼ |bⱼdⱼ| with F = |W residual|. For any t > 0,
     # 2|dᵢdⱼ| ≤ qᵢ tⱼ/tᵢ + qⱼ tᵢ/tⱼ makes that linear in q, and is tight where t resembles |d|.
@@ -125,7 +124,7 @@ def modal_form(model: Model, native_only: bool, shift: Array | None = None) -> M
     # The residual is itself rounded, and in a small model may come out as zero by chance.
     noise = eps / (2 * n)
     size_target = size_of(target)
-    right = paired(jnp.hstack([t * b_size[:, None], jnp.ones_like(t[:, :1])]))
+    right = paired(xp.hstack([t * b_size[:, None], xp.ones_like(t[:, :1])]))
     right = paired(F @ right + noise * size_W @ (size_target @ (size_V @ right))) / 2
     left = paired(t * c_size[:, None]).T
     left = paired((left @ F + noise * ((left @ size_W) @ size_target) @ size_V).T) / 2
@@ -134,7 +133,7 @@ def modal_form(model: Model, native_only: bool, shift: Array | None = None) -> M
     linear = c_size * paired(b_error)[:, 0] + b_size * paired(c_error)[:, 0]
     linear += 4 * eps * b_size * c_size
     drift = (right[:, -1] + eps * modulus) ** 2
-    bounds = jnp.column_stack([linear * e_size, linear * a_size, drift, quadratic])
+    bounds = xp.column_stack([linear * e_size, linear * a_size, drift, quadratic])
     condition = (size_W.sum(1) * size_KV.max(0)).max()
     return ModalForm(V, W, partner, e, a, b, c, shift, bounds, condition)
 
@@ -142,9 +141,9 @@ def modal_form(model: Model, native_only: bool, shift: Array | None = None) -> M
 def _profiles(e_size: Array, a_size: Array, from_one: Array) -> Array:
     """Rough shapes of |d|: at frequencies across the spectrum, and near z = 1 for discrete time."""
     speed = a_size / e_size
-    usable = (speed > 0) & (speed < jnp.inf)
-    high = jnp.where(usable.any(), jnp.where(usable, speed, 0).max(), 1)
-    low = jnp.maximum(jnp.where(usable, speed, high).min(), high * epsilon(high))
+    usable = (speed > 0) & (speed < xp.inf)
+    high = xp.where(usable.any(), xp.where(usable, speed, 0).max(), 1)
+    low = xp.maximum(xp.where(usable, speed, high).min(), high * epsilon(high))
     omega = low * (high / low) ** np.linspace(0, 1, _SCALES, dtype=high.dtype)
     distance = a_size[:, None] + omega * e_size[:, None]
-    return 1 / jnp.column_stack([distance, jnp.abs(from_one) + epsilon(high) ** 0.5 * e_size])
+    return 1 / xp.column_stack([distance, xp.abs(from_one) + epsilon(high) ** 0.5 * e_size])

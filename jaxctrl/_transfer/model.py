@@ -2,11 +2,11 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Float
 
+from .._core.backend import xp
 from .._core.inputs import (
     MatrixLike,
     as_2d,
@@ -20,9 +20,10 @@ from .._core.inputs import (
     tiny,
 )
 from .._core.matrix_free import MatrixFree
+from .._core.sparse import transposed
 from .._core.tracing import frozen
 from .._linalg.balance import canonical_scaling, pencil_scaling, similar, state_scaling
-from .._linalg.basics import apply, flipped, largest, scattered, size_of
+from .._linalg.basics import apply, largest, scattered, size_of
 
 
 class Model(NamedTuple):
@@ -40,7 +41,7 @@ class Model(NamedTuple):
 
     def transposed(self) -> "Model":
         """The model of G(s)ᵀ."""
-        return Model(self.A.T, self.C.T, self.B.T, self.D.T, flipped(self.E))
+        return Model(transposed(self.A), self.C.T, self.B.T, self.D.T, transposed(self.E))
 
     def dense(self) -> "Model":
         E = None if self.E is None else densify("E", self.E)
@@ -77,7 +78,7 @@ class Model(NamedTuple):
     def typical_shift(self) -> Array:
         """A real point on the scale of the spectrum, and unlikely to be a pole."""
         a, e = frozen((size_of(self.A).sum(), size_of(self.E).sum()))
-        return 0.7390851 * jnp.where((a > 0) & (e > 0), a / e, 1)
+        return 0.7390851 * xp.where((a > 0) & (e > 0), a / e, 1)
 
 
 def make_model(A: MatrixLike, B: MatrixLike, C: MatrixLike, D: MatrixLike, E: MatrixLike) -> Model:
@@ -98,7 +99,7 @@ def make_model(A: MatrixLike, B: MatrixLike, C: MatrixLike, D: MatrixLike, E: Ma
     check_shape("C", C, (None, n), A=A)
     shape = C.shape[0], B.shape[1]
     if D is None:
-        D = jnp.zeros(shape, A.dtype)
+        D = xp.zeros(shape, A.dtype)
     elif D.ndim == 1 and 1 in shape and D.size == np.prod(shape):
         D = D.reshape(shape)
     check_shape("D", D, shape, B=B, C=C)
@@ -112,8 +113,8 @@ def make_model(A: MatrixLike, B: MatrixLike, C: MatrixLike, D: MatrixLike, E: Ma
 def relative(error: Float[Array, " k"], G: Array) -> Float[Array, " k"]:
     """An absolute error over the size of G at each point; infinite where either is not finite."""
     size = largest(G, (1, 2))
-    ratio = jnp.where(error == 0, 0, error / (size + tiny(size))) + epsilon(size)
-    return jnp.where(jnp.isfinite(G).all((1, 2)) & ~jnp.isnan(ratio), ratio, jnp.inf)
+    ratio = xp.where(error == 0, 0, error / (size + tiny(size))) + epsilon(size)
+    return xp.where(xp.isfinite(G).all((1, 2)) & ~xp.isnan(ratio), ratio, xp.inf)
 
 
 def residual_error(model: Model, s: Array, X: Array, Y: Array, residual: Array) -> Array:

@@ -6,12 +6,11 @@ times n running products. A descriptor model is treated through (σE - A)⁻¹E 
 """
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
 from .._core import flow
+from .._core.backend import lax, xp
 from .._core.inputs import epsilon, tiny
 from .._core.loops import chunk_size, map_chunks
 from .._linalg.basics import power_of_two, reciprocal, size_of
@@ -45,27 +44,27 @@ class FractionForm(eqx.Module):
 
         def chunk(z: Array) -> tuple[Array, Array, Array]:
             phi = _products(self.poles, self.unit, self.fresh, z)
-            parts = jnp.concatenate([phi.real, phi.imag]).T @ self.residues
+            parts = xp.concatenate([phi.real, phi.imag]).T @ self.residues
             squares = phi.real**2 + phi.imag**2
             return parts, squares.T @ self.bounds[:, 1:], size_of(phi).T @ self.bounds[:, 0]
 
         parts, quadratic, linear = map_chunks(chunk, z, chunk_size(len(self.poles), 2**16))
-        G = lax.complex(*jnp.split(parts, 2, 1)).reshape(-1, *model.D.shape)
+        G = lax.complex(*xp.split(parts, 2, 1)).reshape(-1, *model.D.shape)
         error = quadratic[:, 1:].min(1) + linear + tiny(s) ** 0.5 * self.bounds.max()
         if shift is not None:
             G, error = G * z[:, None, None], error * size_of(z)
-        G, drift = G + model.D, jnp.sqrt(quadratic[:, 0])
-        error = jnp.where(drift < 0.1, relative(error, G), jnp.inf)
+        G, drift = G + model.D, xp.sqrt(quadratic[:, 0])
+        error = xp.where(drift < 0.1, relative(error, G), xp.inf)
         return G, error, (drift <= 10 * rtol) & (epsilon(s) * self.condition <= rtol / 10)
 
 
 def _products(poles: Array, unit: Array, fresh: Array, z: Array) -> Array:
     def step(phi: Array, term: tuple[Array, ...]) -> tuple[Array, Array]:
         pole, unit, fresh = term
-        phi = jnp.where(fresh, 1, phi * unit) * reciprocal(z - pole)
+        phi = xp.where(fresh, 1, phi * unit) * reciprocal(z - pole)
         return phi, phi
 
-    return flow.scan(step, jnp.ones_like(z), (poles, unit, fresh))[1]
+    return flow.scan(step, xp.ones_like(z), (poles, unit, fresh))[1]
 
 
 def fraction_form(model: Model) -> FractionForm:
@@ -74,59 +73,59 @@ def fraction_form(model: Model) -> FractionForm:
     n, eps, shift, inverse = len(A), epsilon(A), None, None
     if E is not None:
         shift = model.typical_shift()
-        inverse = jnp.linalg.inv(shift * E - A)
+        inverse = xp.linalg.inv(shift * E - A)
     M = A if inverse is None else inverse @ E
     form = decouple(*to_complex_schur(*reduce_to_schur(M)), _BOUND)
     D, V, W, labels = form
     W, KV = (W, V) if inverse is None else (W @ inverse, (shift * E - A) @ V)
     target, size_W = A if E is None else E, size_of(W)
-    b, c, poles, same = W @ B, C @ V, jnp.diagonal(D), form.same
-    fresh, index = jnp.diff(labels, prepend=-1) > 0, jnp.arange(n)
+    b, c, poles, same = W @ B, C @ V, xp.diagonal(D), form.same
+    fresh, index = xp.diff(labels, prepend=-1) > 0, xp.arange(n)
     F = size_of(W @ (target @ V - KV @ D)) + eps * size_of(D)
     F += eps / (2 * n) * size_W @ (size_of(target) @ size_of(V))
     b_error = size_W @ (size_of(B - KV @ b) + eps / 2 * size_of(KV) @ size_of(b)).sum(1)
     c_error = eps / 2 * size_of(C).sum(0) @ size_of(V)
 
     # Each block's units make its products neither overflow nor vanish.
-    spread = jnp.where(same, size_of(poles[:, None] - poles) + size_of(jnp.triu(D, 1)), 0).max(1)
-    unit = power_of_two(jnp.where(same, spread, 0).max(1))
-    first = jnp.searchsorted(labels, labels)
+    spread = xp.where(same, size_of(poles[:, None] - poles) + size_of(xp.triu(D, 1)), 0).max(1)
+    unit = power_of_two(xp.where(same, spread, 0).max(1))
+    first = xp.searchsorted(labels, labels)
     place = index - first
 
     def term(state: tuple[Array, ...]) -> tuple[Array, ...]:
         """Term k of every block. x and y are the products with b and c, and u is x's error."""
         k, x, y, u, residues, right, left, linear = state
         here = same & (place == k)[:, None]
-        sums = jnp.zeros_like(residues).at[first].add(c.T[:, :, None] * x[:, None])
-        residues += jnp.where((place == k)[:, None, None], sums[first], 0)
+        sums = xp.zeros_like(residues).at[first].add(c.T[:, :, None] * x[:, None])
+        residues += xp.where((place == k)[:, None, None], sums[first], 0)
         right += here * size_of(x).sum(1)
         left += here * size_of(y).sum(0)
         slack = u * size_of(c).sum(0) + size_of(x).sum(1) * c_error + size_of(y).sum(0) * b_error
         linear += here @ slack
-        N = (D - jnp.diag(poles[jnp.minimum(first + k, n - 1)])) / unit[:, None]
+        N = (D - xp.diag(poles[xp.minimum(first + k, n - 1)])) / unit[:, None]
         # Past a block's last term the products are zero.
         alive = (same & (place > k)).any(1)
-        N = jnp.where(alive[:, None], N, 0)
+        N = xp.where(alive[:, None], N, 0)
         u = size_of(N) @ (u + 2 * eps * size_of(x).sum(1))
         return k + 1, N @ x, y @ N, u, residues, right, left, linear
 
-    zero, square = jnp.zeros_like(b_error), jnp.zeros_like(F)
-    empty = jnp.zeros_like(b, shape=(n, *model.D.shape))
-    start = jnp.zeros((), jnp.int32), b, c, 4 * eps * size_of(b).sum(1), empty, square, square, zero
+    zero, square = xp.zeros_like(b_error), xp.zeros_like(F)
+    empty = xp.zeros_like(b, shape=(n, *model.D.shape))
+    start = xp.zeros((), xp.int32), b, c, 4 * eps * size_of(b).sum(1), empty, square, square, zero
     *_, residues, right, left, linear = flow.while_loop(lambda x: x[0] <= place.max(), term, start)
 
     # To first order the error is below Σᵢⱼ |φᵢ| Hᵢⱼ |φⱼ|, which is bounded as for the modal form.
     H = left @ F @ right.T
-    speeds = jnp.abs(poles)
-    high = jnp.where(speeds.max() > 0, speeds.max(), 1)
-    low = jnp.maximum(jnp.where(speeds > 0, speeds, high).min(), eps * high)
+    speeds = xp.abs(poles)
+    high = xp.where(speeds.max() > 0, speeds.max(), 1)
+    low = xp.maximum(xp.where(speeds > 0, speeds, high).min(), eps * high)
     omega = low * (high / low) ** np.linspace(0, 1, _SCALES, dtype=high.dtype)
-    t = jnp.abs(_products(-speeds + 0j, unit, fresh, omega.astype(poles.dtype)))
-    t = jnp.clip(t, tiny(A) ** 0.3, tiny(A) ** -0.3)
+    t = xp.abs(_products(-speeds + 0j, unit, fresh, omega.astype(poles.dtype)))
+    t = xp.clip(t, tiny(A) ** 0.3, tiny(A) ** -0.3)
     quadratic = (H + H.T) @ t / (2 * t)
-    drift = jnp.where(same, F.sum(1), 0).max(1) ** 2
+    drift = xp.where(same, F.sum(1), 0).max(1) ** 2
     residues = residues.reshape(n, -1)
-    table = jnp.block([[residues.real, residues.imag], [-residues.imag, residues.real]])
-    bounds = jnp.column_stack([linear, drift, quadratic])
+    table = xp.block([[residues.real, residues.imag], [-residues.imag, residues.real]])
+    bounds = xp.column_stack([linear, drift, quadratic])
     solver = HessenbergForm(D, V, W, shift)
     return FractionForm(solver, poles, unit, fresh, table, bounds, form.condition)

@@ -7,20 +7,19 @@ import functools
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array
 
 from .._core import flow
+from .._core.backend import lax, sla, xp
+from .._core.derivatives import custom_jvp
 from .._core.inputs import epsilon, tiny
 from .._core.loops import chunk_size, map_chunks, update_where, when
 from .._core.tracing import frozen, numerics
 from .._linalg.basics import apply, largest, scattered
 from .._linalg.level_set import bilinear, level_eigenvalues
 from .._linalg.schur import eigenvalues
-from .._linalg.singular import largest_singular_value
+from .._linalg.singular import largest_singular_value, with_slope
 from .._linalg.spectrum import stability_margins
 from .direct import direct_chunk
 from .hessenberg import HessenbergForm, hessenberg_chunk, hessenberg_form
@@ -41,36 +40,36 @@ class Peak(NamedTuple):
 
 
 def boundary_point(omega: Array, discrete: bool) -> Array:
-    return jnp.exp(1j * omega) if discrete else 1j * omega
+    return xp.exp(1j * omega) if discrete else 1j * omega
 
 
 def response_at(model: Model, s: Array) -> Array:
     """G at one point, by LU; differentiable."""
-    M = s * jnp.eye(len(model.A), dtype=s.dtype) - model.A
-    return model.C @ jnp.linalg.solve(M, model.B.astype(s.dtype)) + model.D
+    M = s * xp.eye(len(model.A), dtype=s.dtype) - model.A
+    return model.C @ xp.linalg.solve(M, model.B.astype(s.dtype)) + model.D
 
 
 def gain_at(model: Model, omega: Array, discrete: bool) -> Array:
     """The largest singular value at one frequency, which may be infinite; differentiable."""
-    far = jnp.isinf(omega)
-    G = response_at(model, boundary_point(jnp.where(far, 0.7390851, omega), discrete))
-    return largest_singular_value(jnp.where(far, model.D, G))
+    far = xp.isinf(omega)
+    G = response_at(model, boundary_point(xp.where(far, 0.7390851, omega), discrete))
+    return largest_singular_value(xp.where(far, model.D, G))
 
 
 def _gains(model: Model, form: HessenbergForm | None, s: Array) -> Array:
     """The gain at many points, to rank them; -1 where it cannot be had."""
     if form is None:
-        G = map_chunks(jax.vmap(functools.partial(response_at, model)), s, 8 * direct_chunk(model))
+        G = map_chunks(flow.vmap(functools.partial(response_at, model)), s, 8 * direct_chunk(model))
     else:
         flip = len(model.C) < model.B.shape[1]
         side = model.transposed() if flip else model
 
         def sweep(s: Array) -> Array:
             X = form.solve(s, side.B[:, :, None], flip)
-            return jnp.moveaxis(apply(side.C, X), -1, 0) + side.D
+            return xp.moveaxis(apply(side.C, X), -1, 0) + side.D
 
         G = map_chunks(sweep, s, hessenberg_chunk(model))
-    return jnp.nan_to_num(largest_singular_value(G), nan=-1, posinf=-1)
+    return xp.nan_to_num(largest_singular_value(G), nan=-1, posinf=-1)
 
 
 def _rough_gains(model: Model, form: HessenbergForm, s: Array) -> Array:
@@ -80,33 +79,31 @@ def _rough_gains(model: Model, form: HessenbergForm, s: Array) -> Array:
         def half_step(x: Array, flip: bool) -> tuple[Array, Array]:
             _, B, C, D, _ = model.transposed() if flip else model
             y = apply(C, form.solve(s, apply(B, x), flip)) + apply(D, x)
-            size = jnp.linalg.norm(y, axis=0)
+            size = xp.linalg.norm(y, axis=0)
             return y.conj() / size, size[0]
 
         def step(x: Array, _: None) -> tuple[Array, Array]:
             return half_step(half_step(x, False)[0], True)
 
-        start = scattered((model.B.shape[1], 1, 1), s.dtype) + jnp.zeros_like(s)
+        start = scattered((model.B.shape[1], 1, 1), s.dtype) + xp.zeros_like(s)
         return flow.scan(step, start, length=2)[1][-1]
 
-    return jnp.nan_to_num(map_chunks(sweep, s, chunk_size(1, 128)), nan=-1, posinf=-1)
+    return xp.nan_to_num(map_chunks(sweep, s, chunk_size(1, 128)), nan=-1, posinf=-1)
 
 
 def _wide_gains(model: Model, form: HessenbergForm, s: Array, first: Array, near: Array) -> Array:
     """Rough gains in the `first` round, and then exact ones, only `near` a possible crossing."""
-    unknown = jnp.full_like(s.real, -1)
+    unknown = xp.full_like(s.real, -1)
     rough = flow.cond(first, lambda: _rough_gains(model, form, s), lambda: unknown)
     return update_where(near & ~first, lambda s: _gains(model, None, s), s, rough, 1)
 
 
-def _slope(model: Model, omega: Array, discrete: bool) -> tuple[Array, Array]:
-    """The gain and its derivative in omega, from one LU."""
+def response_with_slope(model: Model, omega: Array, discrete: bool) -> tuple[Array, Array]:
+    """G at one frequency and its derivative in omega, from one LU."""
     s = boundary_point(omega, discrete)
-    M = s * jnp.eye(len(model.A), dtype=s.dtype) - model.A
-    factors = lu_factor(M)
-    X = lu_solve(factors, model.B.astype(s.dtype))
-    change = -1j * (s if discrete else 1) * model.C @ lu_solve(factors, X)
-    return jax.jvp(largest_singular_value, (model.C @ X + model.D,), (change,))
+    factors = sla.lu_factor(s * xp.eye(len(model.A), dtype=s.dtype) - model.A)
+    X = sla.lu_solve(factors, model.B.astype(s.dtype))
+    return model.C @ X + model.D, -1j * (s if discrete else 1) * model.C @ sla.lu_solve(factors, X)
 
 
 def _climb(
@@ -120,33 +117,31 @@ def _climb(
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         x, low, high, best, top, top_slope, _, count = state
-        gain, slope = _slope(model, x, discrete)
+        gain, slope = with_slope(*response_with_slope(model, x, discrete))
         # Near the top the gain is flat to rounding, and only its slope can tell.
-        level = jnp.abs(gain - top) <= 8 * eps * top
-        better = jnp.where(level, jnp.abs(slope) < jnp.abs(top_slope), gain > top)
-        other, other_slope = jnp.where(better, best, x), jnp.where(better, top_slope, slope)
-        other_gain = jnp.where(better, top, gain)
-        best, top = jnp.where(better, x, best), jnp.where(better, gain, top)
-        top_slope = jnp.where(better, slope, top_slope)
-        low = jnp.where(top_slope > 0, best, jnp.where(other < best, jnp.maximum(low, other), low))
-        high = jnp.where(
-            top_slope < 0, best, jnp.where(other > best, jnp.minimum(high, other), high)
-        )
+        level = xp.abs(gain - top) <= 8 * eps * top
+        better = xp.where(level, xp.abs(slope) < xp.abs(top_slope), gain > top)
+        other, other_slope = xp.where(better, best, x), xp.where(better, top_slope, slope)
+        other_gain = xp.where(better, top, gain)
+        best, top = xp.where(better, x, best), xp.where(better, gain, top)
+        top_slope = xp.where(better, slope, top_slope)
+        low = xp.where(top_slope > 0, best, xp.where(other < best, xp.maximum(low, other), low))
+        high = xp.where(top_slope < 0, best, xp.where(other > best, xp.minimum(high, other), high))
         ratio = other_slope * (top / other_gain) ** 3
         secant = best - top_slope * (best - other) / (top_slope - ratio)
         inside = (count > 0) & (secant >= low) & (secant <= high)
         middle = (low + high) / 2
-        cautious = best + jnp.sign(top_slope) * jnp.minimum(
-            jnp.abs(middle - best), top / jnp.abs(top_slope) / 10
+        cautious = best + xp.sign(top_slope) * xp.minimum(
+            xp.abs(middle - best), top / xp.abs(top_slope) / 10
         )
-        x = jnp.where(inside, secant, cautious)
-        done = (jnp.abs(x - best) <= 4 * eps * jnp.abs(best)) | ~(
-            jnp.abs((x - best) * top_slope) > eps**1.3 * top
+        x = xp.where(inside, secant, cautious)
+        done = (xp.abs(x - best) <= 4 * eps * xp.abs(best)) | ~(
+            xp.abs((x - best) * top_slope) > eps**1.3 * top
         )
         return x, low, high, best, top, top_slope, done, count + 1
 
-    zero = jnp.zeros_like(start)
-    state = start, low, high, start, zero - 1, zero, skip, jnp.zeros((), jnp.int32)
+    zero = xp.zeros_like(start)
+    state = start, low, high, start, zero - 1, zero, skip, xp.zeros((), xp.int32)
     state = flow.while_loop(lambda x: ~x[6] & (x[7] < _CLIMB_STEPS), step, state)
     return state[3], state[4]
 
@@ -160,46 +155,44 @@ def find_peak(model: Model, discrete: bool, only_if_stable: bool) -> Peak:
     """
     model = frozen(model)
     A, B, C, D, _ = model
-    n, eps, is_real = len(A), epsilon(A), not jnp.iscomplexobj(A)
+    n, eps, is_real = len(A), epsilon(A), not xp.iscomplexobj(A)
     poles = eigenvalues(A)
     margins, rounding = stability_margins(poles, A, discrete)
-    stable, on_boundary = (margins > rounding).all(), jnp.abs(margins) <= rounding
+    stable, on_boundary = (margins > rounding).all(), xp.abs(margins) <= rounding
     form = hessenberg_form(model) if n > _SMALL else None
     wide = n > _SMALL and min(D.shape) > _WIDE
     continuous = bilinear(A, B, C, D) if discrete else (A, B, C, D)
     end = np.pi if discrete else np.inf
-    resonances = jnp.angle(poles) if discrete else poles.imag
-    speeds = jnp.minimum(jnp.abs(jnp.log(poles)), np.pi) if discrete else jnp.abs(poles)
+    resonances = xp.angle(poles) if discrete else poles.imag
+    speeds = xp.minimum(xp.abs(xp.log(poles)), np.pi) if discrete else xp.abs(poles)
     if is_real:
         # Of a pair, one member stands for its resonance and the other for its corner frequency.
-        first = jnp.where(resonances > 0, resonances, speeds)
-        first = jnp.concatenate([first, jnp.zeros_like(first[:1]), speeds.max()[None] * 2])
+        first = xp.where(resonances > 0, resonances, speeds)
+        first = xp.concatenate([first, xp.zeros_like(first[:1]), speeds.max()[None] * 2])
     else:
-        first = jnp.concatenate(
-            [resonances, speeds, -speeds.max()[None], jnp.zeros_like(speeds[:1])]
-        )
-    fastest = jnp.where(speeds.max() > 0, speeds.max(), 1)
-    slowest = jnp.where(speeds > 0, speeds, fastest).min()
-    centre = 0.7390851 * jnp.sqrt(slowest) * jnp.sqrt(fastest)
+        first = xp.concatenate([resonances, speeds, -speeds.max()[None], xp.zeros_like(speeds[:1])])
+    fastest = xp.where(speeds.max() > 0, speeds.max(), 1)
+    slowest = xp.where(speeds > 0, speeds, fastest).min()
+    centre = 0.7390851 * xp.sqrt(slowest) * xp.sqrt(fastest)
     # Where singular values tie at zero frequency, a peak can lie far below the slowest pole.
     low = slowest * 0.2 ** np.arange(1, 7, dtype=centre.dtype)
-    first = jnp.sort(jnp.minimum(jnp.append(first, low), end))
+    first = xp.sort(xp.minimum(xp.append(first, low), end))
 
     def beyond(level: Array) -> tuple:
         values = level_eigenvalues(*continuous, level=level, centre=centre)
-        values = values[jnp.argsort(values.imag)] if wide else values
-        cuts = jnp.sort(2 * jnp.arctan(values.imag) if discrete else values.imag)
-        edge = jnp.full(1, np.pi, cuts.dtype) if discrete else 2 * jnp.abs(cuts).max()[None]
-        cuts = jnp.concatenate([-edge, cuts, edge])[n if is_real else 0 :]
+        values = values[xp.argsort(values.imag)] if wide else values
+        cuts = xp.sort(2 * xp.arctan(values.imag) if discrete else values.imag)
+        edge = xp.full(1, np.pi, cuts.dtype) if discrete else 2 * xp.abs(cuts).max()[None]
+        cuts = xp.concatenate([-edge, cuts, edge])[n if is_real else 0 :]
         middles = (cuts[1:] + cuts[:-1]) / 2
         if is_real:
             product = cuts[1:] * cuts[:-1]
-            middles = jnp.where(product > 0, jnp.sqrt(product), jnp.maximum(middles, 0))
-        slack = eps**0.25 * jnp.abs(values) + eps**0.6 * largest(values)
-        axial = jnp.pad(jnp.abs(values.real) <= slack, 1)[n if is_real else 0 :]
+            middles = xp.where(product > 0, xp.sqrt(product), xp.maximum(middles, 0))
+        slack = eps**0.25 * xp.abs(values) + eps**0.6 * largest(values)
+        axial = xp.pad(xp.abs(values.real) <= slack, 1)[n if is_real else 0 :]
         spare = 0, len(first) - len(middles)
-        near = jnp.pad(axial[1:] | axial[:-1], spare) if wide else None
-        return jnp.pad(middles, spare, "edge"), near, jnp.isfinite(values).all()
+        near = xp.pad(axial[1:] | axial[:-1], spare) if wide else None
+        return xp.pad(middles, spare, "edge"), near, xp.isfinite(values).all()
 
     def search(state: tuple[Any, ...]) -> tuple[Any, ...]:
         candidates, omega, gain, _, _, count, near = state
@@ -208,44 +201,44 @@ def find_peak(model: Model, discrete: bool, only_if_stable: bool) -> Peak:
             gains = _wide_gains(model, form, s, count == 0, near)
         else:
             gains = _gains(model, form, s)
-        apart = jnp.abs(candidates[:, None] - resonances) > eps**0.4 * (speeds.max() + tiny(A))
-        start = candidates[jnp.argmax(jnp.where((apart | ~on_boundary).all(1), gains, -2))]
-        span = 2 * jnp.abs(candidates).max()
-        low = jnp.where(candidates < start, candidates, 0 if is_real else -span).max()
-        high = jnp.where(candidates > start, candidates, span).min()
+        apart = xp.abs(candidates[:, None] - resonances) > eps**0.4 * (speeds.max() + tiny(A))
+        start = candidates[xp.argmax(xp.where((apart | ~on_boundary).all(1), gains, -2))]
+        span = 2 * xp.abs(candidates).max()
+        low = xp.where(candidates < start, candidates, 0 if is_real else -span).max()
+        high = xp.where(candidates > start, candidates, span).min()
         # A neighbour may be so close that the peak lies beyond it.
         low, high = (
-            jnp.minimum(low, start - jnp.abs(start) / 8),
-            jnp.maximum(high, start + jnp.abs(start) / 8),
+            xp.minimum(low, start - xp.abs(start) / 8),
+            xp.maximum(high, start + xp.abs(start) / 8),
         )
-        known = (count > 0) & (jnp.abs(start - omega) <= 1e-4 * jnp.abs(start))
+        known = (count > 0) & (xp.abs(start - omega) <= 1e-4 * xp.abs(start))
         known &= gains.max() <= gain * (1 + _tolerance(eps) / 2)
         known |= (count > 0) & ~near.any() if wide else False
-        low, high = jnp.maximum(low, -end), jnp.minimum(high, end)
+        low, high = xp.maximum(low, -end), xp.minimum(high, end)
         where, top = _climb(model, low, start, high, known, discrete)
         rose = (top > gain * (1 + _tolerance(eps) / 2)) | (count == 0)
-        omega, gain = jnp.where(top > gain, where, omega), jnp.maximum(top, gain)
-        level = jnp.where(gain > 0, gain * (1 + _tolerance(eps)), tiny(A) ** 0.25)
-        idle = candidates, near, jnp.asarray(True)
+        omega, gain = xp.where(top > gain, where, omega), xp.maximum(top, gain)
+        level = xp.where(gain > 0, gain * (1 + _tolerance(eps)), tiny(A) ** 0.25)
+        idle = candidates, near, xp.asarray(True)
         candidates, near, sound = flow.cond(rose, beyond, lambda _: idle, level)
         return candidates, omega, gain, rose & sound, sound, count + 1, near if wide else None
 
-    limit = jnp.nan_to_num(largest_singular_value(continuous[3]), posinf=0)
-    infinite, pole = jnp.asarray(False), limit * 0
+    limit = xp.nan_to_num(largest_singular_value(continuous[3]), posinf=0)
+    infinite, pole = xp.asarray(False), limit * 0
     if only_if_stable:
         infinite = ~stable
     else:
         operands = model, poles, on_boundary, resonances
         infinite, pole = when(on_boundary.any(), _visible_pole, operands, (infinite, pole))
-    sound = jnp.isfinite(poles).all()
-    count, near = jnp.zeros((), jnp.int32), jnp.zeros_like(first, bool) if wide else None
-    state = first, jnp.full_like(limit, end), limit, sound & ~infinite, sound, count, near
+    sound = xp.isfinite(poles).all()
+    count, near = xp.zeros((), xp.int32), xp.zeros_like(first, bool) if wide else None
+    state = first, xp.full_like(limit, end), limit, sound & ~infinite, sound, count, near
     _, omega, gain, rising, sound, *_ = flow.while_loop(
         lambda x: x[3] & (x[5] < _LEVELS), search, state
     )
-    gain = jnp.where(sound & ~rising, jnp.where(infinite, jnp.inf, gain), jnp.nan)
-    omega = jnp.where(infinite, pole, omega)
-    return Peak(gain, jnp.abs(omega) if is_real else omega, stable)
+    gain = xp.where(sound & ~rising, xp.where(infinite, xp.inf, gain), xp.nan)
+    omega = xp.where(infinite, pole, omega)
+    return Peak(gain, xp.abs(omega) if is_real else omega, stable)
 
 
 def _tolerance(eps: float) -> float:
@@ -258,18 +251,18 @@ def _visible_pole(operands: tuple, _: tuple[Array, Array]) -> tuple[Array, Array
     offset = epsilon(poles) ** 0.6 * (largest(model.A) + tiny(poles) ** 0.25)
 
     def grows(pole: Array) -> Array:
-        near, far = jax.vmap(lambda k: largest(response_at(model, pole + k * offset)))(
+        near, far = flow.vmap(lambda k: largest(response_at(model, pole + k * offset)))(
             np.array([1, 64], np.int8)
         )
         return ~(near <= 2 * far)
 
     visible = lax.map(
-        lambda x: flow.cond(x[1], grows, lambda _: jnp.asarray(False), x[0]), (poles, on_boundary)
+        lambda x: flow.cond(x[1], grows, lambda _: xp.asarray(False), x[0]), (poles, on_boundary)
     )
-    return visible.any(), resonances[jnp.argmax(visible)]
+    return visible.any(), resonances[xp.argmax(visible)]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+@functools.partial(custom_jvp, nondiff_argnums=(2,))
 def peak_frequency(model: Model, omega: Array, discrete: bool) -> Array:
     """`omega`, a local maximum of the gain, with the derivative that keeps it one."""
     return omega
@@ -280,12 +273,12 @@ def peak_frequency(model: Model, omega: Array, discrete: bool) -> Array:
 def _peak_frequency_jvp(discrete: bool, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     model, omega = primals[0], peak_frequency(*primals, discrete)
     slope = jax.grad(functools.partial(gain_at, discrete=discrete), 1)
-    curvature = jax.jvp(lambda omega: slope(model, omega), (omega,), (jnp.ones_like(omega),))[1]
+    curvature = jax.jvp(lambda omega: slope(model, omega), (omega,), (xp.ones_like(omega),))[1]
     push = jax.jvp(lambda model: slope(model, omega), (model,), tangents[:1])[1]
-    return omega, push * jnp.where(curvature < 0, -1 / jnp.where(curvature < 0, curvature, 1), 0)
+    return omega, push * xp.where(curvature < 0, -1 / xp.where(curvature < 0, curvature, 1), 0)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+@functools.partial(custom_jvp, nondiff_argnums=(3,))
 def peak_value(model: Model, omega: Array, gain: Array, discrete: bool) -> Array:
     """`gain`, the local maximum at `omega`, with its first and second derivatives."""
     return gain
@@ -296,8 +289,8 @@ def peak_value(model: Model, omega: Array, gain: Array, discrete: bool) -> Array
 def _peak_value_jvp(discrete: bool, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     # To first order the peak may as well stay put; its motion enters the second derivative.
     model, omega, gain = primals
-    harmless = model._replace(A=-0.5 * jnp.eye(len(model.A), dtype=model.A.dtype))
-    model = jax.tree.map(functools.partial(jnp.where, jnp.isfinite(gain)), model, harmless)
+    harmless = model._replace(A=-0.5 * xp.eye(len(model.A), dtype=model.A.dtype))
+    model = jax.tree.map(functools.partial(xp.where, xp.isfinite(gain)), model, harmless)
     omega = peak_frequency(model, omega, discrete)
     _, change = jax.jvp(lambda model: gain_at(model, omega, discrete), (model,), tangents[:1])
-    return peak_value(*primals, discrete), jnp.where(jnp.isfinite(gain), change, 0)
+    return peak_value(*primals, discrete), xp.where(xp.isfinite(gain), change, 0)

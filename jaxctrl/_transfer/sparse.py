@@ -5,12 +5,12 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._core.progress import one_blas_thread
-from .._core.tracing import kernel
+from .._core.backend import xp
+from .._core.executor import kernel
+from .._core.threads import one_blas_thread
 from .._linalg.sparse_lu import factorise, on_host, refined_solve, solve_pencil
 from .ladder import Points, Rung
 from .model import Model, relative
@@ -35,7 +35,7 @@ class SparseSolver(eqx.Module):
         self, model: Model, s: Array, rung: Array | None, rhs: Array, transpose: bool
     ) -> Array:
         X = solve_pencil(model.A, model.E, s, rhs, transpose)
-        return X if rung is None else jnp.where(rung == int(Rung.LIMIT), 0, X)
+        return X if rung is None else xp.where(rung == int(Rung.LIMIT), 0, X)
 
 
 @kernel
@@ -45,8 +45,8 @@ def _response(model: Model, s: Array) -> Points:
     result = tuple(jax.ShapeDtypeStruct(*shape) for shape in shapes)
     G, error, singular = on_host(_evaluate, result, A, E, B, C, model.probes(), s)
     G = G + D
-    error = relative(error, jnp.where(jnp.isinf(G), 0, G))
-    return Points(G, error, singular.astype(jnp.int32) + int(Rung.DIRECT))
+    error = relative(error, xp.where(xp.isinf(G), 0, G))
+    return Points(G, error, singular.astype(xp.int32) + int(Rung.DIRECT))
 
 
 def _evaluate(A: Any, E: Any, B: Any, C: Any, probes: Any, points: np.ndarray) -> tuple:

@@ -9,13 +9,13 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jaxtyping import Array
 
+from .._core.backend import ARRAYS, taken_in, xp
+from .._core.executor import kernel
 from .._core.inputs import epsilon
-from .._core.tracing import kernel
 from .._linalg.basics import adjoint, largest, norm1, power_of_two, scattered
 from .._linalg.resolvent import Factorisations, Solver, times
 from .._linalg.sparse_balance import equilibration, sparse_state_scaling
@@ -33,41 +33,41 @@ def _outside(V: Array, X: Array) -> Array:
 def _novelty(V: Array, X: Array) -> tuple[Array, Array]:
     """By rows, the directions in which the unit columns of X leave V's rows, and by how much."""
     X = X / power_of_two(largest(X, 0))
-    X = X / jnp.maximum(jnp.linalg.norm(X, axis=0), 1)
-    if jnp.iscomplexobj(X) and not jnp.iscomplexobj(V):
-        X = jnp.hstack([X.real, X.imag])
-    Q, R = jnp.linalg.qr(_outside(V, jnp.nan_to_num(X.T.astype(V.dtype), posinf=0, neginf=0)).T)
-    U, values, _ = jnp.linalg.svd(R, full_matrices=False)
+    X = X / xp.maximum(xp.linalg.norm(X, axis=0), 1)
+    if xp.iscomplexobj(X) and not xp.iscomplexobj(V):
+        X = xp.hstack([X.real, X.imag])
+    Q, R = xp.linalg.qr(_outside(V, xp.nan_to_num(X.T.astype(V.dtype), posinf=0, neginf=0)).T)
+    U, values, _ = xp.linalg.svd(R, full_matrices=False)
     return (Q @ U).T, values
 
 
 @kernel
 def _extend(V: Array, count: Array, X: Array, new: Array) -> Array:
     """V with the first `new` rows of X from row `count` on, orthogonalised a second time."""
-    used = jnp.arange(len(X)) < new
+    used = xp.arange(len(X)) < new
     X = _outside(V, X * used[:, None])
-    X = jnp.linalg.inv(jnp.linalg.cholesky(X @ adjoint(X) + jnp.diag(~used))) @ X
-    return V.at[count + jnp.arange(len(X))].set(X, mode="drop")
+    X = xp.linalg.inv(xp.linalg.cholesky(X @ adjoint(X) + xp.diag(~used))) @ X
+    return V.at[count + xp.arange(len(X))].set(X, mode="drop")
 
 
 @kernel
 def _project(model: Model, V: Array, scales: Any) -> tuple[Model, Array]:
     """The small model, padded with zeros, and the sketches of B, AV and EV."""
     A, B, C, D, E = model
-    left = jnp.vstack([V.conj(), scattered((SKETCH, len(B)), V.real.dtype)])
+    left = xp.vstack([V.conj(), scattered((SKETCH, len(B)), V.real.dtype)])
     if scales is not None:
         left, V = left * scales[0], V * scales[1]
     a, b = left @ times(A, V.T), left @ B
     e = left[-SKETCH:] @ V.T if E is None else left @ times(E, V.T)
     small = Model(a[:-SKETCH], b[:-SKETCH], C @ V.T, D, None if E is None else e[:-SKETCH])
-    return small, jnp.hstack([b[-SKETCH:], a[-SKETCH:], e[-SKETCH:]])
+    return small, xp.hstack([b[-SKETCH:], a[-SKETCH:], e[-SKETCH:]])
 
 
 @kernel
 def filled(small: Model, count: Array, *, discrete: bool) -> Model:
     """The small model with stable, unconnected states in the place of its padding."""
     A, B, C, D, E = small
-    idle = jnp.diag(jnp.arange(len(A)) >= count).astype(A.dtype)
+    idle = xp.diag(xp.arange(len(A)) >= count).astype(A.dtype)
     size, mass = norm1(A) / 64, 1 if E is None else norm1(E) / 64
     return Model(A - (not discrete) * size * idle, B, C, D, None if E is None else E + mass * idle)
 
@@ -80,7 +80,7 @@ class Subspace:
         self.factors = Factorisations(model.A, model.E, solver)
         self.model = model._replace(A=self.factors.A, E=self.factors.E)
         self.threshold = max(threshold, 100 * epsilon(model.B))
-        self.V, self.count = jnp.asarray(np.zeros((64, len(model.B)), model.B.dtype)), 0
+        self.V, self.count = xp.asarray(np.zeros((64, len(model.B)), model.B.dtype)), 0
         self.samples: dict[complex, np.ndarray] = {}
         self._ports = jax.device_get(model[1:4])
 
@@ -91,9 +91,7 @@ class Subspace:
             return
         if (need := self.count + new) > len(self.V):
             step = 64 if need <= 384 else 192
-            self.V = jax.device_put(
-                np.pad(self.V, ((0, -(-need // step) * step - len(self.V)), (0, 0)))
-            )
+            self.V = taken_in(np.pad(self.V, ((0, -(-need // step) * step - len(self.V)), (0, 0))))
         rows = np.asarray(rows)[:8] if new <= 8 else rows
         self.V = _extend(self.V, np.int32(self.count), rows, np.int32(new))
         self.count = need
@@ -111,7 +109,7 @@ class Subspace:
         huge. Any other model is left alone, and so stays passive.
         """
         (A, _, _, _, E), host, real = self.model, self.factors.host, np.finfo(self.V.dtype).dtype
-        if self.count or (host is None and (E is not None or not isinstance(A, jax.Array))):
+        if self.count or (host is None and (E is not None or not isinstance(A, ARRAYS))):
             return
         host = host or (scipy.sparse.csr_array(np.asarray(A)), scipy.sparse.eye_array(A.shape[0]))
         if E is None:

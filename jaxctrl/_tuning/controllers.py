@@ -8,10 +8,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._core.backend import xp
+from .._core.executor import entry, foreign
 from .._core.inputs import MatrixLike, as_2d, as_inexact, check_count
 from .._core.status import nan_unless
 from .._core.tracing import is_concrete, numerics
@@ -54,7 +55,7 @@ def _limits(
         )
     limits = []
     for name, value in values.items():
-        if jnp.iscomplexobj(value):
+        if xp.iscomplexobj(value):
             raise ValueError(f"{name} must be real")
         lower, upper = bounds.get(name, (None, None))
         floor = 0 if name in positive.split() else -np.inf
@@ -93,16 +94,14 @@ def _per_loop(**named: MatrixLike) -> dict[str, Array]:
         raise ValueError(
             f"{', '.join(named)} must be numbers or vectors of one length, not {sorted(shapes)}"
         )
-    return dict(zip(named, jnp.broadcast_arrays(*values), strict=True))
+    return dict(zip(named, xp.broadcast_arrays(*values), strict=True))
 
 
 def _diagonal(A: list[list[Any]], B: list[Any], C: list[Any], D: Array) -> StateSpace:
     """Independent loops, from matrices whose entries hold a value for each loop."""
 
     def blocks(rows: list[list[Any]]) -> Array:
-        return jnp.block(
-            [[jnp.diag(jnp.ravel(x + jnp.zeros_like(D))) for x in row] for row in rows]
-        )
+        return xp.block([[xp.diag(xp.ravel(x + xp.zeros_like(D))) for x in row] for row in rows])
 
     return StateSpace(blocks(A), blocks([[x] for x in B]), blocks([C]), blocks([[D]]))
 
@@ -118,6 +117,7 @@ class StaticGain(Controller):
     K: Float[Array, "m p"]
     _limits: tuple[Limit, ...] = eqx.field(static=True)
 
+    @entry
     def __init__(self, K: MatrixLike, *, fixed: Fixed = (), bounds: Bounds = None):
         self.K = as_2d(as_inexact(K=K)[0])
         if self.K.ndim != 2:
@@ -153,6 +153,7 @@ class PID(Controller):
     dt: Float[Array, ""] | None
     _limits: tuple[Limit, ...] = eqx.field(static=True)
 
+    @entry
     def __init__(
         self,
         kp: MatrixLike = 1.0,
@@ -193,14 +194,14 @@ class PID(Controller):
             terms.append((-1 / self.tf, 1 / self.tf, -self.kd / self.tf))
             D = D + self.kd / self.tf
         if not terms:
-            return StateSpace([], [], [], jnp.diag(D.ravel()), dt=self.dt)
+            return StateSpace([], [], [], xp.diag(D.ravel()), dt=self.dt)
         a, b, c = (list(x) for x in zip(*terms, strict=True))
         A = [[x if i == j else 0 for j in range(len(a))] for i, x in enumerate(a)]
         sys = _diagonal(A, b, c, D)
         if self.ki is not None and not (live := self._integrates(self.ki)).all():
             keep = np.r_[np.flatnonzero(live), D.size : sys.n_states]
             D = nan_unless(~self.ki.ravel()[np.flatnonzero(~live)].any(), sys.D)
-            sys = StateSpace(jnp.asarray(sys.A)[keep][:, keep], sys.B[keep], sys.C[:, keep], D)
+            sys = StateSpace(xp.asarray(sys.A)[keep][:, keep], sys.B[keep], sys.C[:, keep], D)
         return _in_time(sys, self.dt)
 
 
@@ -217,6 +218,7 @@ class LeadLag(Controller):
     dt: Float[Array, ""] | None
     _limits: tuple[Limit, ...] = eqx.field(static=True)
 
+    @entry
     def __init__(
         self,
         gain: MatrixLike = 1.0,
@@ -252,6 +254,7 @@ class Notch(Controller):
     dt: Float[Array, ""] | None
     _limits: tuple[Limit, ...] = eqx.field(static=True)
 
+    @entry
     def __init__(
         self,
         frequency: MatrixLike,
@@ -274,7 +277,7 @@ class Notch(Controller):
     @numerics()
     def _realise(self) -> StateSpace:
         w, z = self.frequency, 2 * self.damping
-        sys = _diagonal([[0, w], [-w, -z * w]], [0, w], [0, z * (self.depth - 1)], jnp.ones_like(w))
+        sys = _diagonal([[0, w], [-w, -z * w]], [0, w], [0, z * (self.depth - 1)], xp.ones_like(w))
         return _in_time(sys, self.dt, w)
 
 
@@ -292,6 +295,7 @@ class FixedOrder(Controller):
     dt: Float[Array, ""] | None
     _limits: tuple[Limit, ...] = eqx.field(static=True)
 
+    @entry
     def __init__(
         self,
         A: MatrixLike,
@@ -331,13 +335,16 @@ class FixedOrder(Controller):
         return StateSpace(self.A, self.B, self.C, self.D, dt=self.dt)
 
 
+def _system_of(controller: Any) -> Any:
+    result = getattr(controller, "system", None) or getattr(controller, "to_ss", controller)
+    return result() if callable(result) and not isinstance(result, LinearSystem) else result
+
+
 def as_system(controller: Any) -> LinearSystem:
     """The system that a controller is, or that its `system()` method or a plain call yields."""
     if isinstance(controller, LinearSystem):
         return controller
-    result = getattr(controller, "system", None) or getattr(controller, "to_ss", controller)
-    if callable(result) and not isinstance(result, LinearSystem):
-        result = result()
+    result = foreign(_system_of)(controller)
     if not isinstance(result, LinearSystem):
         raise TypeError(
             "controller must be a system, or an Equinox module whose system() method returns one, "

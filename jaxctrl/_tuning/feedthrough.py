@@ -5,28 +5,28 @@ set sees an infinite value in almost every direction, and never moves.
 """
 
 import dataclasses
-import warnings
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._core.tracing import filter_kernel
+from .._core.backend import xp
+from .._core.executor import compiled_filter_kernel
+from .._core.warn import warn
 from .._systems.state_space import StateSpace, to_ss
 from .controllers import as_system
 from .loop import RollOffGoal, close_loop
 from .objective import Task
 
 
-@filter_kernel
+@compiled_filter_kernel
 def _feedthrough(task: Task, plant: StateSpace, x: Array) -> tuple[Array, Array]:
     """Whether a goal has a feedthrough that it must not have, and which parameters move one."""
 
     def entries(x: Array) -> Array:
         loop = close_loop(plant, task.coordinates.controller(x))
         channels = [goal._channel(loop) for goal in task.goals if isinstance(goal, RollOffGoal)]
-        return jnp.concatenate([model.D.ravel() for model in channels])
+        return xp.concatenate([model.D.ravel() for model in channels])
 
     return entries(x).any(), jax.jacfwd(entries)(x).any(0)
 
@@ -51,10 +51,9 @@ def without_feedthrough(
         start = np.where(held, 0, x)
         passes, held = survey(start)
     if passes or held.all():
-        warnings.warn(
+        warn(
             "H2 is infinite in continuous time if w passes straight to z, and tune cannot prevent "
-            "that here: use a strictly proper weight or controller",
-            stacklevel=3,
+            "that here: use a strictly proper weight or controller"
         )
         return task, x
     coordinates = task.coordinates.holding(held, start)

@@ -5,13 +5,14 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._analysis.peak_gain import peak_of
+from .._core.backend import xp
+from .._core.executor import entry, filter_kernel, foreign, kernel
 from .._core.status import Status, first_failure, nan_unless, raise_if_failed
-from .._core.tracing import filter_kernel, is_concrete, kernel
+from .._core.tracing import is_concrete
 from .._systems import blocks
 from .._systems.algebra import common_period, models_of, system_of
 from .._systems.base import LinearSystem, check_system
@@ -109,6 +110,7 @@ class Goal(eqx.Module):
     def _label(self) -> str:
         return type(self).__name__
 
+    @entry
     def __call__(self, plant: LinearSystem, controller: Any) -> Float[Array, ""]:
         if is_concrete(plant, controller):
             close_loop(plant, controller)  # Raises, with the cause, where the value would be NaN.
@@ -132,8 +134,7 @@ class Shaping(NamedTuple):
     def apply(self, loop: Loop) -> Model:
         model = loop.channel(self.rows, self.columns)
         model = model._replace(
-            D=model.D
-            + self.offset * jnp.eye(len(self.rows), len(self.columns), dtype=model.D.dtype)
+            D=model.D + self.offset * xp.eye(len(self.rows), len(self.columns), dtype=model.D.dtype)
         )
         model = model if self.right is None else blocks.cascade(self.right, model)
         return model if self.left is None else blocks.cascade(model, self.left)
@@ -198,9 +199,9 @@ class Custom(Goal):
         return getattr(self.function, "__name__", "Custom")
 
     def _value(self, loop: Loop) -> Array:
-        value = jnp.asarray(self.function(loop.system(), loop.controller))
+        value = xp.asarray(foreign(self.function)(loop.system(), loop.controller))
         require(
-            value.shape == () and not jnp.iscomplexobj(value),
+            value.shape == () and not xp.iscomplexobj(value),
             f"{self._label} must return one real number, not {value.dtype} of shape {value.shape}",
         )
         return value / (1 if self.bound is None else self.bound)

@@ -4,11 +4,10 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array
 
 from .._core import flow
+from .._core.backend import lax, xp
 from .._core.inputs import epsilon
 from .._core.tracing import frozen
 from .._linalg.basics import largest
@@ -30,12 +29,12 @@ class Task(eqx.Module):
         """log(worst soft goal), plus `penalty` times the log of any excess in the hard ones."""
         soft, hard = values[: self.soft], values[self.soft :]
         # Like a logarithm, but defined for a goal that reaches zero or goes below it.
-        merit = jnp.arcsinh(soft.max() * 1e15) if len(soft) else jnp.zeros((), values.dtype)
+        merit = xp.arcsinh(soft.max() * 1e15) if len(soft) else xp.zeros((), values.dtype)
         if not len(hard):
             return merit
         # Aiming just inside keeps the bound met when it is recomputed.
-        excess = jnp.log(jnp.maximum(hard.max(), 1e-30)) + epsilon(values) ** 0.45 + 1e-6
-        return merit + penalty * (jnp.maximum(excess, 0) if len(soft) else excess)
+        excess = xp.log(xp.maximum(hard.max(), 1e-30)) + epsilon(values) ** 0.45 + 1e-6
+        return merit + penalty * (xp.maximum(excess, 0) if len(soft) else excess)
 
 
 class Plants(NamedTuple):
@@ -48,7 +47,7 @@ class Plants(NamedTuple):
 def instability(poles: Array, discrete: bool) -> Array:
     """For each pole, how far it is from being safely stable: negative once it is."""
     safety = epsilon(poles) ** 0.62
-    return jnp.abs(poles) - 1 + safety if discrete else poles.real + safety * largest(frozen(poles))
+    return xp.abs(poles) - 1 + safety if discrete else poles.real + safety * largest(frozen(poles))
 
 
 def _over_plants(groups: tuple[Plants, ...], fn: Any, idle: Any) -> Any:
@@ -62,7 +61,7 @@ def _over_plants(groups: tuple[Plants, ...], fn: Any, idle: Any) -> Any:
             return jax.tree.map(lambda x: x[None], fn(jax.tree.map(lambda x: x[0], plants.batch)))
         return lax.map(one, plants)
 
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *map(group, groups))
+    return jax.tree.map(lambda *parts: xp.concatenate(parts), *map(group, groups))
 
 
 class Stabilise(eqx.Module):
@@ -78,15 +77,15 @@ class Stabilise(eqx.Module):
                 return 0 * x.sum() - 1
             poles = eigenvalues(frozen(loop.model.A))
             excess = instability(poles, loop.dt is not None)
-            pole = one_eigenvalue(loop.model.A, poles[jnp.argmax(excess)])
-            size = pole.real if loop.dt is None else jnp.abs(pole)
+            pole = one_eigenvalue(loop.model.A, poles[xp.argmax(excess)])
+            size = pole.real if loop.dt is None else xp.abs(pole)
             return excess.max() + (size - frozen(size))
 
-        idle = jnp.full_like(x[0], -jnp.inf), jnp.zeros_like(x)
+        idle = xp.full_like(x[0], -xp.inf), xp.zeros_like(x)
         values, gradients = _over_plants(
             self.groups, lambda plant: jax.value_and_grad(worst)(x, plant), idle
         )
-        return values.max(), gradients[jnp.argmax(values)]
+        return values.max(), gradients[xp.argmax(values)]
 
 
 class Assessment(NamedTuple):
@@ -106,10 +105,10 @@ def assess(task: Task, plant: StateSpace, x: Array) -> Assessment:
         for goal in task.goals
     ]
     values, peaks = (
-        jnp.stack([jnp.asarray(v, x.dtype) for v in part]) for part in zip(*pairs, strict=True)
+        xp.stack([xp.asarray(v, x.dtype) for v in part]) for part in zip(*pairs, strict=True)
     )
     return Assessment(
-        values, instability(poles, loop.dt is not None).max(initial=-jnp.inf), poles, frozen(peaks)
+        values, instability(poles, loop.dt is not None).max(initial=-xp.inf), poles, frozen(peaks)
     )
 
 
@@ -129,12 +128,12 @@ class Perform(eqx.Module):
         def merit(x: Array, plant: StateSpace) -> Array:
             result = assess(self.task, plant, x)
             A = close_loop(plant, self.task.coordinates.controller(x)).model.A
-            speed = jnp.maximum(jnp.abs(A * A.T).sum(), self.ceiling**2) / self.ceiling**2
-            price = jnp.where(jnp.arange(len(self.task.goals)) < self.task.soft, jnp.log(speed), 0)
+            speed = xp.maximum(xp.abs(A * A.T).sum(), self.ceiling**2) / self.ceiling**2
+            price = xp.where(xp.arange(len(self.task.goals)) < self.task.soft, xp.log(speed), 0)
             values = result.values + 1e-4 * price**2 * frozen(
-                jnp.nan_to_num(jnp.abs(result.values), posinf=0)
+                xp.nan_to_num(xp.abs(result.values), posinf=0)
             )
-            return jnp.where(result.instability < 0, values, jnp.inf)
+            return xp.where(result.instability < 0, values, xp.inf)
 
         if len(self.groups) == 1 and len(self.groups[0].active) == 1:
             plant = jax.tree.map(lambda x: x[0], self.groups[0].batch)
@@ -142,10 +141,10 @@ class Perform(eqx.Module):
 
         def with_jacobian(plant: StateSpace) -> tuple[Array, Array]:
             values, pull = jax.vjp(lambda x: merit(x, plant), x)
-            return values, jax.vmap(pull)(jnp.eye(len(values), dtype=x.dtype))[0]
+            return values, flow.vmap(pull)(xp.eye(len(values), dtype=x.dtype))[0]
 
         count = len(self.task.goals)
-        idle = jnp.full(count, -jnp.inf, x.dtype), jnp.zeros((count, len(x)), x.dtype)
+        idle = xp.full(count, -xp.inf, x.dtype), xp.zeros((count, len(x)), x.dtype)
         values, jacobians = _over_plants(self.groups, with_jacobian, idle)
         value, weights = jax.value_and_grad(self.task.merit)(values.max(0), self.penalty)
-        return value, weights @ jacobians[jnp.argmax(values, 0), jnp.arange(count)]
+        return value, weights @ jacobians[xp.argmax(values, 0), xp.arange(count)]

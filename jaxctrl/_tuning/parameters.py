@@ -4,11 +4,10 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from .._core.backend import xp
 from .controllers import Controller
 
 
@@ -25,20 +24,23 @@ class Coordinates(eqx.Module):
 
     def controller(self, x: Array) -> Any:
         arrays, rest = eqx.partition(self.template, eqx.is_inexact_array)
-        flat, restore = ravel_pytree(arrays)
-        below, above = jnp.isfinite(self.lower), jnp.isfinite(self.upper)
-        lower, upper = jnp.where(below, self.lower, 0), jnp.where(above, self.upper, 0)
-        gap = jnp.exp(jnp.where(below ^ above, x, 0))
-        between = jnp.clip(lower + (upper - lower) * (1 + jnp.sin(x)) / 2, lower, upper)
-        values = jnp.where(
-            below, jnp.where(above, between, lower + gap), jnp.where(above, upper - gap, x)
+        leaves, structure = jax.tree.flatten(arrays)
+        below, above = xp.isfinite(self.lower), xp.isfinite(self.upper)
+        lower, upper = xp.where(below, self.lower, 0), xp.where(above, self.upper, 0)
+        gap = xp.exp(xp.where(below ^ above, x, 0))
+        between = xp.clip(lower + (upper - lower) * (1 + xp.sin(x)) / 2, lower, upper)
+        values = xp.where(
+            below, xp.where(above, between, lower + gap), xp.where(above, upper - gap, x)
         )
-        return eqx.combine(restore(flat.at[self.index].set(values)), rest)
+        flat = xp.concatenate([leaf.ravel() for leaf in leaves]).at[self.index].set(values)
+        parts = xp.split(flat, np.cumsum([leaf.size for leaf in leaves])[:-1])
+        leaves = [part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True)]
+        return eqx.combine(structure.unflatten(leaves), rest)
 
     def holding(self, held: np.ndarray, x: np.ndarray) -> "Coordinates":
         """The coordinates that are left when those `held` stay as in x."""
         kept = (np.asarray(v)[~held] for v in (self.index, self.lower, self.upper))
-        return Coordinates(self.controller(jnp.asarray(x)), *map(jnp.asarray, kept))
+        return Coordinates(self.controller(xp.asarray(x)), *map(xp.asarray, kept))
 
 
 class _Entry(NamedTuple):
@@ -58,7 +60,7 @@ def _entries(tree: Any) -> list[_Entry]:
         if isinstance(leaf, Controller):
             entries += _entries(leaf)
         elif eqx.is_inexact_array(leaf):
-            if jnp.iscomplexobj(leaf):
+            if xp.iscomplexobj(leaf):
                 raise ValueError(
                     f"only real parameters can be tuned, and "
                     f"controller{jax.tree_util.keystr(path)} is complex"
@@ -93,7 +95,7 @@ def coordinates_of(controller: Any, dtype: Any) -> tuple[Coordinates, np.ndarray
             np.where(below | above, np.log(np.where(gap > 0, gap, 1e-3)), value),
         )
     template = jax.tree.map(
-        lambda x: jnp.asarray(x, dtype) if eqx.is_inexact_array(x) else x, controller
+        lambda x: xp.asarray(x, dtype) if eqx.is_inexact_array(x) else x, controller
     )
-    bounds = (jnp.asarray(b, dtype) for b in (lower, upper))
-    return Coordinates(template, jnp.asarray(index), *bounds), x.astype(dtype)
+    bounds = (xp.asarray(b, dtype) for b in (lower, upper))
+    return Coordinates(template, xp.asarray(index), *bounds), x.astype(dtype)

@@ -4,11 +4,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
+from .._core.backend import lax
 from .._core.devices import fetched, shared_out
-from .._core.tracing import filter_kernel
+from .._core.executor import filter_kernel
 from .._systems.algebra import common_period, system_of
 from .._systems.base import check_system
 from .._systems.explicit import dense_model

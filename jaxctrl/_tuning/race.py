@@ -6,14 +6,14 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from .._core import flow
+from .._core.backend import platform, xp
 from .._core.devices import shared_out
+from .._core.executor import compiled_filter_kernel
 from .._core.loops import map_batch
-from .._core.tracing import filter_kernel
 from .descent import Search, advance, start_search
 
 _BURST = 25
@@ -26,13 +26,13 @@ def _burst(
     def goes_on(state: tuple[Search, Array]) -> Array:
         return ~state[0].done & (state[1] < steps) & ~(state[0].value < enough)
 
-    start = search, jnp.zeros((), jnp.int32)
+    start = search, xp.zeros((), xp.int32)
     return flow.while_loop(
         goes_on, lambda x: (advance(x[0], objective, optimizer), x[1] + 1), start
     )
 
 
-@filter_kernel
+@compiled_filter_kernel
 def _advance_batch(
     objective: Any, searches: Search, steps: Array, enough: Array, optimizer: Any, mesh: Any
 ) -> tuple:
@@ -42,9 +42,9 @@ def _advance_batch(
     return shared_out(functools.partial(map_batch, one), (searches, steps), mesh)
 
 
-@filter_kernel
+@compiled_filter_kernel
 def _start_batch(x: Array, scale: Array, optimizer: Any) -> Search:
-    return jax.vmap(lambda x, scale: start_search(x, scale, optimizer))(x, scale)
+    return flow.vmap(lambda x, scale: start_search(x, scale, optimizer))(x, scale)
 
 
 def agreed(values: np.ndarray, tolerance: float, count: int) -> bool:
@@ -74,7 +74,7 @@ def race(
     """
     count = len(starts)
     # Two halves on two threads use both cores of a CPU; the halves must have one shape.
-    halved = mesh is None and jax.default_backend() == "cpu" and count % _THREADS == 0
+    halved = mesh is None and platform() == "cpu" and count % _THREADS == 0
     threads, devices = _THREADS if halved else 1, 1 if mesh is None else mesh.size
     # Neighbours in rank go to different devices, so that the leaders do not queue on one.
     dealt = np.argsort(np.arange(count // threads) % devices, kind="stable")

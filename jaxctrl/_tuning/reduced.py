@@ -1,11 +1,10 @@
 """A stand-in for a large plant with many w and z, whose response on a grid would be too large."""
 
-import jax.numpy as jnp
-from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
+from .._core.backend import sla, xp
+from .._core.executor import kernel
 from .._core.status import JaxctrlError, Status
-from .._core.tracing import kernel
 from .._linalg.basics import adjoint, power_of_two
 from .._reduction.balanced import balanced_truncation
 from .._systems.algebra import system_of
@@ -37,21 +36,21 @@ def _weighted(model: Model, *, w: int, z: int) -> tuple[Model, Array, Array]:
     """The plant with u and y made strong, as feedback magnifies their errors, and the factors."""
 
     def factors(M: Array, count: int) -> Array:
-        sizes = jnp.linalg.norm(M, axis=0)
-        strong = power_of_two(_EMPHASIS * jnp.linalg.norm(sizes[:count]) / sizes[count:])
-        return jnp.pad(strong, (count, 0), constant_values=1).astype(M.dtype)
+        sizes = xp.linalg.norm(M, axis=0)
+        strong = power_of_two(_EMPHASIS * xp.linalg.norm(sizes[:count]) / sizes[count:])
+        return xp.pad(strong, (count, 0), constant_values=1).astype(M.dtype)
 
     left, right = factors(model.C.T, z), factors(model.B, w)
-    return rewired(model, jnp.diag(left), jnp.diag(right)), left, right
+    return rewired(model, xp.diag(left), xp.diag(right)), left, right
 
 
 @kernel
 def _narrowed(small: Model, left: Array, right: Array, *, w: int, z: int) -> Model:
-    A, B, C, D, _ = small = rewired(small, jnp.diag(1 / left), jnp.diag(1 / right))
+    A, B, C, D, _ = small = rewired(small, xp.diag(1 / left), xp.diag(1 / right))
 
     def directions(M: Array, count: int, rest: int) -> Array:
-        rows = jnp.linalg.svd(M[:, :count], full_matrices=False)[2][: len(A) + rest]
-        return block_diag(rows, jnp.eye(M.shape[1] - count, dtype=M.dtype))
+        rows = xp.linalg.svd(M[:, :count], full_matrices=False)[2][: len(A) + rest]
+        return sla.block_diag(rows, xp.eye(M.shape[1] - count, dtype=M.dtype))
 
-    outputs = directions(adjoint(jnp.hstack([C, D])), z, D.shape[1] - w)
-    return rewired(small, outputs, adjoint(directions(jnp.vstack([B, D]), w, len(D) - z)))
+    outputs = directions(adjoint(xp.hstack([C, D])), z, D.shape[1] - w)
+    return rewired(small, outputs, adjoint(directions(xp.vstack([B, D]), w, len(D) - z)))

@@ -3,13 +3,13 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from tqdm import tqdm
 
+from .._core.backend import lax, xp
+from .._core.executor import compiled_filter_kernel, filter_kernel
 from .._core.status import Status
-from .._core.tracing import filter_kernel
 from .._systems import blocks
 from .._systems.algebra import common_period, models_of, system_of
 from .._systems.state_space import StateSpace
@@ -172,7 +172,7 @@ class Run:
         reducible = large and isotropic and max(self.ports.w, self.ports.z) > _WIDE
         if reducible and (self._by_reduction(optimizer, steps) or (wide and self.best.stable)):
             return
-        gridded = large and not (wide or jnp.iscomplexobj(first.D))
+        gridded = large and not (wide or xp.iscomplexobj(first.D))
         gridded = gridded and any(isinstance(goal, GainGoal) for goal in self.task.goals)
         builder = GridBuilder(self.task, first, self.ports) if gridded else None
         # A budget that does not depend on the clock, so that a key gives the same answer twice.
@@ -249,7 +249,7 @@ class Run:
             else:
                 if not self.best.stable:
                     self.best = self._verify(starts[stable.argmax()])
-                x = jnp.asarray(self.best.x)
+                x = xp.asarray(self.best.x)
                 objective = builder.build(x, self.best.results[0], self.penalty)
                 starts, scales = self._drawn_in(objective, starts, scales, entered, optimizer)
             ends, merits, work = race(
@@ -329,9 +329,9 @@ class Run:
         return TuningResult(
             controller,
             best.stable,
-            jnp.asarray(values),
-            jnp.asarray(np.array(self.history, values.dtype)),
-            jnp.int32(status),
+            xp.asarray(values),
+            xp.asarray(np.array(self.history, values.dtype)),
+            xp.asarray(status, xp.int32),
             _closed_loop(worst, task.coordinates.template),
             _closed_loop(worst, controller),
             tuple(goal._label for goal in task.goals),
@@ -340,19 +340,19 @@ class Run:
         )
 
 
-@filter_kernel
+@compiled_filter_kernel
 def _movement(plant: StateSpace, coordinates: Coordinates, x: Array) -> tuple[Array, Array]:
     """The size of the closed loop's dynamics, and how fast each coordinate changes it."""
     x_, pushes = jax.linearize(lambda x: _closed_loop(plant, coordinates.controller(x)).A, x)
-    A = x_ if plant.dt is None else x_ - jnp.eye(len(x_), dtype=x_.dtype)
-    return jnp.linalg.norm(A), jax.lax.map(
-        lambda v: jnp.linalg.norm(pushes(v)), jnp.eye(len(x), dtype=x.dtype)
+    A = x_ if plant.dt is None else x_ - xp.eye(len(x_), dtype=x_.dtype)
+    return xp.linalg.norm(A), lax.map(
+        lambda v: xp.linalg.norm(pushes(v)), xp.eye(len(x), dtype=x.dtype)
     )
 
 
 def _natural_scales(plant: StateSpace, coordinates: Coordinates, x: np.ndarray) -> np.ndarray:
     """For each coordinate, a change that would move the closed loop's poles by their own size."""
-    size, rates = jax.device_get(_movement(plant, coordinates, jnp.asarray(x)))
+    size, rates = jax.device_get(_movement(plant, coordinates, xp.asarray(x)))
     with np.errstate(all="ignore"):
         scales = size / rates / max(plant.n_states, 1) ** 0.5
     return np.where(np.isfinite(scales) & (scales > 0), scales, 1)

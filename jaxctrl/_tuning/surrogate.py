@@ -9,15 +9,15 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
 from .._analysis.frequency import on_boundary
 from .._core import flow
+from .._core.backend import lax, xp
+from .._core.executor import filter_kernel, kernel
 from .._core.inputs import epsilon
-from .._core.tracing import filter_kernel, frozen, kernel
+from .._core.tracing import frozen
 from .._linalg.basics import largest, scattered, size_of
 from .._linalg.schur import eigenvectors
 from .._linalg.singular import largest_singular_value
@@ -39,29 +39,29 @@ def _product(a: Array, b: Array) -> Array:
 
 def _solve(M: Array, rhs: Array) -> tuple[Array, Array]:
     """M⁻¹rhs and the phase factor of det M, by Gauss-Jordan with the frequency last."""
-    n, work = len(M), jnp.concatenate([M, jnp.broadcast_to(rhs, (*rhs.shape[:2], M.shape[-1]))], 1)
-    rows = jnp.arange(n)[:, None, None]
+    n, work = len(M), xp.concatenate([M, xp.broadcast_to(rhs, (*rhs.shape[:2], M.shape[-1]))], 1)
+    rows = xp.arange(n)[:, None, None]
 
     def eliminate(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
         work, phase = state
-        best = jnp.argmax(jnp.where(rows[:, 0] >= k, size_of(work[:, k]), -1), 0)
-        top = jnp.where(rows == best, work, 0).sum(0)
-        work = jnp.where(rows == best, work[k], work)
+        best = xp.argmax(xp.where(rows[:, 0] >= k, size_of(work[:, k]), -1), 0)
+        top = xp.where(rows == best, work, 0).sum(0)
+        work = xp.where(rows == best, work[k], work)
         pivot = top[k]
         top = top * (1 / pivot)
-        work = jnp.where(rows == k, top, work - work[:, k, None] * top)
-        return (work, phase * jnp.where(best == k, pivot, -pivot) / size_of(pivot)), None
+        work = xp.where(rows == k, top, work - work[:, k, None] * top)
+        return (work, phase * xp.where(best == k, pivot, -pivot) / size_of(pivot)), None
 
-    phase = jnp.ones(M.shape[-1], M.dtype)
+    phase = xp.ones(M.shape[-1], M.dtype)
     if n:
-        (work, phase), _ = flow.scan(eliminate, (work, phase), jnp.arange(n))
+        (work, phase), _ = flow.scan(eliminate, (work, phase), xp.arange(n))
     return work[:, n:], phase
 
 
 def _small_response(model: Model, s: Array) -> tuple[Array, Array]:
     """A small model's response with the frequency last, and the phase factor of det(sI - A)."""
     A, B, C, D = (M[:, :, None].astype(s.dtype) for M in explicit(model)[:4])
-    X, phase = _solve(s * jnp.eye(len(A), dtype=s.dtype)[:, :, None] - A, B)
+    X, phase = _solve(s * xp.eye(len(A), dtype=s.dtype)[:, :, None] - A, B)
     return _product(C, X) + D, phase
 
 
@@ -82,15 +82,15 @@ def _modes(model: Model, *, discrete: bool) -> _Modes:
     # A nudge parts repeated poles, so that the eigenvectors are a basis.
     nudge = epsilon(A) ** 0.85 * largest(A) * scattered(A.shape, A.dtype)
     poles, V = eigenvectors(A + nudge)
-    return _Modes(poles, (C @ V)[:, None] * jnp.linalg.solve(V, B).T, D)
+    return _Modes(poles, (C @ V)[:, None] * xp.linalg.solve(V, B).T, D)
 
 
 def _rough_gains(T: Array) -> Array:
     """Enough to rank frequencies by: the squared gains, by two power steps."""
-    v = jnp.take_along_axis(T, jnp.argmax(size_of(T).sum(0), 0)[None, None], 1)
+    v = xp.take_along_axis(T, xp.argmax(size_of(T).sum(0), 0)[None, None], 1)
     v = _product(T.conj().swapaxes(0, 1), v)
-    gains = (jnp.abs(_product(T, v)) ** 2).sum((0, 1)) / (jnp.abs(v) ** 2).sum((0, 1))
-    return jnp.nan_to_num(gains)
+    gains = (xp.abs(_product(T, v)) ** 2).sum((0, 1)) / (xp.abs(v) ** 2).sum((0, 1))
+    return xp.nan_to_num(gains)
 
 
 class Gridded(eqx.Module):
@@ -117,14 +117,14 @@ class Gridded(eqx.Module):
         """K(I - P₂₂K)⁻¹, and the phase of the loop's characteristic polynomial over the plant's."""
         K, poles = _small_response(dense_model(as_system(self.task.coordinates.controller(x))), s)
         u, y = self.ports.u, self.ports.y
-        Q, phase = _solve(jnp.eye(u, dtype=s.dtype)[:, :, None] - _product(K, P[-y:, -u:]), K)
+        Q, phase = _solve(xp.eye(u, dtype=s.dtype)[:, :, None] - _product(K, P[-y:, -u:]), K)
         return Q, phase * poles
 
     def filled(self, x: Array) -> tuple[Array, Array, Array]:
         """The `response`, the `winding` at x, and its `leaps` on top of those already allowed."""
         response = self.modes.at(self.s)
         turns = _turns(self._return(x, self.s, response)[1])
-        return response, turns.sum(), self.leaps + (jnp.abs(turns) > _LEAP).sum(dtype=jnp.int32)
+        return response, turns.sum(), self.leaps + (xp.abs(turns) > _LEAP).sum(dtype=xp.int32)
 
     def _gain(self, goal: GainGoal, x: Array, Q: Array, turns: Array) -> Array:
         shaping, factor = goal._shaping(self.ports, self.plant.dt)
@@ -132,37 +132,37 @@ class Gridded(eqx.Module):
 
         def shaped(s: Array, P: Array, Q: Array) -> Array:
             T = P[rows][:, columns] + _product(P[rows, -u:], _product(Q, P[-y:, columns]))
-            T += shaping.offset * jnp.eye(T.shape[0], T.shape[1], dtype=T.dtype)[:, :, None]
+            T += shaping.offset * xp.eye(T.shape[0], T.shape[1], dtype=T.dtype)[:, :, None]
             T = T if shaping.right is None else _product(T, _small_response(shaping.right, s)[0])
             return T if shaping.left is None else _product(_small_response(shaping.left, s)[0], T)
 
         def near(place: Array, x: Array) -> Array:
             """The shaped loop at fractional places on the grid."""
-            below = jnp.clip(place.astype(jnp.int32), 0, len(self.omega) - 2)
+            below = xp.clip(place.astype(xp.int32), 0, len(self.omega) - 2)
             low, high = self.omega[below], self.omega[below + 1]
-            s = on_boundary(low + (high - low) * jnp.clip(place - below, 0, 1), self.plant.dt)
+            s = on_boundary(low + (high - low) * xp.clip(place - below, 0, 1), self.plant.dt)
             P = self.modes.at(s)
             return shaped(s, P, self._return(x, s, P)[0])
 
         def zoom(places: Array, width: Array) -> tuple[Array, None]:
             trials = places[:, None] + width * np.linspace(-1, 1, 7, dtype=places.dtype)
             gains = _rough_gains(near(trials.ravel(), frozen(x))).reshape(trials.shape)
-            return jnp.take_along_axis(trials, gains.argmax(1)[:, None], 1)[:, 0], None
+            return xp.take_along_axis(trials, gains.argmax(1)[:, None], 1)[:, 0], None
 
         # The optimiser would hide a resonance between two points, but the phase turns fast there.
         rough = _rough_gains(frozen(shaped(self.s, self.response, Q)))
-        tops = (rough >= jnp.roll(rough, 1)) & (rough >= jnp.roll(rough, -1))
-        ranks = jnp.stack([rough * tops, rough * jnp.pad(turns**4, (0, 1))])
+        tops = (rough >= xp.roll(rough, 1)) & (rough >= xp.roll(rough, -1))
+        ranks = xp.stack([rough * tops, rough * xp.pad(turns**4, (0, 1))])
         places = lax.top_k(ranks, _RIVALS)[1].ravel().astype(self.omega.dtype)
         places = flow.scan(zoom, places, 3.0 ** -np.arange(_ZOOMS, dtype=places.dtype))[0]
         T = near(frozen(places), x)
-        return factor * largest_singular_value(jnp.moveaxis(T, -1, 0)).max()
+        return factor * largest_singular_value(xp.moveaxis(T, -1, 0)).max()
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
         Q, phase = self._return(x, self.s, self.response)
         turns = _turns(phase)
-        stable = jnp.abs(turns.sum() - self.winding) < np.pi / 2
-        stable &= (jnp.abs(turns) > _LEAP).sum() <= self.leaps
+        stable = xp.abs(turns.sum() - self.winding) < np.pi / 2
+        stable &= (xp.abs(turns) > _LEAP).sum() <= self.leaps
 
         def merit(x: Array) -> Array:
             loop = close_loop(self.plant, self.task.coordinates.controller(x))
@@ -170,14 +170,14 @@ class Gridded(eqx.Module):
                 self._gain(g, x, Q, turns) if isinstance(g, GainGoal) else g._value(loop)
                 for g in self.task.goals
             ]
-            return self.task.merit(jnp.stack(values).astype(x.dtype), self.penalty)
+            return self.task.merit(xp.stack(values).astype(x.dtype), self.penalty)
 
         value, gradient = jax.value_and_grad(merit)(x)
-        return jnp.where(stable, value, jnp.inf), gradient
+        return xp.where(stable, value, xp.inf), gradient
 
 
 def _turns(factors: Array) -> Array:
-    return jnp.angle(factors[1:] * factors[:-1].conj())
+    return xp.angle(factors[1:] * factors[:-1].conj())
 
 
 class GridBuilder:
@@ -218,7 +218,7 @@ class GridBuilder:
         special = special[(special > low) & (special < high)]
         count = len(poles) + len(closed) + _BASE + _REMEMBERED - len(special)
         omega = np.sort(np.concatenate([special, np.geomspace(low, high, count)])).astype(x.dtype)
-        spare, omega = jnp.int32(0 if self.fooled else len(omega)), jnp.asarray(omega)
+        spare, omega = xp.asarray(0 if self.fooled else len(omega), xp.int32), xp.asarray(omega)
         grid = Gridded(self.task, self.plant, self.ports, self.modes, omega, x, x, spare, penalty)
         return eqx.tree_at(lambda g: (g.response, g.winding, g.leaps), grid, _filled(grid, x))
 

@@ -1,6 +1,5 @@
 """The entry to tuning: its arguments and their checks."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,10 +9,12 @@ from jaxtyping import Array
 from tqdm import tqdm
 
 from .._core.devices import mesh_of
+from .._core.executor import entry
 from .._core.inputs import check_count, real_dtype
 from .._core.status import JaxctrlError, Status
 from .._core.threads import one_blas_thread
 from .._core.tracing import is_concrete
+from .._core.warn import warn
 from .._systems.base import LinearSystem
 from .controllers import as_system
 from .feedthrough import without_feedthrough
@@ -25,6 +26,7 @@ from .result import TuningResult
 from .run import Run
 
 
+@entry
 def tune(
     plant: LinearSystem | Sequence[LinearSystem],
     controller: Any,
@@ -81,9 +83,7 @@ def tune(
         run.optimise(optimizer, steps)
     result = run.result()
     if not result.stable:
-        warnings.warn(
-            "tune found no controller of this structure that stabilises the loop", stacklevel=2
-        )
+        warn("tune found no controller of this structure that stabilises the loop")
     return result
 
 

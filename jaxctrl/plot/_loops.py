@@ -4,13 +4,13 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from .._analysis import stability
 from .._analysis.bode import bode
+from .._core.backend import lax
+from .._core.executor import entry, kernel
 from .._core.inputs import MatrixLike
 from .._core.status import raise_if_failed
-from .._core.tracing import kernel
 from .._linalg.schur import eigenvalues
 from .._systems.algebra import inverse
 from .._systems.base import LinearSystem, check_system
@@ -117,11 +117,14 @@ def pzmap(sys: Systems, *, title: str | None = None) -> Figure:
 
 @kernel
 def _closed_poles(x: Explicit, gains: jax.Array) -> jax.Array:
-    return jax.lax.map(lambda k: eigenvalues(x.A - x.B @ x.C / (1 / k + x.D[0, 0])), gains)
+    return lax.map(lambda k: eigenvalues(x.A - x.B @ x.C / (1 / k + x.D[0, 0])), gains)
 
 
+@entry
 def _branches(sys: LinearSystem, gains: np.ndarray, reach: float, rounds: int) -> np.ndarray:
     """The poles, a branch to a column. Each round adds gains where those in view jump most."""
+    from scipy.optimize import linear_sum_assignment
+
     x = explicit(dense_model(sys))
     if x.status != 0 and (x := explicit(response_model(sys))).status != 0:
         # An improper G has the locus of its inverse, with the gains inverted.

@@ -1,0 +1,58 @@
+"""The array functions that algorithms call, which the executor at work supplies.
+
+`xp`, `lax` and `sla` stand for `jax.numpy`, `jax.lax` and `jax.scipy.linalg`. They are those very
+modules, except while the host executor runs, when they are their NumPy counterparts in `host`.
+"""
+
+import contextvars
+import os
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.scipy.linalg
+
+from .host import lax as host_lax
+from .host import linalg as host_linalg
+from .host import numpy as host_numpy
+from .host.array import HostArray, asarray
+
+hosting = contextvars.ContextVar("hosting", default=False)
+"""Whether the host executor is at work in this thread."""
+
+ARRAYS = (jax.Array, HostArray)
+"""The classes of a dense array that the library has taken in."""
+
+
+def _namespace(compiled: Any, hosted: Any) -> Any:
+    class Namespace:
+        def __getattribute__(self, name: str) -> Any:
+            return getattr(hosted if hosting.get() else compiled, name)
+
+    return Namespace()
+
+
+if TYPE_CHECKING:
+    import jax.numpy as xp
+    import jax.scipy.linalg as sla
+    from jax import lax
+else:
+    xp = _namespace(jax.numpy, host_numpy)
+    lax = _namespace(jax.lax, host_lax)
+    sla = _namespace(jax.scipy.linalg, host_linalg)
+
+__all__ = ["ARRAYS", "hosting", "lax", "platform", "portable", "sla", "taken_in", "xp"]
+
+
+def platform() -> str:
+    """The kind of processor that the work will run on."""
+    return "cpu" if hosting.get() else jax.default_backend()
+
+
+def portable() -> bool:
+    """Whether JAXCTRL_PORTABLE asks for the code that accelerators run."""
+    return os.environ.get("JAXCTRL_PORTABLE", "").lower() not in ("", "0", "false", "no")
+
+
+def taken_in(x: Any) -> Any:
+    """A NumPy array as an array of the executor at work, which compiles nothing."""
+    return asarray(x) if hosting.get() else jax.device_put(x)
