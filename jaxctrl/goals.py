@@ -7,7 +7,7 @@ y and u.
 """
 
 import math
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import equinox as eqx
 from jaxtyping import Array
@@ -68,6 +68,7 @@ class _Channel(eqx.Module):
     weight: Operand = eqx.field(default=None, kw_only=True)
     input_weight: Operand = eqx.field(default=None, kw_only=True)
     bound: float | None = eqx.field(default=None, kw_only=True)
+    _numbers: ClassVar = ("weight", "input_weight", "bound")
 
     def __check_init__(self) -> None:
         require(self.bound is None or self.bound > 0, f"bound must be positive, not {self.bound}")
@@ -128,6 +129,7 @@ class PeakSensitivity(GainGoal):
 
     bound: float = 2.0
     at: Place = eqx.field(default="output", kw_only=True)
+    _numbers: ClassVar = ("bound",)
 
     def __check_init__(self) -> None:
         require(self.bound > 0, f"bound must be positive, not {self.bound}")
@@ -147,6 +149,7 @@ class Tracking(GainGoal):
     bandwidth: float
     peak: float = eqx.field(default=2.0, kw_only=True)
     dc_error: float = eqx.field(default=1e-3, kw_only=True)
+    _numbers: ClassVar = ("bandwidth", "peak", "dc_error")
 
     def __check_init__(self) -> None:
         for name in ("bandwidth", "peak", "dc_error"):
@@ -164,6 +167,7 @@ class DiskMargin(GainGoal):
     gain_db: float = 6.0
     phase_deg: float = 45.0
     at: Place = eqx.field(default="output", kw_only=True)
+    _numbers: ClassVar = ("gain_db", "phase_deg")
 
     def __check_init__(self) -> None:
         require(self.gain_db >= 0, f"gain_db must not be negative, not {self.gain_db}")
@@ -171,9 +175,8 @@ class DiskMargin(GainGoal):
         _check_place(self.at)
 
     def _shaping(self, ports: Ports, dt: Array | None) -> tuple[Shaping, Any]:
-        alpha = 2 * max(
-            math.tanh(self.gain_db * math.log(10) / 40), math.tan(math.radians(self.phase_deg) / 2)
-        )
+        by_gain = xp.tanh(self.gain_db * math.log(10) / 40)
+        alpha = 2 * xp.maximum(by_gain, xp.tan(self.phase_deg * math.pi / 360))
         return Shaping(*ports.at(self.at), offset=-0.5), alpha
 
 
@@ -186,6 +189,7 @@ class PoleRegion(Goal):
     min_decay: float = eqx.field(default=0.0, kw_only=True)
     min_damping: float = eqx.field(default=0.0, kw_only=True)
     max_frequency: float = eqx.field(default=math.inf, kw_only=True)
+    _numbers: ClassVar = ("min_decay", "min_damping", "max_frequency")
 
     def __check_init__(self) -> None:
         valid = self.min_decay >= 0 and 0 <= self.min_damping <= 1 and self.max_frequency > 0
@@ -218,6 +222,7 @@ class StepTracking(Goal):
     reference: LinearSystem | float
     bound: float = eqx.field(default=0.1, kw_only=True)
     horizon: float | None = eqx.field(default=None, kw_only=True)
+    _numbers: ClassVar = ("reference", "bound", "horizon")
 
     def __check_init__(self) -> None:
         for name in ("reference", "bound", "horizon"):

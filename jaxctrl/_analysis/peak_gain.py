@@ -1,8 +1,11 @@
 """The H∞ and L∞ norms."""
 
+import operator
+
+import jax
 from jaxtyping import Array, Float, Int
 
-from .._core.backend import xp
+from .._core.backend import lax, xp
 from .._core.executor import entry, kernel
 from .._core.inputs import densify
 from .._core.record import Record
@@ -16,9 +19,12 @@ from .._systems.minimal import response_model
 from .._systems.state_space import to_ss
 from .._transfer.model import Model
 from .._transfer.peak import find_peak, peak_frequency, peak_value
+from .._transfer.subspace import filled
 from .large import LARGE, large_model
 from .large_peak import large_peak
 from .stability import norm_model
+
+_LEAST_FILL = 0.75  # Of the states. Padding a smaller model would more than double its cost.
 
 
 class PeakGain(Record):
@@ -42,6 +48,39 @@ def peak_of(model: Model, dt: Array | None, *, hinf: bool) -> PeakGain:
     gain = peak_value(model, omega, gain, discrete)
     omega = omega if hinf else peak_frequency(model, omega, discrete)
     return nan_unless(status == 0, PeakGain(gain, omega if dt is None else omega / dt, status))
+
+
+def hinf_peaks(models: list[Model], dt: Array | None) -> list[PeakGain]:
+    """The H∞ norms of models without E. Those of like sizes share one compiled search."""
+    groups: list[list[int]] = []
+    for k in sorted(range(len(models)), key=lambda k: (models[k].D.shape, -len(models[k].A))):
+        if groups and _is_near(models[k], models[groups[-1][0]]):
+            groups[-1].append(k)
+        else:
+            groups.append([k])
+    peaks = {}
+    for group in groups:
+        if len(group) == 1:
+            peaks[group[0]] = peak_of(models[group[0]], dt, hinf=True)
+            continue
+        states = len(models[group[0]].A)
+        padded = [_padded(models[k], states, dt is not None) for k in group]
+        stack = jax.tree.map(lambda *matrices: xp.stack(matrices), *padded)
+        found = lax.map(lambda model: peak_of(model, dt, hinf=True), stack)
+        peaks |= {k: jax.tree.map(operator.itemgetter(i), found) for i, k in enumerate(group)}
+    return [peaks[k] for k in range(len(models))]
+
+
+def _is_near(model: Model, larger: Model) -> bool:
+    return model.D.shape == larger.D.shape and len(model.A) >= _LEAST_FILL * len(larger.A) > 0
+
+
+def _padded(model: Model, states: int, discrete: bool) -> Model:
+    """The model with further states, which are stable and unconnected."""
+    A, B, C, D, _ = model
+    extra = 0, states - len(A)
+    model = Model(xp.pad(A, extra), xp.pad(B, (extra, (0, 0))), xp.pad(C, ((0, 0), extra)), D, None)
+    return filled(model, len(A), discrete=discrete) if extra[1] else model
 
 
 @entry

@@ -128,11 +128,11 @@ def foreign(fn: F, convert: Callable[[HostArray], Any] = to_device) -> F:
     """`fn`, which is JAX's or a user's, with JAX arrays to work on even if the host is at work."""
 
     def call(*args: Any, **kwargs: Any) -> Any:
-        args, kwargs = _converted((args, kwargs), HostArray, convert)
-        if not hosting.get():
-            return fn(*args, **kwargs)
+        # A module's method holds its arrays too.
+        function, args, kwargs = _converted((fn, args, kwargs), HostArray, convert)
         with setting(hosting, False), numerics():
-            return _on_host(fn(*args, **kwargs))
+            result = function(*args, **kwargs)
+        return _on_host(result) if hosting.get() else result
 
     return cast(F, call)
 

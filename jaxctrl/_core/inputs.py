@@ -33,10 +33,15 @@ def _warn_about_float32() -> None:
     )
 
 
+def _is_weak(x: Any) -> bool:
+    """Whether `x` is a Python number, or an array made from one."""
+    return getattr(x, "weak_type", not hasattr(x, "dtype"))
+
+
 def _stage(name: str, x: Any) -> tuple[Any, bool]:
     """`x` as something with a dtype, and whether that dtype has a say in the precision."""
     if isinstance(x, ARRAYS):
-        return x, not getattr(x, "weak_type", False)
+        return x, not _is_weak(x)
     if is_from_lineax(x, "AbstractLinearOperator"):
         return MatrixFree.of(name, x), True
     if isinstance(x, BCOO | BCSR | MatrixFree) or scipy.sparse.issparse(x):
@@ -47,7 +52,7 @@ def _stage(name: str, x: Any) -> tuple[Any, bool]:
         has_dtype = any(hasattr(leaf, "dtype") for leaf in leaves)
         if any(isinstance(leaf, ARRAYS) for leaf in leaves):
             with jax.numpy_dtype_promotion("standard"):
-                return xp.asarray(x), True
+                return xp.asarray(x), not all(map(_is_weak, leaves))
     try:
         array = np.asarray(x)
     except ValueError as error:

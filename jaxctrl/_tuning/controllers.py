@@ -4,8 +4,9 @@ Each takes `fixed`, either names of parameters or a dict of masks by name, and `
 (lower, upper) by name, where None is no bound. `tune` respects both.
 """
 
+import copy
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
@@ -41,6 +42,21 @@ class Controller(LinearSystem):
     def _search_limits(self) -> dict[str, Limit]:
         """The limits that `tune` keeps to."""
         return {limit.name: limit for limit in self._limits}
+
+    def _without_limits(self) -> Self:
+        """A copy whose limits say only which entries are held at zero.
+
+        Limits are static, so a program that saw them would have to be compiled for each.
+        """
+
+        def loosened(limit: Limit) -> Limit:
+            held = np.equal(limit.lower, 0) & np.equal(limit.upper, 0)
+            lower, upper = (tuple(np.where(held, 0, x).tolist()) for x in (-np.inf, np.inf))
+            return Limit(limit.name, tuple((~held).tolist()), lower, upper)
+
+        plain = copy.copy(self)
+        object.__setattr__(plain, "_limits", tuple(map(loosened, self._limits)))
+        return plain
 
 
 def _limits(

@@ -2,14 +2,16 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from numbers import Number
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._analysis.peak_gain import peak_of
-from .._core.backend import xp
+from .._analysis.peak_gain import hinf_peaks
+from .._core.backend import taken_in, xp
 from .._core.executor import entry, filter_kernel, foreign, kernel
 from .._core.status import Status, first_failure, nan_unless, raise_if_failed
 from .._core.tracing import is_concrete
@@ -93,6 +95,17 @@ def close_loop(plant: LinearSystem, controller: Any) -> Loop:
 class Goal(eqx.Module):
     """Something to make small. `goal(plant, controller)` is its value, and is differentiable."""
 
+    _numbers: ClassVar[tuple[str, ...]] = ()
+    """The fields whose numbers are data to a compiled program, so that it serves for any."""
+
+    def _with_arrays(self) -> Self:
+        def as_array(path: tuple, x: Any) -> Any:
+            if path[0].name not in self._numbers or not isinstance(x, Number):
+                return x
+            return taken_in(complex(x) if np.iscomplexobj(x) else float(x))  # type: ignore[arg-type]
+
+        return jax.tree.map_with_path(as_array, self)
+
     @abc.abstractmethod
     def _value(self, loop: Loop) -> Float[Array, ""]: ...
 
@@ -114,7 +127,7 @@ class Goal(eqx.Module):
     def __call__(self, plant: LinearSystem, controller: Any) -> Float[Array, ""]:
         if is_concrete(plant, controller):
             close_loop(plant, controller)  # Raises, with the cause, where the value would be NaN.
-        return _goal_value(self, plant, controller)
+        return _goal_value(self._with_arrays(), plant, controller)
 
 
 @filter_kernel
@@ -147,13 +160,15 @@ class GainGoal(Goal):
     def _shaping(self, ports: Ports, dt: Array | None) -> tuple[Shaping, Any]:
         """The channel, and the number that multiplies its gain."""
 
-    def _peak(self, loop: Loop) -> tuple[Array, Array]:
-        shaping, factor = self._shaping(loop.ports, loop.dt)
-        peak = peak_of(shaping.apply(loop), loop.dt, hinf=True)
-        return factor * peak.gain, peak.omega
-
     def _value(self, loop: Loop) -> Array:
-        return self._peak(loop)[0]
+        return goal_peaks([self], loop)[0][0]
+
+
+def goal_peaks(goals: list[GainGoal], loop: Loop) -> list[tuple[Array, Array]]:
+    """Each goal's value, and the frequency of its peak."""
+    shapings = [goal._shaping(loop.ports, loop.dt) for goal in goals]
+    peaks = hinf_peaks([shaping.apply(loop) for shaping, _ in shapings], loop.dt)
+    return [(factor * x.gain, x.omega) for (_, factor), x in zip(shapings, peaks, strict=True)]
 
 
 class RollOffGoal(Goal):
@@ -178,6 +193,7 @@ class Custom(Goal):
 
     function: Callable[[StateSpace, Any], Any]
     bound: float | None = eqx.field(default=None, kw_only=True)
+    _numbers: ClassVar = ("bound",)
 
     def __check_init__(self) -> None:
         require(

@@ -14,7 +14,7 @@ from .._linalg.basics import largest
 from .._linalg.schur import eigenvalues
 from .._linalg.spectrum import one_eigenvalue
 from .._systems.state_space import StateSpace
-from .loop import GainGoal, Goal, close_loop
+from .loop import GainGoal, Goal, Loop, close_loop, goal_peaks
 from .parameters import Coordinates
 
 
@@ -97,15 +97,13 @@ class Assessment(NamedTuple):
     peaks: Array
 
 
-def assess(task: Task, plant: StateSpace, x: Array) -> Assessment:
-    loop = close_loop(plant, task.coordinates.controller(x))
+def assess(task: Task, loop: Loop) -> Assessment:
     poles = eigenvalues(frozen(loop.model.A))
-    pairs = [
-        goal._peak(loop) if isinstance(goal, GainGoal) else (goal._value(loop), 0)
-        for goal in task.goals
-    ]
+    peaks = iter(goal_peaks([goal for goal in task.goals if isinstance(goal, GainGoal)], loop))
+    pairs = [next(peaks) if isinstance(x, GainGoal) else (x._value(loop), 0) for x in task.goals]
     values, peaks = (
-        xp.stack([xp.asarray(v, x.dtype) for v in part]) for part in zip(*pairs, strict=True)
+        xp.stack([xp.asarray(v, task.coordinates.lower.dtype) for v in part])
+        for part in zip(*pairs, strict=True)
     )
     return Assessment(
         values, instability(poles, loop.dt is not None).max(initial=-xp.inf), poles, frozen(peaks)
@@ -126,8 +124,8 @@ class Perform(eqx.Module):
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
         def merit(x: Array, plant: StateSpace) -> Array:
-            result = assess(self.task, plant, x)
-            A = close_loop(plant, self.task.coordinates.controller(x)).model.A
+            loop = close_loop(plant, self.task.coordinates.controller(x))
+            result, A = assess(self.task, loop), loop.model.A
             speed = xp.maximum(xp.abs(A * A.T).sum(), self.ceiling**2) / self.ceiling**2
             price = xp.where(xp.arange(len(self.task.goals)) < self.task.soft, xp.log(speed), 0)
             values = result.values + 1e-4 * price**2 * frozen(

@@ -94,8 +94,12 @@ def coordinates_of(controller: Any, dtype: Any) -> tuple[Coordinates, np.ndarray
             angle,
             np.where(below | above, np.log(np.where(gap > 0, gap, 1e-3)), value),
         )
-    template = jax.tree.map(
-        lambda x: xp.asarray(x, dtype) if eqx.is_inexact_array(x) else x, controller
-    )
+
+    def prepared(part: Any) -> Any:
+        if isinstance(part, Controller):
+            return jax.tree.map(prepared, part._without_limits())
+        return xp.asarray(part, dtype) if eqx.is_inexact_array(part) else part
+
+    template = jax.tree.map(prepared, controller, is_leaf=lambda x: isinstance(x, Controller))
     bounds = (xp.asarray(b, dtype) for b in (lower, upper))
     return Coordinates(template, xp.asarray(index), *bounds), x.astype(dtype)

@@ -8,14 +8,16 @@ from jaxtyping import Array
 
 from .._core.backend import lax
 from .._core.devices import fetched, shared_out
-from .._core.executor import filter_kernel
+from .._core.executor import MOST_HOST_ENTRIES, Choice, filter_kernel
 from .._systems.algebra import common_period, system_of
 from .._systems.base import check_system
 from .._systems.explicit import dense_model
 from .._systems.state_space import StateSpace, to_ss
+from .loop import close_loop
 from .objective import Assessment, Plants, Task, assess
 
 _SEEN = 12
+_VERIFIED_ON_HOST = 8  # Plants. Verifying more of them, round after round, pays for compiling.
 
 
 def unbatched(plant: Any) -> list[StateSpace]:
@@ -33,7 +35,10 @@ def unbatched(plant: Any) -> list[StateSpace]:
 
 @filter_kernel
 def _assess_all(task: Task, batch: StateSpace, x: Array, mesh: Any) -> Assessment:
-    return shared_out(lambda part: lax.map(lambda plant: assess(task, plant, x), part), batch, mesh)
+    def one(plant: StateSpace) -> Assessment:
+        return assess(task, close_loop(plant, task.coordinates.controller(x)))
+
+    return shared_out(lambda part: lax.map(one, part), batch, mesh)
 
 
 class PlantSet:
@@ -54,6 +59,14 @@ class PlantSet:
         self.batches = [jax.tree.map(lambda *x: np.stack(x), *group) for group in shapes.values()]
         self._ends = np.cumsum([len(group) for group in shapes.values()])
         self._working = [0]
+
+    @property
+    def executor(self) -> Choice:
+        """When to compile the work around the search. Sizes alone decide, so that a key gives the
+        same answer twice and a second problem compiles nothing."""
+        small = all(plant.A.size <= MOST_HOST_ENTRIES for plant in self.plants)
+        few = len(self.plants) <= _VERIFIED_ON_HOST
+        return "never" if small and few and self.mesh is None else "always"
 
     def assess(self, task: Task, x: np.ndarray) -> list[Assessment]:
         """The exact figures of every plant. NaN counts as infinitely bad."""

@@ -12,7 +12,7 @@ from jaxtyping import Array
 from .._core import flow
 from .._core.backend import platform, xp
 from .._core.devices import shared_out
-from .._core.executor import compiled_filter_kernel
+from .._core.executor import compiled_filter_kernel, filter_kernel
 from .._core.loops import map_batch
 from .descent import Search, advance, start_search
 
@@ -42,9 +42,11 @@ def _advance_batch(
     return shared_out(functools.partial(map_batch, one), (searches, steps), mesh)
 
 
-@compiled_filter_kernel
 def _start_batch(x: Array, scale: Array, optimizer: Any) -> Search:
     return flow.vmap(lambda x, scale: start_search(x, scale, optimizer))(x, scale)
+
+
+_start_bfgs, _start_optax = filter_kernel(_start_batch), compiled_filter_kernel(_start_batch)
 
 
 def agreed(values: np.ndarray, tolerance: float, count: int) -> bool:
@@ -78,9 +80,8 @@ def race(
     threads, devices = _THREADS if halved else 1, 1 if mesh is None else mesh.size
     # Neighbours in rank go to different devices, so that the leaders do not queue on one.
     dealt = np.argsort(np.arange(count // threads) % devices, kind="stable")
-    parts = [
-        _start_batch(starts[k::threads], scales[k::threads], optimizer) for k in range(threads)
-    ]
+    start = _start_bfgs if optimizer is None else _start_optax
+    parts = [start(starts[k::threads], scales[k::threads], optimizer) for k in range(threads)]
     values, live = (
         np.full(count, np.inf),
         np.ones(count, bool) if entered is None else entered.copy(),

@@ -315,7 +315,8 @@ class Run:
             return True
         return leader.rank[1] > 1 and best[1] < 1.001 and best != before
 
-    def result(self) -> TuningResult:
+    def result(self, like: Any) -> TuningResult:
+        """The best point, with its controller under the limits of `like`."""
         task, best = self.task, self.best
         controller = _controller_at(task.coordinates, best.x)
         hard = tuple(k >= task.soft for k in range(len(task.goals)))
@@ -327,7 +328,7 @@ class Run:
         )
         worst = self.plants.plants[int(np.argmax([result.values.max() for result in best.results]))]
         return TuningResult(
-            controller,
+            jax.tree.unflatten(jax.tree.structure(like), jax.tree.leaves(controller)),
             best.stable,
             xp.asarray(values),
             xp.asarray(np.array(self.history, values.dtype)),

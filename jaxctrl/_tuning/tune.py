@@ -9,7 +9,7 @@ from jaxtyping import Array
 from tqdm import tqdm
 
 from .._core.devices import mesh_of
-from .._core.executor import entry
+from .._core.executor import entry, pinned
 from .._core.inputs import check_count, real_dtype
 from .._core.status import JaxctrlError, Status
 from .._core.threads import one_blas_thread
@@ -78,10 +78,10 @@ def tune(
     searches = 1 + check_count("restarts", restarts, 0)
     steps = None if steps is None else check_count("steps", steps)
     bar = tqdm(desc="tuning", unit=" bursts", delay=3, leave=False, disable=not progress)
-    with bar, one_blas_thread():
+    with bar, one_blas_thread(), pinned(plants.executor):
         run = Run(task, plants, x, searches, np.random.default_rng(seed), bar)
         run.optimise(optimizer, steps)
-    result = run.result()
+        result = run.result(controller)
     if not result.stable:
         warn("tune found no controller of this structure that stabilises the loop")
     return result
@@ -91,4 +91,4 @@ def _as_goals(goals: Any) -> tuple[Goal, ...]:
     goals = goals if isinstance(goals, list | tuple) else [goals]
     if classes := [goal.__name__ for goal in goals if isinstance(goal, type)]:
         raise ValueError(f"a goal must be an instance: write {classes[0]}()")
-    return tuple(goal if isinstance(goal, Goal) else Custom(goal) for goal in goals)
+    return tuple((x if isinstance(x, Goal) else Custom(x))._with_arrays() for x in goals)

@@ -70,7 +70,7 @@ for _name in ("add", "fmax", "fmin", "maximum", "minimum", "sign", "floor"):
     globals()[_name] = elementwise(getattr(np, _name))
 for _name in (
     *("arccos", "arcsinh", "arctan", "arctan2", "copysign", "cos", "degrees", "divide", "exp"),
-    *("exp2", "expm1", "hypot", "log", "log2", "sin", "sqrt"),
+    *("exp2", "expm1", "hypot", "log", "log2", "sin", "sqrt", "tan", "tanh"),
 ):
     globals()[_name] = elementwise(getattr(np, _name), inexact=True)
 for _name in (
