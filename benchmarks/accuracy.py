@@ -8,9 +8,10 @@ import jax
 import numpy as np
 
 import jaxctrl as jc
-from tests.data import plants
-from tests.reference import exact_response, pointwise_error
-from tests.test_accuracy import grid_for, rescaled
+from references.checks import pointwise_error
+from references.data import plants
+from references.exact import exact_response
+from references.models import grid_for, rescaled
 
 
 def main():

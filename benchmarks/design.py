@@ -5,8 +5,8 @@ import numpy as np
 import scipy.signal
 
 import jaxctrl as jc
-from tests.reference import random_model
-from tests.test_placement import POLES, scipy_comparison
+from references.models import POLES, random_model
+from references.peers import scipy_comparison
 
 from .timing import compare, describe_machine
 

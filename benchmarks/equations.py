@@ -6,9 +6,9 @@ import scipy.linalg
 import slycot
 
 import jaxctrl as jc
-from tests.data import published
-from tests.reference import random_model
-from tests.test_norms import slycot_peak
+from references.data import published
+from references.models import random_model
+from references.peers import slycot_peak
 
 from .timing import compare, describe_machine, measure
 

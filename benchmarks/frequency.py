@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxctrl as jc
-from tests.data import SLICOT, published
-from tests.reference import random_model
+from references.data import SLICOT, published
+from references.models import random_model
 
 from .timing import compare, describe_machine
 

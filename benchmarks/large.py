@@ -14,9 +14,9 @@ from pymor.models.iosys import LTIModel
 from pymor.reductors.bt import BTReductor
 
 import jaxctrl as jc
-from tests.data import DATA
-from tests.reference import pointwise_error
-from tests.test_large import direct, public
+from references.checks import pointwise_error
+from references.data import DATA, public_model
+from references.exact import sparse_response
 
 from .timing import compare, describe_machine, measure
 
@@ -28,7 +28,7 @@ def peer(name):
 
 
 def frequencies():
-    ours, omega = public("rail_5177"), np.geomspace(1e-6, 1e2, 500)
+    ours, omega = public_model("rail_5177"), np.geomspace(1e-6, 1e2, 500)
 
     def respond():
         return jc.freqresp(jc.rational_krylov(ours, omega).system, omega)
@@ -38,11 +38,11 @@ def frequencies():
         respond,
         lambda: peer("rail_5177").transfer_function.freq_resp(omega),
     )
-    print(f"  error {pointwise_error(respond()[::5], direct(ours, omega[::5])).max():.1e}")
+    print(f"  error {pointwise_error(respond()[::5], sparse_response(ours, omega[::5])).max():.1e}")
 
 
 def gramians():
-    sys, results = public("rail_20209"), {}
+    sys, results = public_model("rail_20209"), {}
 
     def kept(key, work):
         return lambda: results.update({key: work()})
@@ -59,7 +59,7 @@ def gramians():
         kept("theirs", lambda: BTReductor(peer("rail_20209")).reduce(40)),
     )
     omega = np.geomspace(1e-6, 1e2, 20)
-    G = direct(sys, omega)
+    G = sparse_response(sys, omega)
     both = jc.freqresp(results["ours"], omega), results["theirs"].transfer_function.freq_resp(omega)
     print("  errors", *(f"{np.linalg.norm(x - G, 2, (1, 2)).max():.3e}" for x in both))
 
@@ -72,9 +72,11 @@ def accuracy():
         "MNA_1": (1e2, 1e12),
     }
     for name, band in bands.items():
-        sys, omega, start = public(name), np.geomspace(*band, 200), time.perf_counter()
+        sys, omega, start = public_model(name), np.geomspace(*band, 200), time.perf_counter()
         result, seconds = jc.rational_krylov(sys, omega), time.perf_counter() - start
-        error = pointwise_error(jc.freqresp(result.system, omega), direct(sys, omega)).max()
+        error = pointwise_error(
+            jc.freqresp(result.system, omega), sparse_response(sys, omega)
+        ).max()
         print(
             f"{name}: order {result.system.n_states}, error {error:.1e}, estimate "
             f"{result.error:.1e}, first call {seconds:.0f} s",

@@ -6,8 +6,8 @@ import scipy.signal
 import slycot
 
 import jaxctrl as jc
-from tests.data import published
-from tests.exact import slycot_order, slycot_zeros
+from references.data import published
+from references.peers import slycot_order, slycot_zeros
 
 from .timing import compare, describe_machine
 

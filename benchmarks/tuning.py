@@ -11,8 +11,8 @@ import jax
 import numpy as np
 
 import jaxctrl as jc
-from tests.data import DATA, compleib, published
-from tests.test_norms import slycot_peak
+from references.data import DATA, compleib, published
+from references.peers import slycot_peak
 
 from .timing import describe_machine
 

@@ -18,6 +18,8 @@ import jax
 import numpy as np
 import pytest
 
+import jaxctrl as jc
+
 jax.config.update("jax_enable_x64", True)
 # Tracing makes millions of objects that live on, which the collector would keep walking.
 gc.set_threshold(100_000, 50, 100)
@@ -49,3 +51,14 @@ def release_compiled_code():
     if mappings.exists() and mappings.read_bytes().count(b"\n") > 30_000:
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture(scope="module")
+def plate():
+    """A large model, and its modes, which are sines."""
+    side = 48
+    sys, k = jc.examples.heat_2d(side), np.arange(1, side + 1)
+    sines = np.sin(np.outer(k, k) * np.pi / (side + 1)) * (2 / (side + 1)) ** 0.5
+    rates = -4 * (side + 1) ** 2 * np.sin(k * np.pi / (2 * side + 2)) ** 2
+    V = np.kron(sines, sines)
+    return sys, np.add.outer(rates, rates).ravel(), V @ sys.B, np.asarray(sys.C @ V)

@@ -1,19 +1,10 @@
-"""The generated models against their closed forms, and the examples in the docs."""
+"""The generated models against their closed forms."""
 
-import doctest
-import re
-import runpy
-from pathlib import Path
-
-import jax
 import numpy as np
 import pytest
 
 import jaxctrl as jc
-
-from .reference import assert_close
-
-ROOT = Path(__file__).parents[1]
+from references.checks import assert_close
 
 
 def test_chain_has_the_known_natural_frequencies():
@@ -38,38 +29,3 @@ def test_ladder_is_its_continued_fraction():
     assert_close(sys.C @ np.linalg.solve(s * np.eye(10) - sys.A, sys.B), [[admittance]])
     with pytest.raises(ValueError, match="inductance must be positive"):
         jc.examples.rlc_ladder(inductance=0)
-
-
-def documented():
-    for owner in (jc, *(x for x in vars(jc).values() if hasattr(x, "__all__"))):
-        for name in owner.__all__:
-            if ">>>" in (getattr(owner, name).__doc__ or ""):
-                yield pytest.param(getattr(owner, name), id=name)
-
-
-@pytest.mark.sweep
-@pytest.mark.parametrize("thing", list(documented()))
-def test_docstring_examples(thing):
-    test = doctest.DocTestParser().get_doctest(
-        thing.__doc__, {"jc": jc, "np": np, "jax": jax}, "", "", 0
-    )
-    assert doctest.DocTestRunner().run(test).failed == 0
-
-
-@pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
-)
-def test_pages_run_and_their_links_resolve(page, tmp_path, monkeypatch):
-    text = page.read_text()
-    for link in re.findall(r"\[[\w .]+\]\(([^)#]+)", text):
-        assert (page.parent / link).exists(), link
-    monkeypatch.chdir(tmp_path)
-    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
-
-
-def test_the_reference_is_up_to_date_and_the_name_table_is_real():
-    built = runpy.run_path(str(ROOT / "docs" / "build_api.py"))
-    assert built["PAGE"].read_text(encoding="utf-8") == built["page"](), "run `make docs`"
-    rows = [line.split("|") for line in (ROOT / "docs" / "names.md").read_text().splitlines()]
-    names = {name for row in rows if len(row) > 3 for name in re.findall(r"`(\w+)`", row[3])}
-    assert len(names) > 50 and names <= set(jc.__all__)

@@ -1,0 +1,1 @@
+"""Models and independent answers, which the tests and the benchmarks share."""

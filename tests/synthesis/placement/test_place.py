@@ -1,0 +1,93 @@
+"""Pole placement."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import mpmath
+import numpy as np
+import pytest
+
+import jaxctrl as jc
+from references.checks import assert_close, assert_same_roots, check_derivatives
+from references.models import POLES, kalman_model, random_model, rotated
+from references.peers import scipy_comparison
+from tests.marks import needs_data
+
+METHODS = [jc.Hessenberg(), jc.Schur(), jc.Robust()]
+
+
+def test_the_papers_example_against_high_precision(rng):
+    A, b, poles = rng.random((12, 12)), 0.999 * np.eye(12, 1), np.arange(1.0, 13)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        found = jc.place(A, b, poles)
+    with mpmath.workdps(80):
+        a, row = mpmath.matrix(A), mpmath.matrix(np.eye(12)[-1:])
+        reach = mpmath.matrix([list(a**k * mpmath.matrix(b)) for k in range(12)]).T
+        row = row * reach**-1
+        for pole in poles:
+            row = row * (a - float(pole) * mpmath.eye(12))
+        closed = a - mpmath.matrix(b) * mpmath.matrix(np.asarray(found.K))
+        landed = np.sort_complex([complex(x) for x in mpmath.eig(closed, right=False)])
+    assert_close(found.K, np.array(row.tolist(), float), 1e-9)
+    truth = (abs(landed - poles) / poles).max()
+    assert truth / 30 < found.error and truth > 1e-6
+    assert (found.status == jc.Status.INACCURATE) == (found.error > 0.1)
+
+
+@pytest.mark.quick
+def test_hard_cases_of_placement():
+    assert_close(jc.place([[0, 1], [100, 0]], [[0], [1]], [-20, -20]).K, [[500.0, 40]])
+    A, B = np.array([[4, 3], [-4.5, -3.5]]), np.array([[1.0], [-1]])
+    with pytest.raises(jc.JaxctrlError, match="eigenvalue -0.5"):
+        jc.place(A, B, [-2, -3])
+    assert_same_roots(np.linalg.eigvals(A - B @ jc.place(A, B, [-2, -0.5]).K), [-2, -0.5])
+    with pytest.raises(jc.JaxctrlError, match=r"-1\+2j has no conjugate"):
+        jc.place(A, B, [-1 + 2j, -0.5])
+
+
+def test_a_hopeless_problem_says_so():
+    with pytest.warns(UserWarning, match="ill-conditioned"):
+        found = jc.place(np.diag(np.arange(1.0, 13)), np.ones(12), -np.arange(1.0, 13))
+    assert found.status == jc.Status.INACCURATE and np.isfinite(found.K).all()
+
+
+@pytest.mark.parametrize("method", METHODS, ids=repr)
+def test_several_inputs(method, rng):
+    for trial in range(24):
+        A, B, *_ = rotated(rng, *random_model(rng), spread=10 * (trial % 2))
+        poles, tolerance = POLES, 1e-7
+        if trial % 6 == 2:
+            poles, tolerance = np.array([-1, -1, -1, -1, -2, -2.0]), 1e-3
+        if trial % 6 == 3:
+            B[:, 2] = B[:, 0] - B[:, 1]
+        if trial % 6 == 4:
+            A, B, *_ = kalman_model(rng)
+            poles = np.r_[POLES[:4], np.diag(A)[4:]]
+        found = jc.place(A, B, poles, method=method)
+        assert found.K.dtype == float and found.error < tolerance
+        assert_same_roots(np.linalg.eigvals(A - B @ found.K), poles, tolerance)
+
+
+def test_complex_matrices_and_a_batch_with_one_bad_member(rng):
+    A, B, _, _ = random_model(rng, complex_=True)
+    assert_same_roots(np.linalg.eigvals(A - B @ jc.place(A, B, POLES + 1j).K), POLES + 1j, 1e-9)
+    pairs = [random_model(rng)[:2], kalman_model(rng)[:2]]
+    found = jax.vmap(lambda A, B: jc.place(A, B, POLES))(*map(np.stack, zip(*pairs, strict=True)))
+    assert found.status.tolist() == [0, jc.Status.UNCONTROLLABLE] and np.isnan(found.K[1]).all()
+    assert found.error[0] < 1e-10
+
+
+@needs_data
+def test_robust_placement_against_scipy():
+    ratios = dict(scipy_comparison(4))
+    assert len(ratios) > 3 and max(ratios.values()) < 1.5
+
+
+def test_derivatives_of_one_input_placement_at_repeated_poles(rng):
+    def loss(x):
+        A, b, p = x
+        return jnp.sin(jc.place(A, b, jnp.array([p[0], p[0], p[1] + 1j, p[1] - 1j])).K / 20).sum()
+
+    check_derivatives(jax.jit(loss), (*random_model(rng, 4, 1, 1)[:2], np.array([-1.0, -2])), rng)
