@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test sweep quick lint bench package notebooks docs
+.PHONY: demo test compiled sweep quick lint bench package notebooks docs
 
 demo: $(VENV)/.has-plot
 	$(BIN)/jaxctrl demo
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest -q -n 2 --dist loadfile -m "not sweep"
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not sweep"
+
+compiled: $(VENV)/.has-test
+	JAXCTRL_COMPILE=always $(BIN)/pytest -q -n 2 --dist loadfile -m "not sweep"
 
 sweep: $(VENV)/.has-test
 	$(BIN)/pytest -q -n 2 --dist worksteal -m sweep

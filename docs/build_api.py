@@ -11,12 +11,12 @@ import jaxctrl as jc
 PAGE = Path(__file__).with_name("api.md")
 SECTIONS = {
     "_systems": "Systems",
-    "_transfer": "Evaluating G(s)",
+    "_response": "Evaluating G(s)",
     "_analysis": "Analysis",
     "_linalg": "Decompositions",
     "_equations": "Matrix equations",
     "_reduction": "Reduction",
-    "_design": "Design",
+    "_synthesis": "Design",
     "_tuning": "Tuning",
     "goals": "Goals",
     "_io": "Files and converters",
@@ -60,7 +60,6 @@ def entry(name, thing):
     result = getattr(thing, "__annotations__", {}).get("return")
     if getattr(result, "__module__", "").startswith("jaxctrl") and result.__name__ not in (
         *jc.__all__,
-        "LinearSystem",
     ):
         listed = ", ".join(f"`.{field}`" for field in fields(result))
         parts.append(f"**Result:** {listed}. {inspect.getdoc(result)}")

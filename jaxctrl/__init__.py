@@ -1,63 +1,80 @@
 """Linear control in JAX: fast, checked and differentiable."""
 
-from . import examples, goals, plot
-from ._analysis.bode import bode
-from ._analysis.controllability import (
+from . import examples, goals, plot, results
+from ._analysis.frequency.bode import bode
+from ._analysis.frequency.response import dcgain, evalfr, freqresp, sigma
+from ._analysis.norms.gramians import gramian, h2norm, hsv
+from ._analysis.norms.peak_gain import hinfnorm, peak_gain
+from ._analysis.robustness.disk_margin import disk_margin
+from ._analysis.robustness.margins import bandwidth, margin
+from ._analysis.structure.controllability import (
     controllability,
     is_detectable,
     is_stabilizable,
     kalman_decomposition,
     observability,
 )
-from ._analysis.forms import controller_form, hessenberg_form, observer_form, qz, schur_form
-from ._analysis.frequency import dcgain, evalfr, freqresp, sigma
-from ._analysis.gramians import gramian, h2norm, hsv
-from ._analysis.margins import bandwidth, disk_margin, margin
-from ._analysis.peak_gain import hinfnorm, peak_gain
-from ._analysis.stability import is_stable, poles, zeros
-from ._analysis.step_info import step_info
-from ._analysis.time_response import impulse, initial, lsim, step
+from ._analysis.structure.forms import controller_form, hessenberg_form, observer_form, schur_form
+from ._analysis.structure.roots import is_stable, poles, zeros
+from ._analysis.time.response import impulse, initial, lsim, step
+from ._analysis.time.step_info import step_info
 from ._core.status import JaxctrlError, Status
-from ._design.deadbeat import deadbeat
-from ._design.finite_horizon import finite_lqr
-from ._design.kalman import Covariance, Information, kalman_filter
-from ._design.lq import lqe, lqg, lqr
-from ._design.mechanical import place_modes, stabilize
-from ._design.observers import observer, observer_controller, sylvester_observer
-from ._design.partial import place_partial
-from ._design.place import Robust, place
 from ._equations.condition import equation_condition, sep
-from ._equations.hammarling import dlyapchol, lyapchol
-from ._equations.low_rank import lyap_lowrank, riccati_lowrank, sylvester_lowrank
-from ._equations.lyapunov import dlyap, lyap, sylvester
-from ._equations.methods import Doubling, ExtendedPencil, HessenbergSchur, Newton, Schur
-from ._equations.riccati import care, dare
+from ._equations.low_rank.lyapunov import lyap_lowrank
+from ._equations.low_rank.riccati import riccati_lowrank
+from ._equations.low_rank.sylvester import sylvester_lowrank
+from ._equations.lyapunov.hammarling import dlyapchol, lyapchol
+from ._equations.lyapunov.hessenberg_schur import HessenbergSchur
+from ._equations.lyapunov.lyap import dlyap, lyap, sylvester
+from ._equations.methods import Doubling, Schur
+from ._equations.riccati.care import care, dare
+from ._equations.riccati.extended_pencil import ExtendedPencil
+from ._equations.riccati.newton import Newton
 from ._io.convert import from_control, from_scipy, to_control, to_scipy
 from ._io.files import load, save
 from ._io.tuning import load_tuning, save_tuning
-from ._linalg.arnoldi import arnoldi
-from ._linalg.balance import balance
-from ._linalg.block_diagonal import block_diagonalize
-from ._linalg.block_krylov import block_arnoldi, block_lanczos, lanczos
+from ._linalg.condensed.block_diagonal import block_diagonalize
+from ._linalg.condensed.hessenberg import hessenberg
+from ._linalg.condensed.ordschur import ordschur
+from ._linalg.condensed.qz import qz
+from ._linalg.condensed.schur import schur
 from ._linalg.expm import expm
-from ._linalg.hessenberg import hessenberg
-from ._linalg.reorder import ordschur, schur
+from ._linalg.krylov.arnoldi import arnoldi
+from ._linalg.krylov.block_arnoldi import block_arnoldi
+from ._linalg.krylov.block_lanczos import block_lanczos
+from ._linalg.krylov.lanczos import lanczos
+from ._linalg.scaling.osborne import balance
 from ._linalg.spectrum import spectral_abscissa, spectral_radius
 from ._linalg.uncontrollability import distance_to_uncontrollability
-from ._reduction.balanced import balanced_truncation
-from ._reduction.fractions import partial_fractions
+from ._reduction.balanced_truncation import balanced_truncation
+from ._reduction.irka import irka
 from ._reduction.minreal import Balancing, Staircase, minreal
-from ._reduction.moments import moment_matching
-from ._reduction.rational import irka, rational_krylov
-from ._reduction.split import modal_truncation, split_slow, split_stable
-from ._systems.algebra import inverse
+from ._reduction.modal_truncation import modal_truncation
+from ._reduction.moment_matching import moment_matching
+from ._reduction.partial_fractions import partial_fractions
+from ._reduction.rational_krylov import rational_krylov
+from ._reduction.split import split_slow, split_stable
+from ._response.evaluate import transfer_matrix
+from ._response.methods import Arnoldi, Auto, BlockDiagonal, Direct, Hessenberg, Modal
+from ._synthesis.finite_horizon import finite_lqr
+from ._synthesis.kalman.covariance import Covariance
+from ._synthesis.kalman.filter import kalman_filter
+from ._synthesis.kalman.information import Information
+from ._synthesis.lq import lqe, lqg, lqr
+from ._synthesis.mechanical import place_modes, stabilize
+from ._synthesis.observers import observer, observer_controller, sylvester_observer
+from ._synthesis.placement.deadbeat import deadbeat
+from ._synthesis.placement.partial import place_partial
+from ._synthesis.placement.place import place
+from ._synthesis.placement.robust import Robust
+from ._systems.base import AbstractSystem
 from ._systems.condensed import condense
 from ._systems.conversions import to_tf, to_zpk
 from ._systems.discretise import c2d, d2c
-from ._systems.factored import ZerosPolesGain
-from ._systems.loops import (
+from ._systems.interconnect import (
     append,
     feedback,
+    inverse,
     lft,
     loop_plant,
     mixed_sensitivity,
@@ -65,17 +82,26 @@ from ._systems.loops import (
     sensitivity,
     series,
 )
-from ._systems.polynomial import TransferFunction, pade, s
 from ._systems.second_order import SecondOrder
-from ._systems.state_space import StateSpace, to_ss
-from ._transfer.evaluate import transfer_matrix
-from ._transfer.methods import Arnoldi, Auto, BlockDiagonal, Direct, Hessenberg, Modal
-from ._tuning.controllers import PID, FixedOrder, LeadLag, Notch, StaticGain
+from ._systems.state_space import AbstractRationalSystem, StateSpace, to_ss
+from ._systems.transfer_function import TransferFunction, pade, s
+from ._systems.zeros_poles_gain import ZerosPolesGain
+from ._tuning.controllers.base import AbstractController
+from ._tuning.controllers.fixed_order import FixedOrder
+from ._tuning.controllers.lead_lag import LeadLag
+from ._tuning.controllers.notch import Notch
+from ._tuning.controllers.pid import PID
+from ._tuning.controllers.static_gain import StaticGain
+from ._tuning.goal import AbstractGoal
 from ._tuning.tune import tune
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "AbstractController",
+    "AbstractGoal",
+    "AbstractRationalSystem",
+    "AbstractSystem",
     "Arnoldi",
     "Auto",
     "Balancing",
@@ -183,6 +209,7 @@ __all__ = [
     "poles",
     "qz",
     "rational_krylov",
+    "results",
     "riccati_lowrank",
     "s",
     "save",

@@ -12,19 +12,22 @@ from typing import Any, ClassVar, Literal
 import equinox as eqx
 from jaxtyping import Array
 
-from ._analysis.gramians import h2_of
-from ._analysis.time_response import free_response, held_input
+from ._analysis.norms.gramians import h2_of
+from ._analysis.time.response import free_response, held_input
 from ._core.backend import xp
 from ._core.tracing import frozen
-from ._linalg.schur import eigenvalues
+from ._linalg.condensed.eigen import eigenvalues
 from ._linalg.spectrum import all_stable, one_eigenvalue
-from ._systems.algebra import Operand, channel_indices, common_period, models_of, repeated
-from ._systems.base import LinearSystem
+from ._response.model import Model
+from ._systems.base import AbstractSystem, Operand, channel_indices
+from ._systems.blocks import repeated
 from ._systems.discretise import c2d
-from ._systems.explicit import dense_model, explicit
-from ._systems.state_space import StateSpace
-from ._transfer.model import Model
-from ._tuning.loop import Custom, GainGoal, Goal, Loop, Ports, RollOffGoal, Shaping, require
+from ._systems.explicit import explicit
+from ._systems.state_space import StateSpace, common_period, dense_model, models_of
+from ._tuning.closed_loop import ClosedLoop, Ports
+from ._tuning.custom_goal import Custom
+from ._tuning.gain_goal import AbstractGainGoal, Shaping
+from ._tuning.goal import AbstractGoal, AbstractRollOffGoal, require
 
 __all__ = [
     "H2",
@@ -48,7 +51,7 @@ def _filter(weight: Operand, channels: int, dt: Array | None, side: int) -> Mode
     """A weight as a model for that many channels. For a discrete loop, Tustin's rule samples it."""
     if weight is None:
         return None
-    if isinstance(weight, LinearSystem):
+    if isinstance(weight, AbstractSystem):
         if dt is not None and weight.dt is None:
             weight = c2d(weight, dt, method="tustin")
         common_period(weight, StateSpace(0, 0, 0, dt=dt))
@@ -68,13 +71,13 @@ class _Channel(eqx.Module):
     weight: Operand = eqx.field(default=None, kw_only=True)
     input_weight: Operand = eqx.field(default=None, kw_only=True)
     bound: float | None = eqx.field(default=None, kw_only=True)
-    _numbers: ClassVar = ("weight", "input_weight", "bound")
+    numbers: ClassVar[tuple[str, ...]] = ("weight", "input_weight", "bound")
 
     def __check_init__(self) -> None:
         require(self.bound is None or self.bound > 0, f"bound must be positive, not {self.bound}")
 
     @property
-    def _is_bounded(self) -> bool:
+    def is_bounded(self) -> bool:
         return self.bound is not None
 
     @property
@@ -97,7 +100,7 @@ class _Channel(eqx.Module):
         return Shaping(rows, columns, 0.0, *weights), 1 / (1 if self.bound is None else self.bound)
 
 
-class Hinf(_Channel, GainGoal):
+class Hinf(_Channel, AbstractGainGoal):
     """‖weight T input_weight‖∞ / bound, for the loop T from `inputs` of w to `outputs` of z.
 
     Channels are an index, a slice or a list, and default to all. A weight is a number, a matrix or
@@ -109,27 +112,28 @@ class Hinf(_Channel, GainGoal):
     """
 
 
-class H2(_Channel, RollOffGoal):
+class H2(_Channel, AbstractRollOffGoal):
     """The H2 norm of the same weighted channels as `Hinf`, over `bound`.
 
     In continuous time a feedthrough makes it infinite, so `tune` holds the parameters that would
     give one, such as the controller's D between a noisy sensor and a priced control.
     """
 
-    def _channel(self, loop: Loop) -> Model:
+    def _channel(self, loop: ClosedLoop) -> Model:
         return self._shaping(loop.ports, loop.dt)[0].apply(loop)
 
-    def _value(self, loop: Loop) -> Array:
+    def value(self, loop: ClosedLoop) -> Array:
         shaping, factor = self._shaping(loop.ports, loop.dt)
         return factor * h2_of(shaping.apply(loop), discrete=loop.dt is not None)[0]
 
 
-class PeakSensitivity(GainGoal):
+class PeakSensitivity(AbstractGainGoal):
     """‖S‖∞ / bound, with the loop broken `at` the plant's output or input."""
 
     bound: float = 2.0
     at: Place = eqx.field(default="output", kw_only=True)
-    _numbers: ClassVar = ("bound",)
+    numbers: ClassVar = ("bound",)
+    _is_isotropic: ClassVar = True
 
     def __check_init__(self) -> None:
         require(self.bound > 0, f"bound must be positive, not {self.bound}")
@@ -139,7 +143,7 @@ class PeakSensitivity(GainGoal):
         return Shaping(*ports.at(self.at)), 1 / self.bound
 
 
-class Tracking(GainGoal):
+class Tracking(AbstractGainGoal):
     """Track up to `bandwidth` in rad/s: ‖S (s/peak + bandwidth)/(s + bandwidth dc_error)‖∞.
 
     When it is met, the error is at most `dc_error` of a constant reference and `peak` times any
@@ -149,7 +153,8 @@ class Tracking(GainGoal):
     bandwidth: float
     peak: float = eqx.field(default=2.0, kw_only=True)
     dc_error: float = eqx.field(default=1e-3, kw_only=True)
-    _numbers: ClassVar = ("bandwidth", "peak", "dc_error")
+    numbers: ClassVar = ("bandwidth", "peak", "dc_error")
+    _is_isotropic: ClassVar = True
 
     def __check_init__(self) -> None:
         for name in ("bandwidth", "peak", "dc_error"):
@@ -161,13 +166,18 @@ class Tracking(GainGoal):
         return Shaping(*ports.at("output"), left=_filter(weight, ports.y, dt, 1)), 1
 
 
-class DiskMargin(GainGoal):
-    """The disk that holds ±`gain_db` and ±`phase_deg`, over the loop's own `disk_margin`."""
+class DiskMargin(AbstractGainGoal):
+    """Require a disk margin of at least `gain_db` and `phase_deg`, `at` one place in the loop.
+
+    The value is the required margin divided by the achieved one, so 1 or less is met. The place is
+    the plant's "output" or "input".
+    """
 
     gain_db: float = 6.0
     phase_deg: float = 45.0
     at: Place = eqx.field(default="output", kw_only=True)
-    _numbers: ClassVar = ("gain_db", "phase_deg")
+    numbers: ClassVar = ("gain_db", "phase_deg")
+    _is_isotropic: ClassVar = True
 
     def __check_init__(self) -> None:
         require(self.gain_db >= 0, f"gain_db must not be negative, not {self.gain_db}")
@@ -180,7 +190,7 @@ class DiskMargin(GainGoal):
         return Shaping(*ports.at(self.at), offset=-0.5), alpha
 
 
-class PoleRegion(Goal):
+class PoleRegion(AbstractGoal):
     """Keep each pole λ at -Re λ ≥ `min_decay`, ζ ≥ `min_damping` and |λ| ≤ `max_frequency`.
 
     The value is the worst ratio. A discrete pole z counts as λ = log(z)/dt.
@@ -189,7 +199,8 @@ class PoleRegion(Goal):
     min_decay: float = eqx.field(default=0.0, kw_only=True)
     min_damping: float = eqx.field(default=0.0, kw_only=True)
     max_frequency: float = eqx.field(default=math.inf, kw_only=True)
-    _numbers: ClassVar = ("min_decay", "min_damping", "max_frequency")
+    numbers: ClassVar = ("min_decay", "min_damping", "max_frequency")
+    _is_isotropic: ClassVar = True
 
     def __check_init__(self) -> None:
         valid = self.min_decay >= 0 and 0 <= self.min_damping <= 1 and self.max_frequency > 0
@@ -197,7 +208,7 @@ class PoleRegion(Goal):
             valid, "min_decay must be at least 0, min_damping in [0, 1] and max_frequency positive"
         )
 
-    def _value(self, loop: Loop) -> Array:
+    def value(self, loop: ClosedLoop) -> Array:
         def ratio(pole: Array) -> Array:
             pole = pole if loop.dt is None else xp.log(xp.where(pole == 0, 1e-30, pole)) / loop.dt
             slow = xp.maximum(self.min_decay, self.min_damping * xp.abs(pole)) / -pole.real
@@ -211,7 +222,7 @@ class PoleRegion(Goal):
         return xp.where(all_stable(poles, frozen(A), loop.dt is not None), value, xp.inf)
 
 
-class StepTracking(Goal):
+class StepTracking(AbstractGoal):
     """Follow a step as `reference` does: a system, or the time constant of a first-order lag.
 
     The value is the RMS gap between the step responses of I - S and of the reference, over that
@@ -219,22 +230,23 @@ class StepTracking(Goal):
     defaults to ten time constants.
     """
 
-    reference: LinearSystem | float
+    reference: AbstractSystem | float
     bound: float = eqx.field(default=0.1, kw_only=True)
     horizon: float | None = eqx.field(default=None, kw_only=True)
-    _numbers: ClassVar = ("reference", "bound", "horizon")
+    numbers: ClassVar = ("reference", "bound", "horizon")
+    _is_isotropic: ClassVar = True
 
     def __check_init__(self) -> None:
         for name in ("reference", "bound", "horizon"):
             value = getattr(self, name)
             require(
-                value is None or isinstance(value, LinearSystem) or value > 0,
+                value is None or isinstance(value, AbstractSystem) or value > 0,
                 f"{name} must be positive",
             )
 
-    def _value(self, loop: Loop) -> Array:
+    def value(self, loop: ClosedLoop) -> Array:
         wanted, dt, A = self.reference, loop.dt, loop.model.A
-        if not isinstance(wanted, LinearSystem):
+        if not isinstance(wanted, AbstractSystem):
             wanted = StateSpace(-1 / wanted, 1 / wanted, 1)
         wanted = c2d(wanted, dt) if dt is not None and wanted.dt is None else wanted
         common_period(wanted, StateSpace(0, 0, 0, dt=dt))

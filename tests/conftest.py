@@ -1,5 +1,6 @@
 import gc
 import os
+import traceback
 from importlib.metadata import version
 from pathlib import Path
 
@@ -19,6 +20,7 @@ import numpy as np
 import pytest
 
 import jaxctrl as jc
+from jaxctrl._core import executor
 
 jax.config.update("jax_enable_x64", True)
 # Tracing makes millions of objects that live on, which the collector would keep walking.
@@ -44,13 +46,33 @@ def strict():
 
 
 @pytest.fixture(autouse=True)
-def release_compiled_code():
-    """Thousands of live executables would exhaust Linux's 65,530 memory mappings."""
-    yield
-    mappings = Path("/proc/self/maps")
-    if mappings.exists() and mappings.read_bytes().count(b"\n") > 30_000:
-        jax.clear_caches()
-        gc.collect()
+def fresh_accounts():
+    """Which executor a test gets must not depend on the tests that ran before it."""
+    executor._account.cache_clear()
+
+
+@pytest.fixture
+def compiled():
+    """The names of the programs that XLA compiles, or reads from its cache, for jaxctrl's code."""
+    names = []
+
+    def listen(event, duration, fun_name=None, **_):
+        if event.endswith("backend_compile_duration"):
+            modules = (x.f_globals["__name__"] for x, _ in traceback.walk_stack(None))
+            callers = [x for x in modules if x.startswith(("jaxctrl", "tests.")) and x != __name__]
+            if not callers or callers[0].startswith("jaxctrl"):
+                names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def automatic(monkeypatch):
+    """For a test of the choice of executor, which `make compiled` would otherwise force."""
+    monkeypatch.delenv("JAXCTRL_COMPILE", raising=False)
+    jax.clear_caches()
 
 
 @pytest.fixture(scope="module")

@@ -19,7 +19,7 @@ from .host.array import HostArray, asarray
 hosting = contextvars.ContextVar("hosting", default=False)
 """Whether the host executor is at work in this thread."""
 
-ARRAYS = (jax.Array, HostArray)
+ARRAYS: Any = (jax.Array, HostArray)
 """The classes of a dense array that the library has taken in."""
 
 

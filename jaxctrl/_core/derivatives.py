@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NoReturn, TypeVar
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array
@@ -100,3 +101,13 @@ def is_differentiated(x: Array) -> Array:
         return xp.asarray(True), np.zeros((), jax.dtypes.float0)
 
     return flag(x)
+
+
+def as_tangent(linear: Callable[..., T], *tangents: Any) -> T:
+    """`linear(*tangents)` inside a derivative rule, when `linear` contains a scan.
+
+    JAX can transpose a scan only if `jax.jvp` has marked which of its inputs are linear.
+    """
+    moving, fixed = eqx.partition(tangents, eqx.is_inexact_array)
+    origin = flow.varying(jax.tree.map(lambda x: xp.zeros(x.shape, x.dtype), moving))
+    return jax.jvp(lambda moving: linear(*eqx.combine(moving, fixed)), (origin,), (moving,))[1]

@@ -28,6 +28,7 @@ from .threads import is_middling, one_blas_thread
 from .tracing import compiler, in_host_kernel, is_eager, numerics, setting
 
 F = TypeVar("F", bound=Callable[..., Any])
+T = TypeVar("T")
 Choice = Literal["auto", "always", "never"]
 
 MOST_HOST_ENTRIES = 512**2
@@ -80,7 +81,7 @@ def _converted(tree: Any, kind: Any, convert: Callable[[Any], Any]) -> Any:
     leaves, structure = jax.tree.flatten(tree)
     if not any(isinstance(x, kind) for x in leaves):
         return tree
-    return structure.unflatten([convert(x) if isinstance(x, kind) else x for x in leaves])
+    return jax.tree.unflatten(structure, [convert(x) if isinstance(x, kind) else x for x in leaves])
 
 
 def _on_host(tree: Any) -> Any:
@@ -137,6 +138,13 @@ def foreign(fn: F, convert: Callable[[HostArray], Any] = to_device) -> F:
     return cast(F, call)
 
 
+def hook(owner: Any, name: str) -> Callable[..., Any]:
+    """A public method of `owner`, which is `foreign` if a user's subclass supplies it."""
+    method = getattr(owner, name)
+    is_ours = getattr(type(owner), name).__module__.startswith("jaxctrl.")
+    return method if is_ours else foreign(method)
+
+
 @functools.lru_cache(maxsize=_SIGNATURES)
 def _account(*signature: Any) -> Meter:
     return Meter(COMPILING)
@@ -179,31 +187,31 @@ def _either(fn: F, compiled: F, is_dynamic: Callable[[Any], bool]) -> F:
     return cast(F, call)
 
 
-def _jit(fn: F) -> F:
+def _jit(fn: Callable[..., T]) -> Callable[..., T]:
     parameters = inspect.signature(fn).parameters.values()
     static = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
-    return cast(F, compiler(functools.partial(jax.jit, static_argnames=static), fn))
+    return compiler(functools.partial(jax.jit, static_argnames=static), fn)
 
 
-def _filter_jit(fn: F) -> F:
-    return cast(F, compiler(eqx.filter_jit, fn, xla_backend_optimization_level=1))
+def _filter_jit(fn: Callable[..., T]) -> Callable[..., T]:
+    return compiler(eqx.filter_jit, fn, xla_backend_optimization_level=1)
 
 
-def kernel(fn: F) -> F:
+def kernel(fn: Callable[..., T]) -> Callable[..., T]:
     """Make `fn` a unit of compilation. Pass arrays by position; keyword-only options are static."""
     return _either(fn, _jit(fn), lambda _: True)
 
 
-def filter_kernel(fn: F) -> F:
+def filter_kernel(fn: Callable[..., T]) -> Callable[..., T]:
     """Like `kernel`, for large programs whose arguments mix arrays with other objects."""
     return _either(fn, _filter_jit(fn), eqx.is_array)
 
 
-def compiled_kernel(fn: F) -> F:
+def compiled_kernel(fn: Callable[..., T]) -> Callable[..., T]:
     """A `kernel` that takes derivatives, which only JAX can do."""
     return foreign(_jit(fn), _for_jit)
 
 
-def compiled_filter_kernel(fn: F) -> F:
+def compiled_filter_kernel(fn: Callable[..., T]) -> Callable[..., T]:
     """A `filter_kernel` that takes derivatives."""
     return foreign(_filter_jit(fn), _for_jit)

@@ -5,7 +5,7 @@ branches of a condition must agree on that. So they are marked as varying over e
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 
@@ -13,6 +13,12 @@ from .backend import hosting, lax, xp
 from .host import lax as host_lax
 
 T = TypeVar("T")
+
+
+class _Iteration(NamedTuple):
+    state: Any
+    goes_on: Any
+    steps: Any
 
 
 def varying(tree: T) -> T:
@@ -29,8 +35,20 @@ def varying(tree: T) -> T:
     return jax.tree.map(mark, tree)
 
 
-def while_loop(goes_on: Callable[[Any], Any], body: Callable[[Any], Any], start: Any) -> Any:
-    return lax.while_loop(goes_on, lambda state: varying(body(state)), varying(start))
+def iterate(
+    step: Callable[..., tuple[Any, Any]], state: Any, limit: Any, needed: Any = True
+) -> tuple[Any, Any]:
+    """Repeat `state, goes_on = step(count, state)` while it goes on, at most `limit` times.
+
+    There is no first step unless it is `needed`. The second result says if the limit ended it.
+    """
+
+    def body(loop: _Iteration) -> _Iteration:
+        return varying(_Iteration(*step(loop.steps, loop.state), loop.steps + 1))
+
+    start = _Iteration(state, xp.asarray(needed), xp.zeros((), xp.int32))
+    end = lax.while_loop(lambda loop: loop.goes_on & (loop.steps < limit), body, varying(start))
+    return end.state, end.goes_on
 
 
 def fori_loop(low: Any, high: Any, body: Callable[[Any, Any], Any], start: Any) -> Any:

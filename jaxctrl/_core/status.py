@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Int
 
 from .backend import xp
 from .tracing import is_concrete
+from .warn import warn
 
 T = TypeVar("T")
 
@@ -112,9 +113,8 @@ def raise_if_failed(status: Any, where: str, **hints: str) -> None:
         raise JaxctrlError(f"{where}: {_CAUSES[code]}{advice}", code)
 
 
-def require_eager(where: str, *data: Any) -> None:
-    if not is_concrete(data):
-        raise ValueError(
-            f"{where} picks its own steps on a large model, so it cannot run under jit, vmap or "
-            "grad; moment_matching can"
-        )
+def accuracy_status(error: Any, rtol: float, where: str) -> Array:
+    """The status of a result that is returned even if it misses its tolerance, with a warning."""
+    if not error <= rtol:
+        warn(f"{where} reached {float(error):.2g}, not {rtol:g}")
+    return xp.asarray(np.int32(Status.OK if error <= rtol else Status.INACCURATE))

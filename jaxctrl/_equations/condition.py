@@ -13,23 +13,24 @@ from .._core.executor import compiled_kernel, entry, foreign, kernel
 from .._core.inputs import MatrixLike, as_dense, check_square
 from .._core.status import Status, all_finite, first_failure, raise_if_failed
 from .._core.tracing import is_concrete
-from .._linalg.basics import safe_norm, scattered
-from .forms import triangularise
+from .._linalg.basics import quasirandom, safe_norm
+from .lyapunov.bartels_stewart import BartelsStewart
 
-_STEPS = 20
+_STEPS = 20  # Of power iteration: a condition number needs only its first digit or two.
 
 
 def _operator_norm(forward: Callable, transposed: Callable, like: Array) -> Array:
     """The 2-norm of a linear map into the space of `like`, from below, by power iteration."""
 
     def step(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        x = jax.tree.map(xp.conj, transposed(state[0].conj()))
+        y, _ = state
+        x = jax.tree.map(xp.conj, transposed(y.conj()))
         length = safe_norm(xp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(x)]))
         y = forward(jax.tree.map(lambda x: x / xp.where(length == 0, 1, length), x))
         gain = safe_norm(y)
         return y / xp.where(gain == 0, 1, gain), gain
 
-    start = scattered(like.shape, like.dtype)
+    start = quasirandom(like.shape, like.dtype)
     return flow.fori_loop(0, _STEPS, step, (start, safe_norm(start)))[1]
 
 
@@ -61,7 +62,9 @@ def _sep(A: Array, B: Array | None, *, discrete: bool) -> tuple[Array, Array]:
     finite = all_finite(A, B)
     gain = xp.zeros((), A.real.dtype)
     if like.size:
-        form = triangularise(A, None if B is None else (B if discrete else -B).T, discrete, False)
+        form = BartelsStewart().factorise(
+            A, None if B is None else (B if discrete else -B).T, discrete
+        )
         gain = _operator_norm(form.solve, form.transposed().solve, like)
     value = xp.where(finite, xp.where(xp.isnan(gain), 0, 1 / gain), xp.nan)
     return value, first_failure((~finite, Status.NOT_FINITE))

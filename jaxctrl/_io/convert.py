@@ -1,14 +1,18 @@
 """Converters to and from python-control and SciPy."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._core.executor import entry
-from .._systems.base import LinearSystem
-from .._systems.factored import ZerosPolesGain
-from .._systems.polynomial import TransferFunction
+from .._systems.base import AbstractSystem
 from .._systems.state_space import StateSpace, to_ss
+from .._systems.transfer_function import TransferFunction
+from .._systems.zeros_poles_gain import ZerosPolesGain
+
+if TYPE_CHECKING:
+    import control
+    import scipy.signal
 
 
 def _period(dt: Any) -> Any:
@@ -16,7 +20,7 @@ def _period(dt: Any) -> Any:
     return 1.0 if dt is True else dt
 
 
-def _explicit(sys: LinearSystem, library: str) -> tuple[list[np.ndarray], float | None]:
+def _explicit(sys: AbstractSystem, library: str) -> tuple[list[np.ndarray], float | None]:
     """A, B, C and D with E eliminated, and the sampling period."""
     system = to_ss(sys)
     model = system._model().dense()
@@ -31,7 +35,7 @@ def _explicit(sys: LinearSystem, library: str) -> tuple[list[np.ndarray], float 
     return [A, B, C, D], None if system.dt is None else float(system.dt)
 
 
-def from_control(sys: Any) -> LinearSystem:
+def from_control(sys: Any) -> AbstractSystem:
     """Convert a python-control `StateSpace` or `TransferFunction`. `dt=True` becomes 1."""
     import control
 
@@ -44,7 +48,7 @@ def from_control(sys: Any) -> LinearSystem:
 
 
 @entry
-def to_control(sys: LinearSystem) -> Any:
+def to_control(sys: AbstractSystem) -> "control.StateSpace":
     """Convert to a python-control `StateSpace`. A regular E is eliminated."""
     import control
 
@@ -54,7 +58,7 @@ def to_control(sys: LinearSystem) -> Any:
     return control.ss(*matrices, dt or 0)
 
 
-def from_scipy(sys: Any) -> LinearSystem:
+def from_scipy(sys: Any) -> AbstractSystem:
     """Convert a `scipy.signal.lti` or `dlti` of any form. `dt=True` becomes 1."""
     import scipy.signal
 
@@ -69,7 +73,7 @@ def from_scipy(sys: Any) -> LinearSystem:
 
 
 @entry
-def to_scipy(sys: LinearSystem) -> Any:
+def to_scipy(sys: AbstractSystem) -> "scipy.signal.StateSpace":
     """Convert to a `scipy.signal.StateSpace`. A regular E is eliminated."""
     import scipy.signal
 

@@ -11,8 +11,8 @@ from jax.experimental.sparse import BCOO
 from .._core.executor import entry
 from .._core.matrix_free import MatrixFree
 from .._core.warn import warn
-from .._linalg.sparse_lu import to_scipy_sparse
-from .._systems.base import LinearSystem
+from .._linalg.sparse.superlu import to_scipy_sparse
+from .._systems.base import AbstractSystem
 from .._systems.second_order import SecondOrder
 from .._systems.state_space import StateSpace, to_ss
 from . import matlab, matrix_market, npz
@@ -25,7 +25,7 @@ _WANTED = {"a", "b", "c", "d", "e", "m", "k", "cv", "dt", "ts", "tuning", VERSIO
 
 
 @entry
-def load(path: str | os.PathLike, *, dt: float | None = None) -> Any:
+def load(path: str | os.PathLike, *, dt: float | None = None) -> StateSpace | SecondOrder:
     """Read a system from a .mat file (up to v7.3), a .npz file, or a Matrix Market set.
 
     The variables A, B, C, D and E may be in either case, of any numeric type, and sparse. A missing
@@ -127,7 +127,7 @@ def to_host(M: Any) -> Any:
 
 
 @entry
-def save(path: str | os.PathLike, sys: LinearSystem, *, mat_version: str = "5") -> None:
+def save(path: str | os.PathLike, sys: AbstractSystem, *, mat_version: str = "5") -> None:
     """Write a state-space or second-order form, for `load`. The ending of `path` picks the format.
 
     `model.mat` is MATLAB's format (`mat_version` "5", or "7.3" with h5py) and `model.npz` NumPy's.

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.io
 import scipy.sparse
 
 from .limits import check_size
@@ -26,6 +25,8 @@ def _h5py() -> Any:
 
 def read(path: Path, wanted: Callable[[str], bool]) -> dict[str, Any]:
     """The wanted variables or, if there is no A among them, the fields of the struct with one."""
+    import scipy.io
+
     with path.open("rb") as file:
         start = file.read(520)
     if _HDF5 in (start[:8], start[512:]):
@@ -109,6 +110,8 @@ def _read_hdf5(path: Path, wanted: Callable[[str], bool]) -> dict[str, Any]:
 
 def write(path: Path, variables: dict[str, Any], version: str) -> None:
     # MATLAB's sparse matrices are double, and would widen the rest on loading anyway.
+    import scipy.io
+
     variables = {
         name: M.astype(np.promote_types(M.dtype, np.float64)) if scipy.sparse.issparse(M) else M
         for name, M in variables.items()

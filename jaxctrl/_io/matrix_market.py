@@ -8,8 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.io
-import scipy.sparse
 
 from .atomic import replacing
 from .limits import check_size
@@ -64,6 +62,8 @@ def read(path: Path, wanted: Callable[[str], bool]) -> dict[str, Any]:
 
 
 def _parse(name: str, text: str) -> Any:
+    import scipy.io
+
     lines = [line for line in map(str.strip, text.splitlines()) if line]
     body = "\n".join(line for line in lines[1:] if line[0] != "%")
     # Fortran writes 1.5D+02. SciPy would stop there, or at a decimal comma, without a word.
@@ -86,6 +86,8 @@ def _parse(name: str, text: str) -> Any:
 
 def write(path: Path, variables: dict[str, Any]) -> None:
     """Write `stem.X.mtx` for a path `stem.mtx`, or `X.mtx` in a folder."""
+    import scipy.io
+
     in_folder = path.is_dir() or not path.suffix
     if in_folder:
         path.mkdir(exist_ok=True)

@@ -14,7 +14,11 @@ from .._core.backend import xp
 from .._core.executor import entry
 from .._core.inputs import as_inexact
 from .._systems.state_space import StateSpace
-from .._tuning.controllers import PID, FixedOrder, LeadLag, Notch, StaticGain
+from .._tuning.controllers.fixed_order import FixedOrder
+from .._tuning.controllers.lead_lag import LeadLag
+from .._tuning.controllers.notch import Notch
+from .._tuning.controllers.pid import PID
+from .._tuning.controllers.static_gain import StaticGain
 from .._tuning.result import TuningResult
 from . import npz
 from .atomic import replacing

@@ -9,9 +9,11 @@ from jaxtyping import Array, Float, Inexact
 from .._core.backend import lax, xp
 from .._core.executor import kernel
 from .._core.inputs import Matrix, real_dtype
-from .._core.matrix_free import MatrixFree
 from .._core.sparse import with_entries
-from .row_table import RowTable
+
+_IRRATIONAL = 0.7548776662  # One over the plastic number, whose multiples spread most evenly.
+SINGULAR = 0.05
+"""A matrix is singular to working precision once rounding could move its inverse by this share."""
 
 
 def adjoint(A: Array) -> Array:
@@ -29,17 +31,17 @@ def apply(A: Matrix, X: Inexact[Array, "n ..."]) -> Inexact[Array, "k ..."]:
         rows, columns = A.indices.T
         terms = A.data[:, None] * flat.at[columns].get(mode="fill", fill_value=0)
         product = xp.zeros_like(terms, shape=(A.shape[0], flat.shape[1])).at[rows].add(terms)
-    elif isinstance(A, MatrixFree | RowTable):
+    elif hasattr(A, "times"):
         product = A.times(flat)
     else:
         product = xp.matmul(A, flat, precision="highest")
     return product.reshape(A.shape[0], *X.shape[1:])
 
 
-def size_of(x: Any) -> Any:
+def modulus(x: Any) -> Any:
     """|Re x| + |Im x|: within a factor √2 of the modulus, and far cheaper."""
     if isinstance(x, BCOO):
-        return with_entries(x, size_of(x.data))
+        return with_entries(x, modulus(x.data))
     return xp.abs(x.real) + xp.abs(x.imag) if xp.iscomplexobj(x) else xp.abs(x)
 
 
@@ -51,7 +53,7 @@ def largest(x: Array, axis: Any = None, keepdims: bool = False) -> Float[Array, 
 
 def reciprocal(x: Array) -> Array:
     """1/x for complex x, several times faster than XLA's division. Zero gives NaN."""
-    scale = 1 / size_of(x)
+    scale = 1 / modulus(x)
     re, im = x.real * scale, x.imag * scale
     scale = scale / (re * re + im * im)
     return lax.complex(re * scale, -im * scale)
@@ -80,10 +82,10 @@ def safe_norm(x: Array) -> Float[Array, ""]:
     return xp.where(squares == 0, 0, scale * xp.sqrt(xp.where(squares == 0, 1, squares)))
 
 
-def scattered(shape: tuple[int, ...], dtype: Any, seed: Any = 0) -> Array:
+def quasirandom(shape: tuple[int, ...], dtype: Any, seed: Any = 0) -> Array:
     """Fixed entries with no pattern that a model is likely to share; unimodular if complex."""
     k = xp.arange(1, int(np.prod(shape)) + 1, dtype=real_dtype(dtype)).reshape(shape)
-    angle = (k + xp.asarray(seed, k.dtype)) * 0.7548776662 * k + k
+    angle = (k + xp.asarray(seed, k.dtype)) * _IRRATIONAL * k + k
     if np.dtype(dtype).kind == "c":
         return lax.complex(xp.cos(angle), xp.sin(angle))
     return xp.cos(angle)
@@ -103,9 +105,9 @@ def is_singular(E: Array | None) -> Array:
     E = E / power_of_two(largest(E, 1, True))
     E = E / power_of_two(largest(E, 0))
     # The growth of |E⁻¹||E| under two products approaches its spectral radius.
-    M = size_of(xp.linalg.inv(E)) @ size_of(E)
+    M = modulus(xp.linalg.inv(E)) @ modulus(E)
     x = M.sum(1)
-    return ~((M @ (x / x.max())).max() * np.finfo(E.dtype).eps < 0.05)
+    return ~((M @ (x / x.max())).max() * np.finfo(E.dtype).eps < SINGULAR)
 
 
 def unit_columns(B: Array) -> Array:
@@ -113,11 +115,18 @@ def unit_columns(B: Array) -> Array:
     return B / power_of_two(largest(B, 0))
 
 
-def shaken(M: Array, size: Any, seed: Any = 0) -> Array:
+def perturbed(M: Array, size: Any, seed: Any = 0) -> Array:
     """M with each entry moved by up to its `size`, in no particular direction."""
-    return M + size * scattered(M.shape, M.real.dtype, seed)
+    return M + size * quasirandom(M.shape, M.real.dtype, seed)
 
 
 def segment_sizes(labels: Array, count: int) -> Array:
     """How often each label below `count` occurs."""
     return (labels[:, None] == xp.arange(count)).sum(0, dtype=xp.int32)
+
+
+def geometric_mean(x: Array, otherwise: float) -> Array:
+    """That of the positive entries, or `otherwise` if there are none."""
+    count = (x > 0).sum()
+    mean = xp.exp(xp.log(xp.where(x > 0, x, 1)).sum() / xp.maximum(count, 1))
+    return xp.where(count > 0, mean, otherwise)

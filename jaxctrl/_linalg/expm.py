@@ -1,22 +1,19 @@
-"""The matrix exponential and the logarithm."""
+"""The matrix exponential."""
 
 import math
 
-import jax
-import numpy as np
 from jaxtyping import Array, Inexact
 
-from .._core import flow
-from .._core.backend import lax, xp
-from .._core.derivatives import bounded_loop, custom_jvp
+from .._core.backend import xp
+from .._core.derivatives import bounded_loop
 from .._core.executor import entry, kernel
-from .._core.inputs import MatrixLike, as_square, epsilon
+from .._core.inputs import MatrixLike, as_square
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
-from .._core.tracing import frozen, numerics
-from .balance import similar, state_scaling
+from .._core.tracing import frozen
 from .basics import largest, norm1, power_of_two
+from .scaling.osborne import similar, state_scaling
 
-DIFFERENTIABLE_SQUARINGS = 64
+DIFFERENTIABLE_SQUARINGS = 64  # A derivative needs a loop of fixed length. This reaches 1e19.
 _DEGREE = 7
 _RADIUS = 0.95  # Higham's bound for the Padé approximant of that degree in float64.
 _PADE = [math.comb(_DEGREE, k) / math.perm(2 * _DEGREE, k) for k in range(_DEGREE + 1)]
@@ -88,63 +85,3 @@ def hold_integrals(A: Array, B: Array, dt: Array, ramp: bool) -> tuple[Array, Ar
         M = M.at[n : n + m, n + m :].set(xp.eye(m, dtype=M.dtype))
     top = exponential(M)[:n]
     return top[:, :n], top[:, n : n + m] * unit, top[:, n + m :] * unit if ramp else None
-
-
-@custom_jvp
-def logarithm(A: Array) -> Array:
-    """The principal logarithm of a balanced A; NaN if an eigenvalue is real and not positive.
-
-    Method: square roots by the Denman-Beavers iteration until A is near I, then a Padé approximant
-    as a Gauss-Legendre sum.
-    """
-    return _logarithm(A)
-
-
-@logarithm.defjvp
-@numerics()
-def _logarithm_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    X, A = logarithm(*primals), frozen(primals[0])
-
-    @numerics()
-    def frechet(M: Array, change: Array) -> Array:
-        return jax.jvp(_logarithm, (M,), (change,))[1]
-
-    return X, lax.custom_linear_solve(
-        numerics()(lambda change: jax.jvp(exponential, (X,), (change,))[1]),
-        tangents[0],
-        lambda _, change: frechet(A, change),
-        lambda _, change: frechet(A.T, change),
-    )
-
-
-def _logarithm(A: Array) -> Array:
-    identity, zero = xp.eye(len(A), dtype=A.dtype), xp.zeros((), xp.int32)
-
-    def newton(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        root, M, _, count = state
-        inverse = xp.linalg.inv(M)
-        # Convergence is quadratic, so one step after a small distance is the last.
-        distance = norm1(frozen(M) - identity)
-        return (
-            root @ (identity + inverse) / 2,
-            identity / 2 + (M + inverse) / 4,
-            distance,
-            count + 1,
-        )
-
-    def halve(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        A, roots = state
-        tolerance = epsilon(A) ** 0.6
-        root, _, distance, _ = flow.while_loop(
-            lambda x: (x[2] > tolerance) & (x[3] < 100), newton, (A, A, norm1(frozen(A)) + 1, zero)
-        )
-        return nan_unless(distance <= tolerance, root), roots + 1
-
-    root, roots = flow.while_loop(
-        lambda x: (norm1(x[0] - identity) > 0.25) & (x[1] < 100), halve, (A, zero)
-    )
-    nodes, weights = (np.asarray(x, A.real.dtype) for x in np.polynomial.legendre.leggauss(7))
-    X = root - identity
-    terms = xp.linalg.solve(identity + (nodes[:, None, None] + 1) / 2 * X, X[None])
-    L = xp.tensordot(weights / 2, terms, 1) * xp.exp2(roots.astype(A.real.dtype))
-    return nan_unless(largest(X) <= 0.25, L)

@@ -1,11 +1,24 @@
 """The limit of a transfer matrix at a point where its pencil is singular."""
 
+from typing import NamedTuple
+
 from jaxtyping import Array, Bool, Int
 
 from .._core import flow
 from .._core.backend import lax, xp
 from .._core.inputs import epsilon
-from .basics import adjoint, largest, power_of_two, size_of
+from .._core.tolerances import CONVERGED
+from .basics import adjoint, largest, modulus, power_of_two
+
+
+class _Shuffled(NamedTuple):
+    """(M + tN)x = rhs after `order` deflations, and the `inverse` of the last M but one."""
+
+    M: Array
+    N: Array
+    rhs: Array
+    inverse: Array
+    order: Array
 
 
 def laurent_limit(
@@ -33,30 +46,29 @@ def laurent_limit(
     M, N, B = M * rows * columns, N * rows * columns / unit, B * rows
     C = C * columns / xp.where(delay, unit, 1)
 
-    def shuffle(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        M, N, rhs, _, order, _ = state
+    def shuffle(_: Array, state: _Shuffled) -> tuple[_Shuffled, Array]:
+        M, N, rhs, _, order = state
         U, values, Vh = xp.linalg.svd(M)
         # The first matrix carries only the data's rounding; later ones carry that of U too.
-        tolerance = xp.where(order == 0, 2 * eps * n**0.5, eps**0.75)
+        tolerance = xp.where(order == 0, 2 * eps * n**0.5, CONVERGED(M))
         null = (values <= tolerance * xp.maximum(values[0], 1))[:, None]
         Uh = adjoint(U)
-        weight = 1 / xp.where(null, power_of_two(largest(size_of(Uh) @ size_of(N), 1, True)), 1)
+        weight = 1 / xp.where(null, power_of_two(largest(modulus(Uh) @ modulus(N), 1, True)), 1)
         Uh = Uh * weight
         rhs = Uh @ rhs
         N = Uh @ N
         inverse = adjoint(Vh) / values
-        done = ~null.any()
         rhs = xp.where(null, xp.roll(rhs, 1, axis=0), rhs)
-        return xp.where(null, N, Uh @ M), xp.where(null, 0, N), rhs, inverse, order + ~done, done
+        M, N = xp.where(null, N, Uh @ M), xp.where(null, 0, N)
+        return _Shuffled(M, N, rhs, inverse, order + null.any()), null.any()
 
     # rhs[j] multiplies t to the power 1 - j.
     rhs = xp.zeros((n + 3, n, m), M.dtype).at[xp.where(delay, 0, 1)].set(B)
-    start = M, N, rhs, xp.zeros_like(M), xp.zeros((), xp.int32), xp.asarray(False)
-    _, N, rhs, inverse, order, done = flow.while_loop(
-        lambda state: ~state[5] & (state[4] <= n), shuffle, start
-    )
+    start = _Shuffled(M, N, rhs, xp.zeros_like(M), xp.zeros((), xp.int32))
+    (_, N, rhs, inverse, order), singular = flow.iterate(shuffle, start, n + 1)
+
     output = C @ inverse
-    reach = size_of(output).sum(1)[:, None]
+    reach = modulus(output).sum(1)[:, None]
 
     def coefficient(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         pushed, noise, leading, _ = state
@@ -64,8 +76,8 @@ def laurent_limit(
         forcing = rhs[j] - pushed
         x, value = inverse @ forcing, output @ forcing
         noise = noise + largest(rhs[j], 0)
-        is_pole = (j > 1) & (leading == 0) & (size_of(value) > 20 * n * eps * reach * noise)
-        growth = largest(size_of(N) @ size_of(x), 0)
+        is_pole = (j > 1) & (leading == 0) & (modulus(value) > 20 * n * eps * reach * noise)
+        growth = largest(modulus(N) @ modulus(x), 0)
         return (
             N @ x,
             xp.maximum(growth, noise),
@@ -78,7 +90,7 @@ def laurent_limit(
     floor = largest(rhs, (0, 1))
     state = xp.zeros_like(rhs[0]), floor, zero, zero
     _, _, leading, constant = flow.fori_loop(0, order + 1, coefficient, state)
-    return xp.where(done, xp.where(leading == 0, constant, _infinite(leading)), xp.nan), order
+    return xp.where(singular, xp.nan, xp.where(leading == 0, constant, _infinite(leading))), order
 
 
 def _infinite(direction: Array) -> Array:

@@ -9,7 +9,11 @@ from .._core.backend import lax, xp
 from .._core.derivatives import with_expansion
 from .._core.executor import kernel
 from .._core.inputs import epsilon
+from .._core.tolerances import GENERIC
 from .._core.tracing import frozen
+
+_GOLDEN_ANGLE = np.pi * (3 - 5**0.5)  # Steps of it spread any number of points evenly.
+_BESIDE = 2**0.1  # Keeps a node off the circle of its root.
 
 
 def _monic(roots: Array) -> Array:
@@ -36,11 +40,11 @@ def _nodes(roots: Array) -> Array:
     logs = xp.log(xp.where(moduli > 0, moduli, 1))
     typical = xp.exp(logs.sum() / xp.maximum((moduli > 0).sum(), 1))
     moduli = xp.sort(xp.append(xp.where(moduli > 0, moduli, typical), typical))
-    turns = np.exp(1j * (0.7390851 + 2.3999632 * np.arange(len(moduli))))
-    return 1.0718 * moduli * turns.astype(roots.dtype)
+    turns = np.exp(1j * (GENERIC + _GOLDEN_ANGLE * np.arange(len(moduli))))
+    return _BESIDE * moduli * turns.astype(roots.dtype)
 
 
-def growth(M: Array) -> Array:
+def relative_determinant(M: Array) -> Array:
     """det M over its present value: 1, with derivatives."""
     sign, size = xp.linalg.slogdet(M)
     return sign * frozen(sign.conj()) * xp.exp(size - frozen(size))
@@ -61,7 +65,7 @@ def determinant(roots: Array, gain: Array, M: Array, N: Array | None) -> Array:
         def term(j: Array) -> Array:
             others = nodes[(j + 1 + xp.arange(k)) % (k + 1)]
             weight = xp.prod((nodes[j] - roots) / (nodes[j] - others))
-            return gain * weight * growth(nodes[j] * N - M) * _monic(others)
+            return gain * weight * relative_determinant(nodes[j] * N - M) * _monic(others)
 
         c = lax.map(term, xp.arange(k + 1)).sum(0)
         return c if xp.iscomplexobj(gain) else c.real
@@ -69,3 +73,10 @@ def determinant(roots: Array, gain: Array, M: Array, N: Array | None) -> Array:
     return with_expansion(
         expanded(*frozen((roots, gain))), (M, N), expansion, (roots, gain, (M, N))
     )
+
+
+@kernel
+def convolve(a: Array, b: Array) -> Array:
+    """The product of two polynomials."""
+    index = np.add.outer(np.arange(len(a)), np.arange(len(b)))
+    return xp.zeros(len(a) + len(b) - 1, a.dtype).at[index].add(a[:, None] * b)

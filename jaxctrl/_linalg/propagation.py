@@ -10,9 +10,9 @@ from .._core import flow
 from .._core.backend import xp
 from .._core.derivatives import bounded_loop
 from .._core.tracing import frozen
-from .basics import adjoint, norm1, power_of_two, size_of
+from .basics import adjoint, modulus, norm1, power_of_two
+from .condensed.schur import reduce_to_schur
 from .expm import DIFFERENTIABLE_SQUARINGS, Offset, exponent_of, pade_step, squared
-from .schur import reduce_to_schur
 
 
 def _short_step(A: Array, discrete: bool) -> tuple[Offset, Array | int]:
@@ -28,7 +28,7 @@ def _digits(steps: Array) -> Array:
     return exponent_of(power_of_two(steps.max(initial=0))) + 1
 
 
-def steadied(
+def in_stable_basis(
     A: Array, start: Array, C: Array, horizon: Array, discrete: bool
 ) -> tuple[Array, Array, Array]:
     """The same C exp(At) start, in a basis that `propagate` can follow up to `horizon`.
@@ -41,10 +41,11 @@ def steadied(
     power, tick = _short_step(fixed, discrete)
 
     def square(_: Array, state: tuple[Offset, Array]) -> tuple[Offset, Array]:
-        new = squared(state[0])
-        old, now = (size_of(F + xp.diag(d)) for F, d in (state[0], new))
+        power, cancelled = state
+        new = squared(power)
+        old, now = (modulus(F + xp.diag(d)) for F, d in (power, new))
         terms = (old.sum(0) @ old).max(initial=0)
-        return new, state[1] | (terms > 4 * n**0.5 * xp.maximum(norm1(now), n**0.5))
+        return new, cancelled | (terms > 4 * n**0.5 * xp.maximum(norm1(now), n**0.5))
 
     _, cancels = flow.fori_loop(0, _digits(frozen(horizon) / tick), square, (power, False))
     T, Q = flow.cond(cancels, reduce_to_schur, lambda A: (A, xp.eye(n, dtype=A.dtype)), fixed)
@@ -54,7 +55,7 @@ def steadied(
 def propagate(
     A: Array, X: Inexact[Array, "n k m"], t: Float[Array, "..."], discrete: bool
 ) -> Inexact[Array, "n k m"]:
-    """exp(At)X, or AᵗX, with its own time t ≥ 0 for each column. A is balanced and `steadied`."""
+    """exp(At)X, or AᵗX, with its own time t ≥ 0 for each column. A is `in_stable_basis`."""
 
     def times(M: Array, X: Array) -> Array:
         return xp.tensordot(M, X, 1)

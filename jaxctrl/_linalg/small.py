@@ -9,9 +9,9 @@ from jaxtyping import Array
 
 from .._core import flow
 from .._core.backend import lax, xp
-from .basics import size_of
+from .basics import modulus
 
-_TINY = 12
+_TINY = 12  # The largest order at which a call of the BLAS costs more than its arithmetic.
 
 
 def product(*matrices: Array) -> Array:
@@ -35,7 +35,7 @@ def invert(A: Array) -> Array:
     def eliminate(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
         M, unused = state
         column = lax.dynamic_index_in_dim(M, k, 1, False, allow_negative_indices=False)
-        pivot = lax.argmax(size_of(column) * unused, 0, xp.int32)
+        pivot = lax.argmax(modulus(column) * unused, 0, xp.int32)
         here, row = index == pivot, M.at[pivot].get(mode="promise_in_bounds")
         # Where only zeros are left, argmax may pick a used row; its factor 0 makes that fail too.
         row = xp.where(index == k, 1, row) * (1 / (row * unused[pivot])[k])

@@ -8,10 +8,11 @@ from .._core.derivatives import with_expansion
 from .._core.executor import entry, kernel
 from .._core.inputs import MatrixLike, as_square, epsilon, tiny
 from .._core.status import Status, all_finite, first_failure, raise_if_failed
+from .._core.tolerances import GENERIC
 from .._core.tracing import frozen
-from .balance import similar, state_scaling
-from .basics import largest, scattered
-from .schur import eigenvalues, eigenvectors
+from .basics import largest, quasirandom
+from .condensed.eigen import eigenvalues, eigenvectors
+from .scaling.osborne import similar, state_scaling
 
 
 def stability_margins(values: Array, A: Array, discrete: bool) -> tuple[Array, Array]:
@@ -32,7 +33,7 @@ def in_pairs(roots: Array) -> tuple[Array, Array]:
     slack = 100 * epsilon(roots) * xp.abs(fixed)
     upper, lower = fixed.imag > slack, fixed.imag < -slack
     # Any key that conjugates share and that other roots are unlikely to.
-    key = xp.abs(fixed.imag) + 0.6180339887 * fixed.real
+    key = xp.abs(fixed.imag) + GENERIC * fixed.real
 
     def rank(mask: Array, key: Array) -> Array:
         return xp.argsort(xp.argsort(xp.where(mask, key, xp.inf)))
@@ -91,7 +92,7 @@ def _expand_one(context: tuple[Array, Array], change: Array) -> Array:
 
         return flow.fori_loop(0, 2, step, x)
 
-    v = iterate(scattered((len(A),), value.dtype), 0)
+    v = iterate(quasirandom((len(A),), value.dtype), 0)
     w = iterate(v.conj(), 1)
     overlap = w @ v
     w = w / xp.where(xp.abs(overlap) > epsilon(A), overlap, epsilon(A))

@@ -8,17 +8,21 @@ from jaxtyping import Array, Complex, Float, Int
 
 from .._core import flow
 from .._core.backend import lax, xp
+from .._core.batching import chunk_size, map_chunks
 from .._core.derivatives import with_expansion
 from .._core.executor import entry, kernel
 from .._core.inputs import MatrixLike, as_pair, epsilon
-from .._core.loops import chunk_size, map_chunks
 from .._core.record import Record
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
+from .._core.tolerances import DISTINCT
 from .._core.tracing import frozen
 from .basics import adjoint, largest, norm1, power_of_two
-from .schur import eigenvalues
+from .condensed.eigen import eigenvalues
 
-_ROUNDS, _SPLITS, _STARTS, _NEWTON_STEPS = 100, 16, 6, 60
+_GAP = 1e-3  # Between the distance and its lower bound, at which the search ends.
+_ROUNDS, _SPLITS = 100, 16  # Squares split in each round, at nine SVDs each, set the most work.
+_STARTS = 6  # The most promising eigenvalues. The branch and bound covers the others.
+_NEWTON_STEPS = 60  # Enough for a step that only ever shrinks to reach rounding.
 
 
 class Uncontrollability(Record):
@@ -93,19 +97,17 @@ def _newton_step(factors: Any, dA: Array, dB: Array) -> tuple[Array, Array]:
 
 
 def _descend(A: Array, B: Array, s: Array) -> tuple[Array, Array]:
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        s, value, move, count = state
+    def step(_: Array, state: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
+        s, value, move = state
         factors = xp.linalg.svd(_shifted(A, B, s + move))
-        better = factors[1][-1] <= value + 4 * epsilon(A) * (xp.abs(move) < epsilon(A) ** 0.4)
+        better = factors[1][-1] <= value + 4 * epsilon(A) * (xp.abs(move) < DISTINCT(A))
         new = _newton_step(factors, 0 * A, 0 * B)[0]
         new = xp.where(better, new / xp.maximum(xp.abs(new), 1), move / 4)
-        return s + better * move, xp.where(better, factors[1][-1], value), new, count + 1
+        s, value = s + better * move, xp.where(better, factors[1][-1], value)
+        return (s, value, new), xp.abs(new) > epsilon(A)
 
-    def goes_on(state: tuple[Array, ...]) -> Array:
-        return (state[3] == 0) | ((xp.abs(state[2]) > epsilon(A)) & (state[3] < _NEWTON_STEPS))
-
-    start = s, xp.full_like(s.real, xp.inf), 0 * s, xp.zeros((), xp.int32)
-    return flow.while_loop(goes_on, step, start)[:2]
+    (s, value, _), _ = flow.iterate(step, (s, xp.full_like(s.real, xp.inf), 0 * s), _NEWTON_STEPS)
+    return s, value
 
 
 class _Cells(NamedTuple):
@@ -132,8 +134,11 @@ def _branch_and_bound(A: Array, B: Array, s: Array, value: Array) -> tuple[Array
         xp.full_like(value, xp.inf, shape=slots).at[-1].set(-xp.inf),
     )
 
-    def split(state: tuple) -> tuple:
-        cells, s, value, count = state
+    def is_unsure(cells: _Cells, value: Array) -> Array:
+        return (cells.bound.min() < ((1 - _GAP) * value) ** 2) & (value > epsilon(A))
+
+    def split(count: Array, state: tuple) -> tuple[tuple, Array]:
+        cells, s, value = state
         bounds, chosen = lax.top_k(-cells.bound, _SPLITS)
         half = cells.side[chosen, None, None] / 2
         points = cells.corner[chosen, None, None] + half * offsets
@@ -148,13 +153,10 @@ def _branch_and_bound(A: Array, B: Array, s: Array, value: Array) -> tuple[Array
             new,
         )
         s = xp.where(values.min() < value, points.ravel()[values.argmin()], s)
-        return cells, s, xp.minimum(value, values.min()), count + 1
+        value = xp.minimum(value, values.min())
+        return (cells, s, value), is_unsure(cells, value)
 
-    def goes_on(state: tuple) -> Array:
-        unsure = state[0].bound.min() < (0.999 * state[2]) ** 2
-        return unsure & (state[2] > epsilon(A)) & (state[3] < _ROUNDS)
-
-    cells, s, _, _ = flow.while_loop(goes_on, split, (cells, s, value, xp.zeros((), xp.int32)))
+    (cells, s, _), _ = flow.iterate(split, (cells, s, value), _ROUNDS, is_unsure(cells, value))
     return s, xp.sqrt(xp.maximum(cells.bound.min(), 0))
 
 

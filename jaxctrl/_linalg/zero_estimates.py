@@ -3,8 +3,8 @@
 from jaxtyping import Array, Complex
 
 from .._core.backend import xp
-from .balance import similar, state_scaling
-from .schur import eigenvalues
+from .condensed.eigen import eigenvalues
+from .scaling.osborne import similar, state_scaling
 
 
 def zero_estimates(A: Array, B: Array, C: Array, D: Array, shift: Array) -> Complex[Array, " n"]:

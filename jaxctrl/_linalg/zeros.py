@@ -1,8 +1,8 @@
 """The finite zeros of a pencil [A - sE, B; C, D] of any shape, which includes its poles.
 
-Emami-Naeini and Van Dooren's reduction removes the structure at infinity. Each array has twins on
-its leading axis, made from shaken data, which tell rounding errors from numbers that are small.
-There are two, because one shake in a few hundred cancels by chance.
+Emami-Naeini and Van Dooren's reduction removes the structure at infinity. Each array has copies on
+its leading axis, made from perturbed data, which tell rounding errors from numbers that are small.
+There are two, because one perturbation in a few hundred cancels by chance.
 """
 
 from typing import Any, NamedTuple
@@ -13,14 +13,18 @@ from jaxtyping import Array, Complex, Int
 
 from .._core import flow
 from .._core.backend import lax, xp
+from .._core.batching import when
 from .._core.derivatives import with_expansion
 from .._core.inputs import epsilon
-from .._core.loops import when
+from .._core.tolerances import GENERIC, HALF_DIGITS, SIGNIFICANT, Tolerance
 from .._core.tracing import frozen
-from .basics import adjoint, largest, norm1, power_of_two, scattered, shaken, size_of
-from .schur import eigenvalues
+from .basics import adjoint, largest, modulus, norm1, perturbed, power_of_two, quasirandom
+from .condensed.eigen import eigenvalues
+from .condensed.staircase import default_tolerance, perturbation_ulps
 from .spectrum import one_eigenvalue
-from .staircase import default_tolerance, shake
+
+_MULTIPLE_ROOT = Tolerance(1 / 6)  # How far rounding scatters a root of multiplicity six.
+_PARKED = -7.3  # Times the size of A: an eigenvalue for idle states, far from the real ones.
 
 
 class Roots(NamedTuple):
@@ -50,25 +54,31 @@ def separate_mass(E: Array, limit: Any) -> tuple[Array, Array, Array]:
     return weight[:, None] * adjoint(U), adjoint(Vh) * weight, null
 
 
-def _peel(system: tuple, V: Array, count: Array, rank: Array, *, limits: tuple) -> tuple:
-    """Remove the states that zero outputs pin down, as rows of V, until D has full row rank."""
+def _deflate_outputs(
+    system: tuple, V: Array, count: Array, rank: Array, *, floor: Any, doubt: Any
+) -> tuple:
+    """Remove the states that zero outputs pin down, as rows of V, until D has full row rank.
+
+    A singular value counts if it is above `floor`, and either above `doubt` or not noise.
+    """
     A, B, C, D = system
     p, n = C.shape[1:]
     k = min(p, n)
 
     def significant(values: Array) -> Array:
-        noise = (values[0] < limits[1]) & (values[1:].max(0) > 8 * values[0])
-        return xp.cumprod((values[0] > limits[0]) & ~noise).sum(dtype=xp.int32)
+        noise = (values[0] < doubt) & (values[1:].max(0) > 8 * values[0])
+        return xp.cumprod((values[0] > floor) & ~noise).sum(dtype=xp.int32)
 
-    def stage(state: tuple) -> tuple:
-        C, D, V, count, rank, _ = state
+    def stage(_: Array, state: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
+        C, D, V, count, rank = state
 
         def free(rows: Array) -> Array:
             return rows - (rows @ adjoint(V)) @ V
 
-        # The twins also exaggerate the rounding of this stage.
+        # The copies also exaggerate the rounding of this stage.
         C, D = (
-            M.at[1:].set(shaken(M[1:], shake(M) / 16 * epsilon(M) * largest(M[1:]))) for M in (C, D)
+            M.at[1:].set(perturbed(M[1:], perturbation_ulps(M) / 16 * epsilon(M) * largest(M[1:])))
+            for M in (C, D)
         )
         U, values, _ = xp.linalg.svd(D)
         rank = xp.maximum(rank, significant(values))
@@ -79,19 +89,17 @@ def _peel(system: tuple, V: Array, count: Array, rank: Array, *, limits: tuple) 
         V = lax.dynamic_update_slice_in_dim(V, rows, count, 1)
         rows = xp.pad(rows, ((0, 0), (0, p - k), (0, 0)))[:, ::-1]
         C, D = xp.where(null, rows @ A, C), xp.where(null, rows @ B, D)
-        return C, D, V, count + new, rank, new > 0
+        return (C, D, V, count + new, rank), new > 0
 
     V = xp.pad(V, ((0, 0), (0, k), (0, 0)))
-    C, D, V, count, rank, _ = flow.while_loop(
-        lambda state: state[5], stage, (C, D, V, count, rank, xp.asarray(True))
-    )
+    (C, D, V, count, rank), _ = flow.iterate(stage, (C, D, V, count, rank), n + 1)
     return tuple(map(adjoint, (A, C, B, D))), V[:, :n], count, rank
 
 
 def _by_inversion(operands: tuple, values: Array) -> Array:
     """Where D is small, A - BD⁻¹C gives only the far zeros well, and its resolvent the rest."""
     A, B, C, d, active, size, gain = operands
-    n, shift = len(A), 0.7390851 * size
+    n, shift = len(A), GENERIC * size
     M = xp.block([[shift * xp.eye(n, dtype=A.dtype) - A, -B], [-C, -xp.diag(d)]])
     near = shift - 1 / leading_eigenvalues(xp.linalg.inv(M)[:n, :n], active)
     near, far = (x[xp.argsort(xp.abs(x))] for x in (near, values))
@@ -136,15 +144,17 @@ def _standard(system: list[Array], E: Array, limit: Any) -> tuple[list[Array], A
     return [moving[:, None] * A * moving, moving[:, None] * top, C, D], null
 
 
-def _snapped(values: Array, twin: Array, limit: Array) -> Array:
-    """Put at the origin the least values, if their product grows with the shaking like noise."""
-    eps, modulus = epsilon(values), xp.abs(values)
-    least = xp.sort(modulus)
-    ratios = lax.cummin(xp.where(least == 0, xp.inf, xp.sort(xp.abs(twin)) / least))
-    needed = (shake(least) / 16) ** (1 / np.arange(1, len(least) + 1, dtype=least.dtype))
+def _snapped(values: Array, rerun: Array, limit: Array) -> Array:
+    """Put at the origin the least values, if their product grows under perturbation."""
+    eps, moduli = epsilon(values), xp.abs(values)
+    least = xp.sort(moduli)
+    ratios = lax.cummin(xp.where(least == 0, xp.inf, xp.sort(xp.abs(rerun)) / least))
+    needed = (perturbation_ulps(least) / 16) ** (
+        1 / np.arange(1, len(least) + 1, dtype=least.dtype)
+    )
     reach = xp.where((ratios >= needed) & (least < limit), least, 0).max()
-    undamped = xp.abs(values.real) <= 4 * len(values) * eps * modulus
-    return xp.where(modulus <= reach, 0, xp.where(undamped, 1j * values.imag, values))
+    undamped = xp.abs(values.real) <= 4 * len(values) * eps * moduli
+    return xp.where(moduli <= reach, 0, xp.where(undamped, 1j * values.imag, values))
 
 
 def finite_zeros(
@@ -159,41 +169,44 @@ def finite_zeros(
     A, B, C, D, E = frozen(matrices)
     n, eps, zero = len(A), epsilon(A), xp.zeros((), xp.int32)
     idle = xp.arange(n) >= (n if states is None else states)
-    size = power_of_two(xp.maximum(norm1(A), noise / eps**0.5))
+    size = power_of_two(xp.maximum(norm1(A), noise / HALF_DIGITS(A)))
     system = [A, *_scaled_ports(B, C, D, size)]
-    errors = [eps * size_of(M) + noise for M in system]
-    local = xp.minimum(size_of(A).sum(0), size_of(A).sum(1))
+    errors = [eps * modulus(M) + noise for M in system]
+    local = xp.minimum(modulus(A).sum(0), modulus(A).sum(1))
     errors[0] += eps * xp.diag(local) if snap is not None else 0
     system = [
-        xp.concatenate([M[None], shaken(xp.stack([M, M]), shake(A) * x)])
+        xp.concatenate([M[None], perturbed(xp.stack([M, M]), perturbation_ulps(A) * x)])
         for M, x in zip(system, errors, strict=True)
     ]
     floor = default_tolerance(A) / 4 if tol is None else tol
     if E is not None:
-        limit = xp.maximum(floor, shake(A) * noise / size) * norm1(E)
+        limit = xp.maximum(floor, perturbation_ulps(A) * noise / size) * norm1(E)
         system, idle = _standard(system, E, limit)
         size = power_of_two(xp.maximum(norm1(system[0][0]), largest(system[3][0])))
     V = xp.stack([xp.eye(n, dtype=A.dtype)[xp.argsort(~idle)]] * 3)
     removed = idle.sum(dtype=xp.int32)
     state = tuple(system), V * (xp.arange(n) < removed)[:, None], removed, zero
     for _ in range(2):
-        state = _peel(*state, limits=(floor * size, (tol is None) * eps**0.35 * size))
+        state = _deflate_outputs(
+            *state, floor=floor * size, doubt=(tol is None) * SIGNIFICANT(A) * size
+        )
     system, V, count, rank = state
 
     def solve(given: tuple) -> Array:
-        return _regular_zeros(given[0], given[1], count, rank, size)
+        system, V = given
+        return _regular_zeros(system, V, count, rank, size)
 
     if snap is not None:
-        values, twin = lax.map(solve, jax.tree.map(lambda x: x[:2], (system, V)))
-        values = _snapped(values, twin, snap * eps ** (1 / 6) * size)
+        values, rerun = lax.map(solve, jax.tree.map(lambda x: x[:2], (system, V)))
+        values = _snapped(values, rerun, snap * _MULTIPLE_ROOT(A) * size)
     else:
         values = solve(jax.tree.map(lambda x: x[0], (system, V)))
     if E is None:
-        A = A + xp.diag(xp.where(idle, -7.3 * size, 0))
+        A = A + xp.diag(xp.where(idle, _PARKED * size, 0))
     else:
         rank -= removed
         size = power_of_two(norm1(A)) / power_of_two(norm1(E))
-    context = (A, B, C, D, E), values, rank, 0.7390851 * size
+    context = (A, B, C, D, E), values, rank, GENERIC * size
     return Roots(with_expansion(values, tuple(matrices), _expansion, context), n - count, rank)
 
 
@@ -206,7 +219,7 @@ def _expansion(context: tuple, change: tuple) -> Array:
     M = shift * E - A
     if k:
         used = xp.arange(k) < rank
-        left, right = (xp.linalg.qr(scattered((j, k), A.dtype, j))[0] * used for j in D.shape)
+        left, right = (xp.linalg.qr(quasirandom((j, k), A.dtype, j))[0] * used for j in D.shape)
         corner = left.T @ D @ right + xp.diag(~used)
         M = xp.block([[M, -B @ right], [-left.T @ C, -corner]])
     K = xp.linalg.inv(M)[:n, :n] @ E

@@ -8,19 +8,26 @@ from jaxtyping import Array
 from .._core.backend import xp
 from .._core.executor import entry, kernel
 from .._core.inputs import check_tolerance
-from .._equations.methods import check_choice
-from .._systems.base import LinearSystem
+from .._core.methods import choose
+from .._response.methods import BlockDiagonal
+from .._systems.base import AbstractSystem
 from .._systems.conversions import to_tf, to_zpk
-from .._systems.explicit import dense_model
-from .._systems.factored import ZerosPolesGain
 from .._systems.minimal import Padded, minimal_system, trimmed_system
-from .._systems.polynomial import TransferFunction
-from .._transfer.methods import BlockDiagonal
-from .balancing import Hankel, analyse, truncate
+from .._systems.state_space import StateSpace, dense_model
+from .._systems.transfer_function import TransferFunction
+from .._systems.zeros_poles_gain import ZerosPolesGain
+from .square_root import Hankel, analyse, truncate
+
+Minimal = StateSpace | TransferFunction | ZerosPolesGain
 
 
 class Staircase(eqx.Module):
     """Remove the uncontrollable states, then the unobservable ones, by unitary steps: 20n³."""
+
+    def minimal(self, sys: AbstractSystem, tol: float | None, size: Any) -> Minimal:
+        if isinstance(sys, TransferFunction | ZerosPolesGain):
+            return (to_tf if isinstance(sys, TransferFunction) else to_zpk)(sys, tol=tol, size=size)
+        return minimal_system(dense_model(sys), sys.dt, tol, size, "minreal")
 
 
 class Balancing(eqx.Module):
@@ -31,15 +38,25 @@ class Balancing(eqx.Module):
     shifted until it is, so beside a very unstable pole it can lose real states: prefer `Staircase`.
     """
 
+    def minimal(self, sys: AbstractSystem, tol: float | None, size: Any) -> Minimal:
+        return _by_balancing(sys, tol, size, blockwise=False)
+
+
+class _BlockwiseBalancing(eqx.Module):
+    """What `BlockDiagonal` means to `minreal`."""
+
+    def minimal(self, sys: AbstractSystem, tol: float | None, size: Any) -> Minimal:
+        return _by_balancing(sys, tol, size, blockwise=True)
+
 
 @entry
 def minreal(
-    sys: LinearSystem,
+    sys: AbstractSystem,
     *,
     method: Staircase | Balancing | BlockDiagonal = Staircase(),
     tol: float | None = None,
     size: Any = None,
-) -> Any:
+) -> Minimal:
     """A system with the same response and no uncontrollable or unobservable state.
 
     For `Staircase`, `tol` is as in `controllability`; a minimal system comes back unchanged, and a
@@ -54,14 +71,15 @@ def minreal(
     >>> jc.minreal(G + G).n_states
     1
     """
-    check_choice(method, Staircase, Balancing, BlockDiagonal)
-    if isinstance(method, Staircase) and isinstance(sys, TransferFunction | ZerosPolesGain):
-        return (to_tf if isinstance(sys, TransferFunction) else to_zpk)(sys, tol=tol, size=size)
-    model, tol = dense_model(sys), check_tolerance("tol", tol)
-    if isinstance(method, Staircase) or len(model.A) == 0:
+    algorithms = {Staircase: None, Balancing: None, BlockDiagonal: _BlockwiseBalancing()}
+    return choose(method, "minreal", algorithms).minimal(sys, check_tolerance("tol", tol), size)
+
+
+def _by_balancing(sys: AbstractSystem, tol: float | None, size: Any, blockwise: bool) -> StateSpace:
+    model, discrete = dense_model(sys), sys.dt is not None
+    if len(model.A) == 0:
         return minimal_system(model, sys.dt, tol, size, "minreal")
-    discrete = sys.dt is not None
-    h, shift = analyse(model, discrete, isinstance(method, BlockDiagonal), shifted=True)
+    h, shift = analyse(model, discrete, blockwise, shifted=True)
     return trimmed_system(_above_noise(h, shift, tol, discrete=discrete), sys.dt, size, "minreal")
 
 

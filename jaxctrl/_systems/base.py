@@ -1,142 +1,230 @@
-"""What all forms of a linear system share."""
+"""What every kind of linear system has, and the operators between systems."""
 
 import abc
+import functools
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex
 
-from .._core.backend import ARRAYS, xp
-from .._core.executor import entry
-from .._core.inputs import MatrixLike, real_dtype
+from .._core.backend import xp
+from .._core.executor import entry, hook
+from .._core.inputs import MatrixLike, as_inexact, check_count, complex_dtype, densify, epsilon
 from .._core.record import Record
-from .._core.tracing import is_concrete
-from .._transfer.evaluate import Reduction, as_points, evaluate
-from .._transfer.methods import Auto, Method
-from .._transfer.model import Model
-
-if TYPE_CHECKING:
-    from .state_space import StateSpace
+from .._core.tolerances import GENERIC
+from .._response.evaluate import as_points
+from .._response.methods import AbstractMethod, Auto
 
 
-class LinearSystem(Record):
-    """A linear time-invariant system. `dt` is None in continuous time."""
+class AbstractSystem(Record):
+    """A linear time-invariant system that can be evaluated at points.
 
-    dt: eqx.AbstractVar[Float[Array, ""] | None]
+    To make a kind of your own, subclass it as any Equinox module, and write `evaluate`. A field or
+    property `dt` gives it a sampling period; without one it is continuous. It then works in
+    `evalfr`, `freqresp`, `sigma` and `dcgain`, and on a given grid in `bode` and the frequency
+    plots, under `jit`, `vmap` and `grad`. Everything else needs an `AbstractRationalSystem`.
+
+    >>> class Delay(jc.AbstractSystem):
+    ...     seconds: float
+    ...     def evaluate(self, s):
+    ...         return jax.numpy.exp(-self.seconds * s)
+    >>> jc.bode(Delay(np.pi), [0.0, 0.5]).phase_deg.round().ravel().tolist()
+    [0.0, -90.0]
+    """
+
+    if TYPE_CHECKING:
+        dt: Any
+    else:
+
+        def __getattr__(self, name: str) -> Any:
+            # As a class attribute, `dt` would become the default of each subclass's field.
+            return None if name == "dt" else object.__getattribute__(self, name)
 
     @abc.abstractmethod
-    def _realise(self) -> "StateSpace": ...
-
-    def _state_space(self, size: int | None) -> "StateSpace":
-        """What `to_ss` returns."""
-        if size is not None:
-            raise ValueError("size applies only to a transfer matrix; see minreal")
-        return self._realise()
-
-    def _target(self, method: Method) -> Model | Reduction:
-        """What `evaluate` takes for this system."""
-        return self._realise()._model()
-
-    def _precision(self) -> Array:
-        """An array in the system's precision."""
-        return self._realise().D
-
-    def _evaluate(
-        self, s: Array, method: Method, estimate: bool, where: str
-    ) -> tuple[Array, Array]:
-        return evaluate(self._target(method), s, method, estimate, where)
+    def evaluate(self, s: Complex[Array, " k"]) -> Complex[Array, "k p m"]:
+        """G at each point of the vector `s`. With one input and one output, a vector will do."""
 
     @property
-    @entry
-    def n_inputs(self) -> int:
-        return self._realise().D.shape[-1]
-
-    @property
-    @entry
     def n_outputs(self) -> int:
-        return self._realise().D.shape[-2]
+        return self._ports()[0]
+
+    @property
+    def n_inputs(self) -> int:
+        return self._ports()[1]
 
     @entry
     def __call__(self, s: MatrixLike) -> Complex[Array, "... p m"]:
         """G(s), as `evalfr` gives it."""
-        return self._evaluate(as_points("s", s, self._precision()), Auto(), False, "evalfr")[0]
+        return self._response(as_points("s", s, self._precision()), Auto(), False, "evalfr")[0]
+
+    @entry
+    def _ports(self) -> tuple[int, ...]:
+        point = as_points("s", GENERIC + 1j, self._precision())
+        return self._response(point, Auto(), False, "evalfr")[0].shape
+
+    def _precision(self) -> Any:
+        """An array in the system's precision, or None if it holds none."""
+        return next(filter(eqx.is_inexact_array, jax.tree.leaves(self)), None)
+
+    def _response(
+        self, s: Array, method: AbstractMethod, estimate: bool, where: str
+    ) -> tuple[Array, Array]:
+        """G and its relative error at points of any shape; a failure raises as from `where`."""
+        name, points = type(self).__name__, s.astype(complex_dtype(s.dtype)).ravel()
+        if method != Auto():
+            raise ValueError(f"{where}: a {name} evaluates itself, and takes no method")
+        G = xp.asarray(hook(self, "evaluate")(points), points.dtype)
+        if G.ndim not in (1, 3) or len(G) != len(points):
+            raise ValueError(
+                f"{name}.evaluate must give the shape (points, outputs, inputs) for "
+                f"{len(points)} points, not {G.shape}"
+            )
+        G = G.reshape(s.shape + (G.shape[1:] or (1, 1)))
+        return G, xp.full(s.shape, epsilon(points), points.real.dtype)
+
+    # A kind of system joins the algebra by these rules. Each operator asks its operands in turn.
+
+    def _product(self, a: Any, b: Any) -> Any:
+        return NotImplemented
+
+    def _sum(self, a: Any, b: Any) -> Any:
+        return NotImplemented
+
+    def _like(self, gain: Array) -> "AbstractSystem":
+        """A constant matrix as a system that this one combines with."""
+        raise not_rational(self)
+
+    def _identity(self) -> "AbstractSystem":
+        return self._like(as_gain(np.eye(self.n_inputs, dtype=int), self))
+
+    def _inverse(self) -> "AbstractSystem":
+        raise not_rational(self)
+
+    def _channels(self, rows: np.ndarray, columns: np.ndarray) -> "AbstractSystem":
+        raise not_rational(self)
 
     # So that `array * system` reaches __rmul__, and indexing does not make a system iterable.
     __array_ufunc__ = None
     __iter__ = None
 
-    def __add__(self, other: Any) -> "LinearSystem":
-        return _algebra().add(self, other)
+    def __add__(self, other: Any) -> "AbstractSystem":
+        return add(self, other)
 
-    def __radd__(self, other: Any) -> "LinearSystem":
-        return _algebra().add(other, self)
+    def __radd__(self, other: Any) -> "AbstractSystem":
+        return add(other, self)
 
-    def __sub__(self, other: Any) -> "LinearSystem":
-        return _algebra().add(self, _algebra().negate(other, self))
+    @entry
+    def __sub__(self, other: Any) -> "AbstractSystem":
+        signed = isinstance(other, AbstractSystem | int | float | complex)
+        return add(self, -(other if signed else as_gain(other, self)))
 
-    def __rsub__(self, other: Any) -> "LinearSystem":
-        return _algebra().add(other, -self)
+    def __rsub__(self, other: Any) -> "AbstractSystem":
+        return add(other, -self)
 
-    def __mul__(self, other: Any) -> "LinearSystem":
-        return _algebra().multiply(self, other)
+    def __mul__(self, other: Any) -> "AbstractSystem":
+        return multiply(self, other)
 
-    def __rmul__(self, other: Any) -> "LinearSystem":
-        return _algebra().multiply(other, self)
+    def __rmul__(self, other: Any) -> "AbstractSystem":
+        return multiply(other, self)
 
-    def __truediv__(self, other: Any) -> "LinearSystem":
-        return _algebra().divide(self, other)
+    def __neg__(self) -> "AbstractSystem":
+        return multiply(self, -1)
 
-    def __rtruediv__(self, other: Any) -> "LinearSystem":
-        return _algebra().divide(other, self)
+    @entry
+    def __truediv__(self, other: Any) -> "AbstractSystem":
+        if isinstance(other, AbstractSystem):
+            return multiply(self, other._inverse())
+        if isinstance(other, int | float | complex):
+            return multiply(self, 1 / other)
+        gain = as_gain(other, self)
+        return multiply(self, 1 / gain if is_number(gain) else self._like(gain)._inverse())
 
-    def __neg__(self) -> "LinearSystem":
-        return _algebra().negate(self)
+    @entry
+    def __rtruediv__(self, other: Any) -> "AbstractSystem":
+        return multiply(other, self._inverse())
 
-    def __pow__(self, exponent: int) -> "LinearSystem":
-        return _algebra().power(self, exponent)
+    @entry
+    def __pow__(self, exponent: int) -> "AbstractSystem":
+        exponent = check_count("the exponent", exponent, -(10**6))
+        if exponent == 0:
+            return self._identity()
+        return functools.reduce(
+            multiply, [self if exponent > 0 else self._inverse()] * abs(exponent)
+        )
 
-    def __getitem__(self, index: Any) -> "LinearSystem":
-        return _algebra().select(self, index)
+    @entry
+    def __getitem__(self, index: Any) -> "AbstractSystem":
+        """sys[outputs, inputs]. No axis is dropped."""
+        if not isinstance(index, tuple) or len(index) != 2:
+            raise IndexError("index a system by outputs and inputs, as in sys[0, :]")
+        outputs, inputs = index
+        rows = channel_indices("outputs", outputs, self.n_outputs)
+        return self._channels(rows, channel_indices("inputs", inputs, self.n_inputs))
 
 
-def _algebra() -> Any:
-    # Imported late, because it needs the subclasses.
-    from . import algebra
-
-    return algebra
+Operand = AbstractSystem | MatrixLike
+"""A system, or a constant gain."""
 
 
-def check_system(sys: Any, name: str = "sys") -> LinearSystem:
-    if not isinstance(sys, LinearSystem):
+def check_system(sys: Any, name: str = "sys") -> AbstractSystem:
+    if not isinstance(sys, AbstractSystem):
         library = type(sys).__module__.partition(".")[0]
         hint = f"; convert it with from_{library}" if library in ("control", "scipy") else ""
         raise TypeError(f"{name} must be a jaxctrl system, not {type(sys).__name__}{hint}")
     return sys
 
 
-def as_period(dt: Any, dtype: Any, batch: tuple[int, ...] = ()) -> Float[Array, "..."] | None:
-    """A sampling period as a leaf, or None for continuous time. A traced bad one becomes NaN."""
-    if dt is None:
-        return None
-    if not isinstance(dt, ARRAYS):
-        dt = np.asarray(dt)
-    if dt.dtype.kind not in "biuf" or dt.shape not in ((), batch):
-        raise ValueError(f"dt must be None or one real number, not {dt!r}")
-    if not is_concrete(dt):
-        dt = xp.asarray(dt, real_dtype(dtype))
-        return xp.broadcast_to(xp.where(dt > 0, dt, xp.nan), batch)
-    values = np.asarray(dt, real_dtype(dtype))
-    if values.shape == () and values == 0:
-        return None
-    if not np.all((values > 0) & np.isfinite(values)):
-        raise ValueError(f"dt must be positive and finite, or None for continuous time, not {dt}")
-    return xp.asarray(np.broadcast_to(values, batch))
+def not_rational(sys: AbstractSystem) -> TypeError:
+    return TypeError(
+        f"this needs a state-space model, and a {type(sys).__name__} can only be evaluated; give "
+        "a rational approximation of it, such as `pade` makes of a delay"
+    )
 
 
-def describe_time(dt: Any) -> str:
-    if dt is None:
-        return "continuous"
-    plain = isinstance(dt, jax.Array | np.ndarray) and is_concrete(dt) and dt.shape == ()
-    return f"dt={float(dt):g}" if plain else "discrete"
+def _combined(rules: Callable[[AbstractSystem], Any], a: Operand, b: Operand) -> Any:
+    systems = [x for x in (a, b) if isinstance(x, AbstractSystem)]
+    for sys in systems:
+        if (result := rules(sys)(a, b)) is not NotImplemented:
+            return result
+    raise not_rational(next(x for x in systems if not hasattr(x, "state_space")))
+
+
+@entry
+def multiply(a: Operand, b: Operand) -> Any:
+    """a(s) b(s). A scalar factor acts on every channel."""
+    return _combined(lambda sys: sys._product, a, b)
+
+
+@entry
+def add(a: Operand, b: Operand) -> Any:
+    """a(s) + b(s). A scalar term is added to every entry."""
+    return _combined(lambda sys: sys._sum, a, b)
+
+
+def as_gain(x: Any, *others: Any) -> Array:
+    """A gain as an array, in the precision of the systems beside it."""
+    if type(x).__module__.startswith(("control.", "scipy.signal")):
+        check_system(x)
+    like = {
+        f"system {i}": y._precision() for i, y in enumerate(others) if isinstance(y, AbstractSystem)
+    }
+    gain = densify("a gain", as_inexact(unify=False, **{"a gain": x}, **like)[0])
+    if gain.ndim not in (0, 2) and gain.shape != (1,):
+        raise ValueError(f"a gain must be a number or a matrix, but has shape {gain.shape}")
+    return gain
+
+
+def is_number(x: Any) -> bool:
+    return not isinstance(x, AbstractSystem) and np.shape(x) in ((), (1,), (1, 1))
+
+
+def channel_indices(name: str, index: Any, count: int) -> np.ndarray:
+    """The channels that an integer, a slice or a list picks out; None picks all."""
+    try:
+        index = slice(None) if index is None else list(index) if isinstance(index, tuple) else index
+        return np.atleast_1d(np.arange(count)[index])
+    except IndexError:
+        raise IndexError(f"{name} {index} are not among the {count} there are") from None

@@ -8,9 +8,10 @@ from jaxtyping import Array, Bool
 from .._core.backend import sla, xp
 from .._core.executor import kernel
 from .._core.inputs import epsilon
-from .._core.tracing import frozen
-from .._linalg.basics import size_of
-from .._transfer.model import Model
+from .._core.status import nan_unless
+from .._core.tracing import frozen, is_concrete
+from .._linalg.basics import SINGULAR, is_singular, modulus
+from .._response.model import Model
 
 
 def static(D: Array) -> Model:
@@ -76,8 +77,8 @@ def closed(P: Model, K: Model) -> tuple[Model, Bool[Array, ""]]:
     top = xp.hstack([A, xp.pad(P.B[:, :w], ((0, len(K.A)), (0, 0)))])
     top = top + xp.vstack([P.B[:, w:] @ u, K.B @ y])
     bottom = xp.hstack([xp.pad(P.C[:z], ((0, 0), (0, len(K.A)))), P.D[:z, :w]]) + P.D[:z, w:] @ u
-    growth = xp.trace(frozen(size_of(inverse) @ (identity.real + size_of(D22) @ size_of(K.D))))
-    posed = (growth * epsilon(D22) < 0.05) | xp.isnan(D22 @ K.D).any()
+    growth = xp.trace(frozen(modulus(inverse) @ (identity.real + modulus(D22) @ modulus(K.D))))
+    posed = (growth * epsilon(D22) < SINGULAR) | xp.isnan(D22 @ K.D).any()
     return Model(top[:, :n], top[:, n:], bottom[:, :n], bottom[:, n:], _mass([P, K])), posed
 
 
@@ -96,3 +97,40 @@ def descriptor_inverse(model: Model) -> Model:
     port = xp.eye(len(A) + len(D), len(D), -len(A), A.dtype)
     E = sla.block_diag(xp.eye(len(A), dtype=A.dtype) if E is None else E, xp.zeros_like(D))
     return Model(xp.block([[A, B], [C, D]]), -port, port.T, xp.zeros_like(D), E)
+
+
+def repeated(model: Model, count: int) -> Model:
+    """A scalar system on each of `count` channels; any other is returned as it is."""
+    return side_by_side([model] * count) if model.D.shape == (1, 1) and count > 1 else model
+
+
+def product(left: Model, right: Model) -> Model:
+    """left(s) right(s), where a scalar factor acts on every channel."""
+    left = repeated(left, right.D.shape[0])
+    right = repeated(right, left.D.shape[1])
+    if left.D.shape[1] != right.D.shape[0]:
+        raise ValueError(
+            f"a system of shape {left.D.shape} cannot follow one of shape {right.D.shape}"
+        )
+    return cascade(right, left)
+
+
+def total(a: Model, b: Model) -> Model:
+    """a(s) + b(s), where a scalar term is added to every entry."""
+    shapes = {a.D.shape, b.D.shape} - {(1, 1)}
+    if len(shapes) > 1:
+        raise ValueError(f"systems of shapes {a.D.shape} and {b.D.shape} cannot be added")
+    for p, m in shapes:
+        ones = xp.ones((p, 1), a.D.dtype), xp.ones((1, m), a.D.dtype)
+        a, b = (rewired(x, *ones) if x.D.shape == (1, 1) else x for x in (a, b))
+    return added(a, b)
+
+
+def inverse_model(model: Model) -> Model:
+    """G⁻¹: a descriptor model if D is known to be singular, and NaN if it only turns out so."""
+    if model.D.shape[0] != model.D.shape[1]:
+        raise ValueError(f"only a square system has an inverse, not one of shape {model.D.shape}")
+    singular = is_singular(model.D)
+    if is_concrete(singular) and singular:
+        return descriptor_inverse(model)
+    return nan_unless(~singular, proper_inverse(model))

@@ -3,19 +3,19 @@
 from jaxtyping import Array, Float
 
 from .._core.executor import entry
-from .._transfer.evaluate import Reduction, check_method, raise_for_reduction, reduce_model
-from .._transfer.methods import Auto, Method
-from .base import LinearSystem
-from .state_space import StateSpace, to_ss
+from .._response.evaluate import evaluate, raise_for_reduction, reduce_model
+from .._response.methods import AbstractMethod, Auto, Reduction, Use, check_method
+from .base import AbstractSystem
+from .state_space import AbstractRationalSystem, StateSpace, to_ss
 
 
-class Condensed(LinearSystem):
+class Condensed(AbstractRationalSystem):
     """What `condense` returns: the original `system`, with its reduction."""
 
     system: StateSpace
     _reduction: Reduction
 
-    @property  # type: ignore[misc]  # An AbstractVar may be a property.
+    @property  # type: ignore[misc]  # To the base class, `dt` may be a field or a property.
     def dt(self) -> Float[Array, ""] | None:  # type: ignore[override]
         return self.system.dt
 
@@ -23,22 +23,25 @@ class Condensed(LinearSystem):
     def n_states(self) -> int:
         return self.system.n_states
 
-    def _realise(self) -> StateSpace:
+    @entry
+    def state_space(self) -> StateSpace:
         return self.system
 
-    def _target(self, method: Method) -> Reduction:
+    def _response(
+        self, s: Array, method: AbstractMethod, estimate: bool, where: str
+    ) -> tuple[Array, Array]:
         if method != Auto():
             raise ValueError("a condensed system keeps its method; pass the method to condense")
         if self.system.B.ndim > 2:
             self.system._model()
-        return self._reduction
+        return evaluate(self._reduction, s, method, estimate, where)
 
     def __repr__(self) -> str:
         return f"Condensed({repr(self.system).splitlines()[0]})"
 
 
 @entry
-def condense(sys: LinearSystem, method: Method = Auto()) -> Condensed:
+def condense(sys: AbstractSystem, method: AbstractMethod = Auto()) -> Condensed:
     """Do the O(n³) part of `evalfr` now, and return a system that only does the rest.
 
     The result is callable, and every function that takes a system takes it. To differentiate with
@@ -50,6 +53,6 @@ def condense(sys: LinearSystem, method: Method = Auto()) -> Condensed:
     """
     check_method(method)
     system = to_ss(sys)
-    reduction = reduce_model(system._model(), method, reused=True)
+    reduction = reduce_model(system._model(), method, use=Use.REUSED)
     raise_for_reduction(reduction.status, "condense")
     return Condensed(system, reduction)  # type: ignore[call-arg]

@@ -11,15 +11,16 @@ from .._core.inputs import check_tolerance, epsilon
 from .._core.sizes import known
 from .._core.status import Status, all_finite, first_failure, raise_if_failed
 from .._core.tracing import frozen
-from .._linalg.basics import size_of
+from .._linalg.basics import modulus
+from .._linalg.condensed.staircase import perturbation_ulps
 from .._linalg.polynomials import determinant
-from .._linalg.staircase import shake
 from .._linalg.zeros import Roots, finite_zeros
-from .._transfer.model import Model
-from .base import LinearSystem, check_system
-from .factored import ZerosPolesGain
+from .._response.model import Model
+from .base import AbstractSystem
 from .minimal import minimal_model, without_regular_mass
-from .polynomial import TransferFunction
+from .state_space import check_rational
+from .transfer_function import TransferFunction
+from .zeros_poles_gain import ZerosPolesGain
 
 
 class _Entry(NamedTuple):
@@ -64,8 +65,8 @@ def _may_block_dc(model: Model) -> Array:
     A, B, C, D, _ = model
     inverse = xp.linalg.inv(A)
     x, y = inverse @ B, C @ inverse
-    terms = size_of(y) @ (size_of(A) @ size_of(x)) + size_of(D)
-    return ~(size_of(D - C @ x) > shake(A) * epsilon(A) * terms)[0, 0]
+    terms = modulus(y) @ (modulus(A) @ modulus(x)) + modulus(D)
+    return ~(modulus(D - C @ x) > perturbation_ulps(A) * epsilon(A) * terms)[0, 0]
 
 
 @kernel
@@ -97,9 +98,9 @@ def _cut(entry: _Entry, *, size: tuple[int, int]) -> tuple[Array, Array, Array]:
     return entry.zeros.values[: size[0]], entry.poles.values[: size[1]], gain
 
 
-def _factors(sys: LinearSystem, tol: Any, size: Any, where: str) -> list[list[tuple]]:
+def _factors(sys: AbstractSystem, tol: Any, size: Any, where: str) -> list[list[tuple]]:
     """The zeros, poles, gain and minimal model of each entry."""
-    tol, system = check_tolerance("tol", tol), check_system(sys)._realise()
+    tol, system = check_tolerance("tol", tol), check_rational(sys)._realisation()
     model = without_regular_mass(system._model().dense())
     p, m = model.D.shape
     if p * m == 0:
@@ -130,7 +131,7 @@ def _table(rows: list[list[tuple]], k: int) -> Any:
 
 
 @entry
-def to_zpk(sys: LinearSystem, *, tol: float | None = None, size: Any = None) -> ZerosPolesGain:
+def to_zpk(sys: AbstractSystem, *, tol: float | None = None, size: Any = None) -> ZerosPolesGain:
     """The zeros, poles and gain of each entry, in lowest terms.
 
     `tol` is that of `minreal` and `zeros`. A root that only rounding keeps from the origin, or from
@@ -161,7 +162,7 @@ def _polynomials(zeros: Array, poles: Array, gain: Array, small: Model) -> tuple
 
 
 @entry
-def to_tf(sys: LinearSystem, *, tol: float | None = None, size: Any = None) -> TransferFunction:
+def to_tf(sys: AbstractSystem, *, tol: float | None = None, size: Any = None) -> TransferFunction:
     """The polynomials of `to_zpk`: each entry in lowest terms, with a monic denominator.
 
     No coefficient is rounding noise. Still, beyond about 20 states polynomials cannot hold the

@@ -8,19 +8,24 @@ from jaxtyping import Array, ArrayLike
 from .._core import flow
 from .._core.backend import xp
 from .._core.executor import entry, kernel
-from .._core.inputs import MatrixLike, epsilon
+from .._core.inputs import MatrixLike
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
+from .._core.tolerances import IDENTITY
 from .._core.tracing import frozen, is_concrete
-from .._linalg.balance import similar
 from .._linalg.basics import is_singular, norm1
-from .._linalg.expm import hold_integrals, logarithm
-from .._transfer.model import Model
-from .base import LinearSystem, as_period, check_system
-from .explicit import Explicit, dense_model, explicit
+from .._linalg.expm import hold_integrals
+from .._linalg.logm import logarithm
+from .._linalg.scaling.osborne import similar
+from .._response.model import Model
+from .base import AbstractSystem
+from .explicit import Explicit, explicit
 from .matched import matched
 from .minimal import response_model
+from .period import as_period
 from .sampling import hold_maps
-from .state_space import StateSpace
+from .state_space import StateSpace, check_rational, dense_model
+from .transfer_function import TransferFunction
+from .zeros_poles_gain import ZerosPolesGain
 
 Hold = Literal["zoh", "foh", "tustin"]
 
@@ -51,12 +56,12 @@ def _unscaled(x: Explicit, A: Array, B: Array, D: Array) -> tuple[Array, ...]:
 
 @entry
 def c2d(
-    sys: LinearSystem,
+    sys: AbstractSystem,
     dt: MatrixLike,
     *,
     method: Hold | Literal["matched"] = "zoh",
     prewarp: ArrayLike | None = None,
-) -> Any:
+) -> StateSpace | TransferFunction | ZerosPolesGain:
     """Discretise with the sampling period `dt`. A vector of periods gives a batch of systems.
 
     "zoh" is exact for inputs held between samples, and keeps the state. "foh" is exact for inputs
@@ -72,7 +77,7 @@ def c2d(
     >>> jc.c2d(jc.StateSpace(0, 1, 1), 0.25).B.tolist()
     [[0.25]]
     """
-    if check_system(sys).dt is not None:
+    if check_rational(sys).dt is not None:
         raise ValueError("sys is already discrete")
     dt = xp.asarray(dt) if isinstance(dt, list | tuple) and not is_concrete(dt) else dt
     period = as_period(dt, sys._precision().dtype, np.shape(dt)[:1])
@@ -136,7 +141,9 @@ def _c2d(model: Model, dt: Array, prewarp: Any, *, method: Hold) -> tuple[tuple[
 
 
 @entry
-def d2c(sys: LinearSystem, *, method: Hold = "zoh", prewarp: ArrayLike | None = None) -> StateSpace:
+def d2c(
+    sys: AbstractSystem, *, method: Hold = "zoh", prewarp: ArrayLike | None = None
+) -> StateSpace:
     """The continuous system that `c2d` maps to `sys`, with its poles below the Nyquist frequency.
 
     "zoh" and "foh" take a matrix logarithm, so a real pole at or below 0 is an error; for "tustin"
@@ -167,7 +174,7 @@ def _d2c(model: Model, dt: Array, prewarp: Any, *, method: Hold) -> tuple[tuple[
     else:
         A = logarithm(x.A) / dt
         again, step, ramp = hold_integrals(A, identity, dt, method == "foh")
-        exists = frozen(norm1(again - x.A)) <= epsilon(A) ** 0.6 * norm1(x.A)
+        exists = frozen(norm1(again - x.A)) <= IDENTITY(A) * norm1(x.A)
         exists &= ~is_singular(x.A)
         if ramp is None:
             result = _unscaled(x, A, xp.linalg.solve(step, x.B), x.D)

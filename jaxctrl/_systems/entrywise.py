@@ -1,33 +1,44 @@
 """What transfer matrices that are given entry by entry share."""
 
+import abc
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from .._core.backend import xp
 from .._core.executor import kernel
 from .._core.tracing import is_concrete
-from .._transfer.model import Model
-from .base import LinearSystem
+from .._response.model import Model
 from .blocks import side_by_side
 from .minimal import minimal_system
-from .state_space import StateSpace
+from .state_space import AbstractRationalSystem, StateSpace
 
 
-class Entrywise(LinearSystem):
-    """Its `_realise` repeats the poles that entries share, which is harmless to G(s)."""
+class AbstractEntrywise(AbstractRationalSystem):
+    """Its `state_space` repeats the poles that entries share, which is harmless to G(s)."""
 
-    def _state_space(self, size: int | None) -> StateSpace:
+    @abc.abstractmethod
+    def _entry(self, i: int, j: int) -> tuple[Array, ...]:
+        """The arguments of the constructor for the entry from input j to output i."""
+
+    def _channels(self, rows: np.ndarray, columns: np.ndarray) -> Self:
+        count = len(self._entry(0, 0))
+        tables = ([[self._entry(i, j)[k] for j in columns] for i in rows] for k in range(count))
+        kind: Any = type(self)
+        return kind(*tables, dt=self.dt)
+
+    def _to_ss(self, size: int | None) -> StateSpace:
         if size is None and is_concrete(self):
             # A constant model has a known order, also inside jit.
             with jax.core.eval_context():
                 return self._minimal(None)
-        return self._realise() if size is None else self._minimal(size)
+        return self.state_space() if size is None else self._minimal(size)
 
     def _minimal(self, size: int | None) -> StateSpace:
-        system = self._realise()
+        system = self.state_space()
         if size is None and system.D.size == 1:
             return system
         return minimal_system(system._model(), self.dt, None, size, "to_ss")

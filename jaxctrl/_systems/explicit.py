@@ -7,11 +7,10 @@ from jaxtyping import Array
 from .._core.backend import xp
 from .._core.executor import kernel
 from .._core.status import Status, all_finite, first_failure
-from .._linalg.balance import pencil_scaling, similar, state_scaling
 from .._linalg.basics import is_singular
-from .._transfer.model import Model
-from .base import LinearSystem
-from .state_space import to_ss
+from .._linalg.scaling.osborne import similar, state_scaling
+from .._linalg.scaling.sinkhorn import pencil_scaling
+from .._response.model import Model
 
 
 class Explicit(NamedTuple):
@@ -26,11 +25,6 @@ class Explicit(NamedTuple):
 
     def model(self) -> Model:
         return Model(self.A, self.B, self.C, self.D, None)
-
-
-def dense_model(sys: LinearSystem) -> Model:
-    """The matrices of any form of system, dense."""
-    return to_ss(sys)._model().dense()
 
 
 @kernel

@@ -7,16 +7,17 @@ from .._core.backend import xp
 from .._core.executor import kernel
 from .._core.inputs import epsilon
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
+from .._core.tolerances import ROUGH
 from .._core.tracing import frozen, is_concrete
-from .._linalg.balance import similar, state_scaling
+from .._linalg.condensed.eigen import eigenvalues
 from .._linalg.expm import hold_integrals
-from .._linalg.polynomials import determinant, expanded, growth
-from .._linalg.schur import eigenvalues
-from .base import LinearSystem
+from .._linalg.polynomials import determinant, expanded, relative_determinant
+from .._linalg.scaling.osborne import similar, state_scaling
+from .base import AbstractSystem
 from .conversions import to_zpk
-from .factored import ZerosPolesGain
-from .polynomial import TransferFunction
-from .state_space import to_ss
+from .state_space import StateSpace, to_ss
+from .transfer_function import TransferFunction
+from .zeros_poles_gain import ZerosPolesGain
 
 
 def _companion(c: Array) -> Array:
@@ -38,7 +39,7 @@ def _of_ratio(num: Array, den: Array, dt: Array) -> tuple[tuple[Array, Array], A
             parts.append((one[None], one))
             continue
         F, integral, _ = hold_integrals(A, xp.eye(len(A), dtype=A.dtype), dt, False)
-        parts.append((determinant(images[: len(A)], one, F, None), growth(integral)))
+        parts.append((determinant(images[: len(A)], one, F, None), relative_determinant(integral)))
     (top, down), (bottom, up) = parts
     top = xp.convolve(top, expanded(roots[0][len(num) - 1 :], one))
     return nan_unless(status == 0, (lead * unit * up / down * top, bottom)), status
@@ -49,7 +50,7 @@ def _mapped(zeros: Array, poles: Array, gain: Array, dt: Array) -> tuple[tuple, 
     def stretch(roots: Array) -> Array:
         """(z - exp(r dt))/(s - r) at s = 0, or its limit."""
         x = roots * dt
-        small = xp.abs(x) < epsilon(x) ** 0.25
+        small = xp.abs(x) < ROUGH(x)
         series = 1 + x / 2 * (1 + x / 3 * (1 + x / 4))
         return xp.where(small, series, xp.expm1(x) / xp.where(small, 1, x))
 
@@ -68,7 +69,7 @@ def _mapped(zeros: Array, poles: Array, gain: Array, dt: Array) -> tuple[tuple, 
     return nan_unless(status == 0, (zeros, xp.exp(poles * dt), gain)), status
 
 
-def matched(sys: LinearSystem, dt: Array) -> LinearSystem:
+def matched(sys: AbstractSystem, dt: Array) -> StateSpace | TransferFunction | ZerosPolesGain:
     """The discrete system, entry by entry, in the form of `sys`."""
     if not isinstance(sys, TransferFunction | ZerosPolesGain):
         if not is_concrete(sys):

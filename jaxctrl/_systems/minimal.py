@@ -9,14 +9,20 @@ from .._core.executor import kernel
 from .._core.inputs import epsilon
 from .._core.sizes import known, static_size
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
+from .._core.tolerances import CONVERGED
 from .._core.tracing import frozen
 from .._linalg.basics import adjoint, is_singular, norm1
-from .._linalg.staircase import compressed, default_tolerance, minimal_basis, shake
+from .._linalg.condensed.staircase import (
+    compressed,
+    default_tolerance,
+    minimal_basis,
+    perturbation_ulps,
+)
 from .._linalg.zeros import separate_mass
-from .._transfer.model import Model
-from .base import LinearSystem
-from .explicit import dense_model, explicit
-from .state_space import StateSpace
+from .._response.model import Model
+from .base import AbstractSystem
+from .explicit import explicit
+from .state_space import StateSpace, dense_model
 
 
 class Padded(NamedTuple):
@@ -76,7 +82,9 @@ def without_algebraic_states(padded: Padded) -> tuple[Padded, Array]:
     """Solve for the states that have no dynamics, if the model is proper, and say whether it is."""
     A, B, C, D, E = padded.model
     n, size = len(A), norm1(frozen(A))
-    limit = xp.maximum(default_tolerance(A), shake(A) * padded.noise / size) * norm1(frozen(E))
+    limit = xp.maximum(default_tolerance(A), perturbation_ulps(A) * padded.noise / size) * norm1(
+        frozen(E)
+    )
     W, Z, null = (xp.flip(x, k) for x, k in zip(separate_mass(E, limit), (0, 1, 0), strict=True))
     # E is now diagonal. The next two steps only carry its derivative.
     still, moving = xp.diag(null).astype(A.dtype), xp.diag(~null).astype(A.dtype)
@@ -88,7 +96,7 @@ def without_algebraic_states(padded: Padded) -> tuple[Padded, Array]:
     )
     a, b, c = W @ A @ Z, W @ B, C @ Z
     corner = still @ a @ still + size * moving
-    proper = xp.linalg.svd(frozen(corner), compute_uv=False)[-1] > epsilon(A) ** 0.75 * size
+    proper = xp.linalg.svd(frozen(corner), compute_uv=False)[-1] > CONVERGED(A) * size
     solve = still @ xp.linalg.inv(xp.where(proper, corner, still + moving)) @ still
     left = moving - moving @ a @ solve
     small = left @ a @ moving, left @ b, (c - c @ solve @ a) @ moving, D - c @ solve @ b, moving
@@ -133,7 +141,7 @@ def minimal_system(
     return trimmed_system(padded, dt, size, where)
 
 
-def response_model(sys: LinearSystem) -> Model:
+def response_model(sys: AbstractSystem) -> Model:
     """A dense model with the response of `sys`, rid of an E that is known to be singular if it can.
 
     That also drops the hidden modes, so it says nothing of internal stability.

@@ -8,19 +8,20 @@ from jaxtyping import Array, Inexact
 
 from .._core import flow
 from .._core.backend import lax, xp
+from .._core.batching import when
 from .._core.derivatives import custom_jvp
 from .._core.executor import kernel
 from .._core.inputs import epsilon
-from .._core.loops import when
+from .._core.tolerances import ROUGH
 from .._core.tracing import is_concrete, numerics
-from .._linalg.balance import similar
 from .._linalg.basics import largest, power_of_two, segment_sizes
-from .._linalg.block_diagonal import Blocks, decouple
+from .._linalg.condensed.block_diagonal import Blocks, decouple
+from .._linalg.condensed.schur import reduce_to_schur
 from .._linalg.expm import hold_integrals
-from .._linalg.schur import reduce_to_schur
+from .._linalg.scaling.osborne import similar
 from .explicit import Explicit
 
-_WIDEST = 8
+_WIDEST = 8  # With a larger block, one exponential for each period is as fast.
 _TERMS = 14  # Enough for a norm of 1/2.
 
 
@@ -42,21 +43,22 @@ def _integrals(D: Array, periods: Array) -> tuple[Array, Array]:
     orders = xp.arange(_TERMS, 1, -1, dtype=periods.dtype)
     mean, _ = flow.scan(term, xp.zeros_like(X) + identity, orders)
 
-    def double(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def double(_: Array, state: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
         F, integral, left = state
         grow = xp.where(left > 1, F + identity, 0)
-        return F + _product(grow, F), integral + _product(grow, integral), left / 2
+        F, integral = F + _product(grow, F), integral + _product(grow, integral)
+        return (F, integral, left / 2), (left > 2).any()
 
     # F is exp(Dt) - I, so that slow modes keep their digits.
     start = _product(X, mean), mean * step, unit
-    F, integral, _ = flow.while_loop(lambda state: (state[2] > 1).any(), double, start)
+    (F, integral, _), _ = flow.iterate(double, start, np.finfo(unit.dtype).maxexp, (unit > 1).any())
     return F, integral
 
 
 @kernel
 def _survey(x: Explicit) -> tuple[Blocks, Array, Array]:
     form = decouple(*reduce_to_schur(x.A), 100.0)
-    sound = form.condition < epsilon(x.A) ** -0.25
+    sound = form.condition < 1 / ROUGH(x.A)
     return form, segment_sizes(form.labels, len(x.A)).max(), sound
 
 
@@ -109,20 +111,21 @@ def _span(F: Array) -> tuple[Array, Array, Array]:
     def energies(rest: Array) -> Array:
         return (rest * rest.conj()).real @ xp.ones_like(columns)
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        rest, left, weights, basis, k = state
+    def is_short(left: Array) -> Array:
+        return ~(left.max() <= (256 * epsilon(F)) ** 2)
+
+    def step(k: Array, state: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
+        rest, left, weights, basis, _ = state
         v = rest[left.argmax()] / xp.sqrt(left.max())
         w = rest @ v.conj()
         rest -= w[:, None] * v
-        return rest, energies(rest), weights.at[k].set(w), basis.at[k].set(v), k + 1
-
-    def goes_on(state: tuple[Array, ...]) -> Array:
-        return ~(state[1].max() <= (256 * epsilon(F)) ** 2) & (state[4] < count)
+        left = energies(rest)
+        return (rest, left, weights.at[k].set(w), basis.at[k].set(v), k + 1), is_short(left)
 
     rows = rows / columns / units
     empty = xp.zeros_like(F, shape=(count, len(F))), xp.zeros_like(rows[:count])
     start = rows, energies(rows), *empty, xp.zeros((), xp.int32)
-    *_, weights, basis, rank = flow.while_loop(goes_on, step, start)
+    (*_, weights, basis, rank), _ = flow.iterate(step, start, count, is_short(energies(rows)))
     return weights.T * units, (basis * columns).reshape(count, *F.shape[1:]), rank
 
 

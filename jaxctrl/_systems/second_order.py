@@ -9,6 +9,7 @@ from jaxtyping import Array, Inexact
 
 from .._core import flow
 from .._core.backend import ARRAYS, lax, xp
+from .._core.batching import chunk_size, map_chunks, when
 from .._core.executor import entry, kernel
 from .._core.inputs import (
     Matrix,
@@ -19,22 +20,24 @@ from .._core.inputs import (
     complex_dtype,
     densify,
     epsilon,
+    real_dtype,
 )
-from .._core.loops import chunk_size, map_chunks, when
 from .._core.operands import operands
 from .._core.sparse import sparse_matrix, with_entries
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
 from .._core.tracing import frozen
-from .._linalg.basics import apply, scattered, size_of
-from .._linalg.resolvent import mass_inverse
-from .._transfer.evaluate import default_rtol, evaluate
-from .._transfer.methods import Auto, Direct, Method
-from .._transfer.model import relative
-from .base import LinearSystem
-from .state_space import StateSpace
+from .._linalg.basics import apply, modulus, quasirandom
+from .._linalg.sparse.resolvent import mass_inverse
+from .._response.errors import default_rtol, relative
+from .._response.fallback import redo_by_limit, redo_directly
+from .._response.form import Stage, at_stage
+from .._response.methods import AbstractMethod, Auto, Direct
+from .state_space import AbstractRationalSystem, StateSpace
+
+_NEAR_POLE = 1e-2  # An error this large in a refined solve means that the point may be a pole.
 
 
-class SecondOrder(LinearSystem):
+class SecondOrder(AbstractRationalSystem):
     """Mq'' + Dq' + Kq = Bu and y = Cq + Cv q', in continuous time. M, D and K may be sparse.
 
     D = None is no damping. With `Auto` or `Direct`, the response is (C + sCv)(s²M + sD + K)⁻¹B, by
@@ -87,31 +90,36 @@ class SecondOrder(LinearSystem):
     def _precision(self) -> Array:
         return self.B
 
-    def _realise(self) -> StateSpace:
+    @entry
+    def state_space(self) -> StateSpace:
         if self.B.ndim > 2:
             raise ValueError("sys is a batch of systems; use jax.vmap")
         A, B, C, E = _first_order(self)
         return StateSpace(A, B, C, E=E)
 
-    def _evaluate(
-        self, s: Array, method: Method, estimate: bool, where: str
+    def _response(
+        self, s: Array, method: AbstractMethod, estimate: bool, where: str
     ) -> tuple[Array, Array]:
         if not isinstance(method, Auto | Direct) or s.size == 0 or self.B.ndim > 2:
-            return super()._evaluate(s, method, estimate, where)
-        G, error, status = _response(self, s)
+            return super()._response(s, method, estimate, where)
+        G, error, status = _solve_each(self, s)
         raise_if_failed(status, where)
         rtol = getattr(method, "rtol", None) or default_rtol(G.dtype)
 
-        def by_first_order(operands: tuple, _: Any) -> tuple[Array, Array]:
-            return evaluate(operands[0]._realise()._model(), operands[1], Direct(), True, where)
-
         # A refined sparse solve is as good as the first-order one, so only a pole needs that.
-        sparse = isinstance(self.M, BCOO)
-        doubtful = ~(error <= (1e-2 if sparse else rtol)) & (status == 0)
-        safe = when(doubtful.any(), by_first_order, frozen((self, s)), frozen((G, error)))
+        limit = _NEAR_POLE if isinstance(self.M, BCOO) else rtol
+        failed = ~(error <= limit) & (status == 0)
+        undefined = xp.isnan(s) & ~xp.isinf(s)
+        raise_if_failed(first_failure((undefined.any(), Status.NOT_FINITE)), where)
+        failed &= ~undefined
+        safe, error = when(
+            failed.any(), _by_first_order, frozen((self, s, failed)), frozen((G, error))
+        )
         change = xp.nan_to_num(G - frozen(G), posinf=0, neginf=0)
-        G = xp.where(doubtful[..., None, None], safe[0] + change, G)
-        return G, xp.where(doubtful, safe[1], error)
+        G = xp.where(failed[..., None, None], safe + change, G)
+        G = xp.where(undefined[..., None, None], xp.nan, G)
+        raise_if_failed(first_failure((xp.isnan(G).any(), Status.SINGULAR_PENCIL)), where)
+        return G, error
 
     def __repr__(self) -> str:
         if getattr(self.B, "ndim", 0) != 2:
@@ -119,6 +127,17 @@ class SecondOrder(LinearSystem):
         (n, m), storage = self.B.shape, ", sparse" * isinstance(self.M, BCOO)
         sizes = f"coordinates={n}, inputs={m}, outputs={len(self.C)}"
         return f"SecondOrder({sizes}{storage}, {self.B.dtype})"
+
+
+def _by_first_order(operands: tuple, old: tuple[Array, Array]) -> tuple[Array, Array]:
+    """G and its error, with the points that have failed sent down the first-order model's chain."""
+    (sys, s, failed), (G, error) = operands, old
+    dtype = np.promote_types(sys.B.dtype, real_dtype(s.dtype))
+    model = sys.state_space()._model().astype(dtype)
+    model, s = model if model.is_sparse else model.balanced(), s.astype(G.dtype).ravel()
+    points = at_stage(Stage.DIRECT, G.reshape(-1, *model.D.shape), error.ravel())
+    points = redo_by_limit(model, s, redo_directly(failed.ravel(), model, s, points))
+    return points.G.reshape(G.shape), points.error.reshape(error.shape)
 
 
 def _assembled(size: int, *terms: tuple[Any, Any, int, int]) -> Any:
@@ -152,7 +171,7 @@ def _first_order(sys: SecondOrder) -> tuple[Any, Array, Array, Any]:
 
 
 @kernel
-def _response(sys: SecondOrder, points: Array) -> tuple[Array, Array, Array]:
+def _solve_each(sys: SecondOrder, points: Array) -> tuple[Array, Array, Array]:
     n, dtype = len(sys.B), complex_dtype(xp.result_type(sys.B, points))
 
     def at(s: Array) -> tuple[Array, Array]:
@@ -162,10 +181,10 @@ def _response(sys: SecondOrder, points: Array) -> tuple[Array, Array, Array]:
         X = inverse(sys.B)
         if isinstance(Z, ARRAYS):
             X = X + inverse(sys.B - Z @ X)
-        x = size_of(frozen(X)).sum(1)
-        Y = inverse(frozen(scattered((len(C),), dtype) @ C), True)
-        rounding = sum(size_of(factor) * apply(size_of(M), x) for factor, M in terms)
-        return C @ X, frozen(epsilon(s) * (size_of(Y) @ rounding + size_of(C).sum(0) @ x))
+        x = modulus(frozen(X)).sum(1)
+        Y = inverse(frozen(quasirandom((len(C),), dtype) @ C), True)
+        rounding = sum(modulus(factor) * apply(modulus(M), x) for factor, M in terms)
+        return C @ X, frozen(epsilon(s) * (modulus(Y) @ rounding + modulus(C).sum(0) @ x))
 
     s = points.astype(dtype).ravel()
     near = xp.where(xp.isfinite(s), s, 1j)

@@ -1,22 +1,98 @@
-"""The state-space system."""
+"""Rational systems, and the state-space form in which their algebra is done."""
 
+import abc
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from jax.experimental.sparse import BCOO
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Complex, Float, Inexact
 
 from .._core import flow
-from .._core.backend import ARRAYS
-from .._core.executor import entry
-from .._core.inputs import Matrix, MatrixLike, as_inexact
+from .._core.backend import ARRAYS, xp
+from .._core.executor import entry, hook
+from .._core.inputs import Matrix, MatrixLike, as_2d, as_inexact
 from .._core.matrix_free import MatrixFree
 from .._core.tracing import is_concrete
-from .._transfer.model import Model, make_model
-from .base import LinearSystem, as_period, check_system, describe_time
+from .._response.evaluate import evaluate
+from .._response.matrices import make_model
+from .._response.methods import AbstractMethod
+from .._response.model import Model
+from . import blocks
+from .base import AbstractSystem, Operand, as_gain, check_system, not_rational
+from .period import as_period, describe_time
 
 
-class StateSpace(LinearSystem):
+class AbstractRationalSystem(AbstractSystem):
+    """A system with a finite state-space realisation, which every function takes.
+
+    To make a kind of your own, subclass it as any Equinox module, and write `state_space`. If that
+    is discrete, give the class a field or property `dt` too.
+
+    >>> class Lag(jc.AbstractRationalSystem):
+    ...     rate: float
+    ...     def state_space(self):
+    ...         return jc.StateSpace(-self.rate, self.rate, 1)
+    >>> jc.poles(jc.feedback(Lag(2.0))).tolist()
+    [(-4+0j)]
+    """
+
+    @abc.abstractmethod
+    def state_space(self) -> "StateSpace":
+        """A realisation, which need not be minimal."""
+
+    def evaluate(self, s: Complex[Array, " k"]) -> Complex[Array, "k p m"]:
+        return self(s)
+
+    def _realisation(self) -> "StateSpace":
+        """`state_space`, checked."""
+        system, name = hook(self, "state_space")(), type(self).__name__
+        if not isinstance(system, StateSpace):
+            raise TypeError(
+                f"{name}.state_space must give a StateSpace, not {type(system).__name__}"
+            )
+        if (system.dt is None) != (self.dt is None):
+            raise ValueError(f"{name}.dt must be the sampling period of its state_space")
+        return system
+
+    def _to_ss(self, size: int | None) -> "StateSpace":
+        if size is not None:
+            raise ValueError("size applies only to a transfer matrix; see minreal")
+        return self._realisation()
+
+    def _has_dynamics(self) -> bool:
+        return to_ss(self).n_states > 0
+
+    @entry
+    def _ports(self) -> tuple[int, ...]:
+        return self._realisation().D.shape[-2:]
+
+    def _precision(self) -> Array:
+        return self._realisation().D
+
+    def _response(
+        self, s: Array, method: AbstractMethod, estimate: bool, where: str
+    ) -> tuple[Array, Array]:
+        return evaluate(self._realisation()._model(), s, method, estimate, where)
+
+    def _product(self, a: Operand, b: Operand) -> Any:
+        return _in_state_space(blocks.product, a, b)
+
+    def _sum(self, a: Operand, b: Operand) -> Any:
+        return _in_state_space(blocks.total, a, b)
+
+    def _like(self, gain: Array) -> "StateSpace":
+        return system_of(blocks.static(gain), self.dt)
+
+    def _inverse(self) -> "AbstractRationalSystem":
+        return system_of(blocks.inverse_model(dense_model(self)), self.dt)
+
+    def _channels(self, rows: np.ndarray, columns: np.ndarray) -> "AbstractRationalSystem":
+        A, B, C, D, E = to_ss(self)._model()
+        return StateSpace(A, B[:, columns], C[rows], D[rows][:, columns], E=E, dt=self.dt)
+
+
+class StateSpace(AbstractRationalSystem):
     """E x' = Ax + Bu and y = Cx + Du, where x' is dx/dt, or the next state if `dt` is given.
 
     A missing D is zero, and a missing E the identity. E may be singular. A and E may be sparse
@@ -59,7 +135,10 @@ class StateSpace(LinearSystem):
     def n_states(self) -> int:
         return self.B.shape[-2]
 
-    def _realise(self) -> "StateSpace":
+    def state_space(self) -> "StateSpace":
+        return self
+
+    def _realisation(self) -> "StateSpace":
         return self
 
     def _model(self) -> Model:
@@ -116,7 +195,7 @@ def _make_batch(A: Any, B: Any, C: Any, D: Any, E: Any) -> Model:
 
 
 @entry
-def to_ss(sys: LinearSystem, *, size: int | None = None) -> StateSpace:
+def to_ss(sys: AbstractSystem, *, size: int | None = None) -> StateSpace:
     """A state-space realisation of any form of system. Nothing is cancelled in a scalar one.
 
     A transfer matrix with several entries gets a minimal realisation. If its coefficients are being
@@ -126,4 +205,54 @@ def to_ss(sys: LinearSystem, *, size: int | None = None) -> StateSpace:
     >>> jc.to_ss(jc.TransferFunction([[[1], [2]]], [1, 3])).n_states
     1
     """
-    return check_system(sys)._state_space(size)
+    return check_rational(sys)._to_ss(size)
+
+
+def check_rational(sys: Any, name: str = "sys") -> AbstractRationalSystem:
+    if not isinstance(sys, AbstractRationalSystem):
+        raise not_rational(check_system(sys, name))
+    return sys
+
+
+def dense_model(sys: AbstractSystem) -> Model:
+    """The matrices of any form of system, dense."""
+    return to_ss(sys)._model().dense()
+
+
+def common_period(*operands: Operand) -> Array | None:
+    """The sampling period that the operands share. A static gain fits any time domain."""
+    systems = [x for x in operands if isinstance(x, AbstractSystem)]
+    periods = [x.dt for x in systems if x.dt is not None]
+    if not periods:
+        return None
+    if any(x.dt is None and check_rational(x)._has_dynamics() for x in systems):
+        raise ValueError("a continuous and a discrete system cannot be joined; see c2d")
+    dt = periods[0]
+    for other in periods[1:]:
+        if not is_concrete(dt, other):
+            dt = dt * xp.where(xp.abs(other - dt) <= 2e-7 * dt, 1, xp.nan)
+        elif abs(float(other) - float(dt)) > 2e-7 * float(dt):
+            raise ValueError(f"the sampling periods differ: {float(dt):g} and {float(other):g}")
+    return dt
+
+
+def models_of(*operands: Operand) -> list[Model]:
+    return [
+        dense_model(x)
+        if isinstance(x, AbstractSystem)
+        else blocks.static(as_2d(as_gain(x, *operands)))
+        for x in operands
+    ]
+
+
+def system_of(model: Model, dt: Array | None) -> StateSpace:
+    return StateSpace(*model[:4], E=model.E, dt=dt)
+
+
+def _in_state_space(join: Callable[[Model, Model], Model], a: Operand, b: Operand) -> Any:
+    if any(
+        isinstance(x, AbstractSystem) and not isinstance(x, AbstractRationalSystem) for x in (a, b)
+    ):
+        return NotImplemented
+    dt = common_period(a, b)
+    return system_of(join(*models_of(a, b)), dt)

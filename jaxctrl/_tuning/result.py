@@ -3,11 +3,17 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._core.backend import xp
+from .._core.executor import filter_kernel
 from .._core.status import Status
 from .._systems.state_space import StateSpace
+from .closed_loop import closed_system
+from .search.coordinates import Coordinates
+from .search.run import Run
 
 
 class TuningResult(eqx.Module):
@@ -33,8 +39,7 @@ class TuningResult(eqx.Module):
     @property
     def met(self) -> np.ndarray:
         """For each goal, whether the loop is stable and the goal finite and within any bound."""
-        values = np.asarray(self.values)
-        return self.stable & np.isfinite(values) & ((values <= 1) | ~np.array(self.bounded))
+        return self.stable & _met(np.asarray(self.values), self.bounded)
 
     def __repr__(self) -> str:
         verdict = {Status.OK: "stable", Status.UNSTABLE: "NOT STABLE"}.get(
@@ -53,3 +58,33 @@ class TuningResult(eqx.Module):
                 f"{label:{width}}  {'hard' if hard else 'soft'}  {value:12.6g}  {note}".rstrip()
             )
         return "\n".join([*lines, repr(self.controller)])
+
+
+_controller_at = filter_kernel(Coordinates.controller)
+
+
+def tuning_result(run: Run, like: Any) -> TuningResult:
+    """The best point of a run, with its controller under the limits of `like`."""
+    task, best = run.task, run.best
+    controller = _controller_at(task.coordinates, best.x)
+    hard = tuple(k >= task.soft for k in range(len(task.goals)))
+    bounded = tuple(h or goal.is_bounded for h, goal in zip(hard, task.goals, strict=True))
+    values = best.values if best.stable else np.full_like(best.values, np.inf)
+    status = Status.OK if _met(values, bounded).all() else Status.GOALS_NOT_MET
+    worst = run.plants.plants[int(np.argmax([result.values.max() for result in best.results]))]
+    return TuningResult(
+        jax.tree.unflatten(jax.tree.structure(like), jax.tree.leaves(controller)),
+        best.stable,
+        xp.asarray(values),
+        xp.asarray(np.array(run.history, values.dtype)),
+        xp.asarray(status if best.stable else Status.UNSTABLE, xp.int32),
+        closed_system(worst, task.coordinates.template),
+        closed_system(worst, controller),
+        tuple(goal.label for goal in task.goals),
+        hard,
+        bounded,
+    )
+
+
+def _met(values: np.ndarray, bounded: tuple[bool, ...]) -> np.ndarray:
+    return np.isfinite(values) & ((values <= 1) | ~np.array(bounded))

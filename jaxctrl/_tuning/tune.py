@@ -15,20 +15,21 @@ from .._core.status import JaxctrlError, Status
 from .._core.threads import one_blas_thread
 from .._core.tracing import is_concrete
 from .._core.warn import warn
-from .._systems.base import LinearSystem
-from .controllers import as_system
-from .feedthrough import without_feedthrough
-from .loop import Custom, Goal
-from .objective import Task
-from .parameters import coordinates_of
-from .plants import PlantSet, unbatched
-from .result import TuningResult
-from .run import Run
+from .._systems.base import AbstractSystem
+from .controllers.base import as_system
+from .custom_goal import Custom
+from .goal import AbstractGoal
+from .result import TuningResult, tuning_result
+from .search.coordinates import coordinates_of
+from .search.feedthrough import without_feedthrough
+from .search.objective import Task
+from .search.plant_set import PlantSet, unbatched
+from .search.run import Run
 
 
 @entry
 def tune(
-    plant: LinearSystem | Sequence[LinearSystem],
+    plant: AbstractSystem | Sequence[AbstractSystem],
     controller: Any,
     *,
     soft: Any,
@@ -81,14 +82,14 @@ def tune(
     with bar, one_blas_thread(), pinned(plants.executor):
         run = Run(task, plants, x, searches, np.random.default_rng(seed), bar)
         run.optimise(optimizer, steps)
-        result = run.result(controller)
+        result = tuning_result(run, controller)
     if not result.stable:
         warn("tune found no controller of this structure that stabilises the loop")
     return result
 
 
-def _as_goals(goals: Any) -> tuple[Goal, ...]:
+def _as_goals(goals: Any) -> tuple[AbstractGoal, ...]:
     goals = goals if isinstance(goals, list | tuple) else [goals]
     if classes := [goal.__name__ for goal in goals if isinstance(goal, type)]:
         raise ValueError(f"a goal must be an instance: write {classes[0]}()")
-    return tuple((x if isinstance(x, Goal) else Custom(x))._with_arrays() for x in goals)
+    return tuple((x if isinstance(x, AbstractGoal) else Custom(x))._with_arrays() for x in goals)

@@ -5,17 +5,15 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from .._systems.base import LinearSystem
+from .._systems.base import AbstractSystem
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-else:
-    Figure = Any
 
-Systems: TypeAlias = LinearSystem | Sequence[LinearSystem] | Mapping[str, LinearSystem]
+Systems: TypeAlias = AbstractSystem | Sequence[AbstractSystem] | Mapping[str, AbstractSystem]
 """One system, several, or several by their labels."""
 
-_MOST_PANELS = 200
+_MOST_PANELS = 200  # More take minutes to lay out, and are too small to read.
 _LITERAL = {"parse_math": False, "usetex": False}
 
 
@@ -39,7 +37,7 @@ def common_shape(shapes: Sequence[tuple[int, ...]]) -> tuple[int, ...]:
 
 def panels(
     rows: int, columns: int, size: tuple[float, float], share_x: bool = True
-) -> tuple[Figure, Any]:
+) -> tuple["Figure", Any]:
     """A figure with a grid of axes, each of `size` inches."""
     try:
         import matplotlib.pyplot as plt
@@ -58,7 +56,9 @@ def panels(
     return figure, axes
 
 
-def finish(figure: Figure, title: str | None, legend: Sequence[tuple[str | None, Any]]) -> Figure:
+def finish(
+    figure: "Figure", title: str | None, legend: Sequence[tuple[str | None, Any]]
+) -> "Figure":
     """Add the title and the legend, as plain text whatever characters they hold."""
     if title is not None:
         figure.suptitle(str(title), **_LITERAL)

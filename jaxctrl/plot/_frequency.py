@@ -1,14 +1,20 @@
 """Bode and singular-value plots."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
-from .._analysis import frequency
-from .._analysis.bode import Bode, grid_of
-from .._analysis.bode import bode as compute_bode
-from .._analysis.grid import trace_response
+from .._analysis.frequency import response as frequency
+from .._analysis.frequency.bode import Bode, grid_of
+from .._analysis.frequency.bode import bode as compute_bode
+from .._analysis.frequency.grid import adaptive_sweep
 from .._core.inputs import MatrixLike
-from .._transfer.methods import Auto, Method
-from ._figure import Figure, Systems, common_shape, decibels, finish, labelled, panels
+from .._response.methods import AbstractMethod, Auto
+from ._figure import Systems, common_shape, decibels, finish, labelled, panels
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 
 _FREQUENCY = "Frequency (rad/s)"
 
@@ -17,9 +23,9 @@ def bode(
     sys: Systems | Bode,
     omega: MatrixLike = None,
     *,
-    method: Method = Auto(),
+    method: AbstractMethod = Auto(),
     title: str | None = None,
-) -> Figure:
+) -> "Figure":
     """Magnitude above phase, for each output (rows) and input (columns).
 
     `sys` is a system, a result of `jaxctrl.bode`, a list of those, or a dict of them by label.
@@ -58,13 +64,17 @@ def bode(
 
 
 def sigma(
-    sys: Systems, omega: MatrixLike = None, *, method: Method = Auto(), title: str | None = None
-) -> Figure:
+    sys: Systems,
+    omega: MatrixLike = None,
+    *,
+    method: AbstractMethod = Auto(),
+    title: str | None = None,
+) -> "Figure":
     """The singular values of the frequency response, in one colour for each system."""
     curves = []
     for label, system in labelled(sys):
         if omega is None:
-            grid = grid_of(trace_response(system, method))
+            grid = grid_of(adaptive_sweep(system, method))
         else:
             grid = np.sort(frequency.as_frequencies(system, omega), axis=None)
         curves.append((label, grid, decibels(frequency.sigma(system, grid, method=method))))
@@ -77,7 +87,7 @@ def sigma(
     return finish(figure, title, legend)
 
 
-def comparison(omega: np.ndarray, gains: dict[str, np.ndarray], title: str) -> Figure:
+def comparison(omega: np.ndarray, gains: dict[str, np.ndarray], title: str) -> "Figure":
     """Gains that are already known, on one grid."""
     figure, axes = panels(1, 1, (6.4, 4.2))
     axes[0, 0].set(xlabel=_FREQUENCY, ylabel="Largest singular value (dB)")

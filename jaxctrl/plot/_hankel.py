@@ -1,14 +1,17 @@
 """The plot of Hankel singular values."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._reduction.balanced import BalancedTruncation, balanced_truncation
-from ._figure import Figure, finish, panels
+from .._reduction.balanced_truncation import BalancedTruncation, balanced_truncation
+from ._figure import finish, panels
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
-def hsv(sys: Any, *, title: str | None = None) -> Figure:
+def hsv(sys: Any, *, title: str | None = None) -> "Figure":
     """The Hankel singular values of a system, and the error bound at each order.
 
     `sys` may also be a result of `balanced_truncation`, whose order is then marked.

@@ -1,17 +1,20 @@
 """Plots of time responses."""
 
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from .._analysis import time_response
-from .._analysis.time_response import TimeResponse
+from .._analysis.time import response as time_response
+from .._analysis.time.response import TimeResponse
 from .._core.inputs import MatrixLike
-from ._figure import Figure, Systems, common_shape, finish, labelled, panels
+from ._figure import Systems, common_shape, finish, labelled, panels
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
-def _draw(systems: Any, respond: Callable[[Any], TimeResponse], title: str | None) -> Figure:
+def _draw(systems: Any, respond: Callable[[Any], TimeResponse], title: str | None) -> "Figure":
     curves = [
         (label, x, x if isinstance(x, TimeResponse) else respond(x))
         for label, x in labelled(systems)
@@ -37,21 +40,23 @@ def _draw(systems: Any, respond: Callable[[Any], TimeResponse], title: str | Non
     return finish(figure, title, legend)
 
 
-def step(sys: Systems | TimeResponse, t: MatrixLike = None, *, title: str | None = None) -> Figure:
+def step(
+    sys: Systems | TimeResponse, t: MatrixLike = None, *, title: str | None = None
+) -> "Figure":
     """The step response, for each output (rows) and input (columns)."""
     return _draw(sys, lambda x: time_response.step(x, t), title)
 
 
 def impulse(
     sys: Systems | TimeResponse, t: MatrixLike = None, *, title: str | None = None
-) -> Figure:
+) -> "Figure":
     """The impulse response, for each output (rows) and input (columns)."""
     return _draw(sys, lambda x: time_response.impulse(x, t), title)
 
 
 def initial(
     sys: Systems, x0: MatrixLike, t: MatrixLike = None, *, title: str | None = None
-) -> Figure:
+) -> "Figure":
     """The free response of each output from the state `x0`."""
     return _draw(sys, lambda x: time_response.initial(x, x0, t), title)
 
@@ -64,6 +69,6 @@ def lsim(
     x0: MatrixLike = None,
     hold: Literal["foh", "zoh"] = "foh",
     title: str | None = None,
-) -> Figure:
+) -> "Figure":
     """The response of each output to the input `u`."""
     return _draw(sys, lambda x: time_response.lsim(x, u, t, x0=x0, hold=hold), title)

@@ -19,7 +19,9 @@ def test_norms_and_truncation_of_a_large_model(plate):
     P, Q = (-M @ M.T / np.add.outer(poles, poles) for M in (np.asarray(b), c.T))
     assert_close(jc.h2norm(sys), np.trace(c @ P @ c.T) ** 0.5, 1e-8)
     operator = scipy.sparse.linalg.aslinearoperator(P) @ scipy.sparse.linalg.aslinearoperator(Q)
-    expected = np.sort(scipy.sparse.linalg.eigs(operator, 5)[0].real)[::-1] ** 0.5
+    expected = np.sort(scipy.sparse.linalg.eigs(operator, 20)[0].real)[::-1] ** 0.5
+    # No bound can be below twice the dropped values, which is over 1e-3, so it is held to that.
+    least, expected = 2 * expected[6:].sum(), expected[:5]
     assert_close(jc.hsv(sys)[:5], expected, 1e-8)
     t, (i, j) = (
         2.0 ** np.random.default_rng(0).integers(-20, 21, len(poles)),
@@ -32,7 +34,8 @@ def test_norms_and_truncation_of_a_large_model(plate):
     for match_dc in (False, True):
         result = jc.balanced_truncation(sys, 6, match_dc=match_dc)
         gap = np.linalg.norm(response(result.system, s) - G, 2, axis=(1, 2))
-        assert gap.max() <= result.error_bound < 1e-2 and (gap[0] < 1e-12) == match_dc
+        assert gap.max() <= result.error_bound and (gap[0] < 1e-12) == match_dc
+        assert 1e-3 < least <= result.error_bound < 1.001 * least
 
 
 def test_time_responses_of_a_large_model(plate):

@@ -255,11 +255,13 @@ COMPUTE_NOTHING = {
         "examples",
         "goals",
         "plot",
+        "results",
         "load",
         "save",
         "load_tuning",
         "save_tuning",
     ),
+    *("AbstractSystem", "AbstractRationalSystem", "AbstractController", "AbstractGoal"),
     *("from_control", "from_scipy", "to_control", "to_scipy"),
 }
 

@@ -23,6 +23,9 @@ CLAIMS = claims()
 UNBALANCED = {"arnoldi", "block_arnoldi", "block_lanczos", "hessenberg", "lyap_lowrank"}
 
 
+# They say that they take only real systems, or their cases make a controller of the matrices.
+REAL_ONLY = {"margin", "bandwidth", "step_info", "StaticGain", "FixedOrder"}
+REAL_ONLY |= {name for name in CASES if name.startswith("goals.")}
 MULTIPLIED = {
     name
     for name, case in CASES.items()
@@ -114,9 +117,11 @@ def test_awkward_input(name, rng):
     rescaled = outcome(name, Model(A * t / t[:, None], B / t[:, None], C * t, D))
     U = np.linalg.qr(random_like(rng, A + 0j))[0]
     turned = outcome(name, Model(U.conj().T @ A @ U, U.conj().T @ B, C @ U, D + 0j))
-    for found in (rescaled, turned):
-        if found is not None and not (found is rescaled and name in UNBALANCED):
-            assert_close(found * 1.0, expected, 1e-6)
+    assert rescaled is not None and (turned is None) == (name in REAL_ONLY)
+    if name not in UNBALANCED:
+        assert_close(rescaled * 1.0, expected, 1e-6)
+    if name not in REAL_ONLY:
+        assert_close(turned * 1.0, expected, 1e-6)
     for n in (0, 1):
         found = outcome(name, Model(A[:n, :n], B[:n], C[:, :n], D))
         assert found is None or not np.isnan(found * 1.0).any()

@@ -23,3 +23,10 @@ assert len(caught) == 1 and "jax_enable_x64" in str(caught[0].message)
     subprocess.run(
         [sys.executable, "-c", script], check=True, env=os.environ | {"JAX_ENABLE_X64": "0"}
     )
+
+
+def test_importing_leaves_out_what_few_need():
+    code = "import sys, jaxctrl; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
+    late = {"optax", "lineax", "matplotlib", "scipy.optimize", "scipy.signal", "scipy.io"}
+    assert "jaxctrl" in loaded.split() and not late & set(loaded.split())

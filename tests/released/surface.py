@@ -1,4 +1,4 @@
-"""What a release promises, in a form that can be stored: its signatures, and its modules' leaves."""
+"""What a release promises, in a form that can be stored: signatures, and modules' leaves."""
 
 import dataclasses
 import inspect
@@ -24,11 +24,6 @@ def parameters(function):
 
     found = inspect.signature(function).parameters.values()
     return [[x.name, x.kind.name, written(x.default)] for x in found]
-
-
-def attributes(kind):
-    fields = [x.name for x in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
-    return sorted(name for name in {*dir(kind), *fields} if not name.startswith("_"))
 
 
 def modules():

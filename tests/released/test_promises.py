@@ -10,6 +10,7 @@ from pathlib import Path
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -17,7 +18,7 @@ import jaxctrl as jc
 from jaxctrl._cli import main
 from references.checks import assert_close
 
-from .surface import attributes, modules, parameters, public
+from .surface import modules, parameters, public
 
 HERE = Path(__file__).parent
 RELEASED = json.loads((HERE / "api.json").read_text())
@@ -45,9 +46,9 @@ def test_every_released_class_keeps_its_attributes_and_the_order_of_its_fields()
     held = modules()
     tuned = jc.load_tuning(HERE / "format-1" / "tuning-pid.npz")
     samples = jax.tree.leaves((held, tuned), is_leaf=lambda x: isinstance(x, eqx.Module))
-    kinds = {type(x).__name__: type(x) for x in samples}
+    kinds = {type(x).__name__: x for x in samples}
     for name, old in RELEASED["classes"].items():
-        assert set(old["attributes"]) <= set(attributes(kinds[name])), name
+        assert all(hasattr(kinds[name], x) for x in old["attributes"]), name
         leaves = [x.name for x in dataclasses.fields(kinds[name]) if not x.metadata.get("static")]
         assert leaves == old["leaves"], name
 
@@ -82,7 +83,7 @@ def test_files_of_format_1(name):
 def test_serialised_leaves_land_in_their_own_fields():
     held = modules()
     del held["results"]  # Their bases are not unique; the test of the fields' order covers them.
-    blank = jax.tree.map(lambda x: 0 * x if eqx.is_array_like(x) else x, held)
+    blank = jax.tree.map(lambda x: jnp.zeros_like(x) if eqx.is_array(x) else x, held)
     loaded = eqx.tree_deserialise_leaves(HERE / "leaves.eqx", blank)
     for old, new in zip(loaded.pop("condense"), held.pop("condense"), strict=True):
         assert_close(old(POINT * np.arange(6)), new.system(POINT * np.arange(6)), 1e-12)

@@ -33,8 +33,14 @@ def test_methods_agree_with_high_precision(method, kind, rng, strict):
     assert error.shape == S.shape and np.all(np.asarray(error) < 1e-8)
 
 
-@pytest.mark.parametrize("method", [jc.Modal(rtol=np.inf), jc.Hessenberg(rtol=np.inf)], ids=name_of)
-@pytest.mark.parametrize("shape", [(31, 17, 18, False, True), (6, 3, 1, True, False)])
+@pytest.mark.parametrize(
+    "method",
+    [x(rtol=np.inf) for x in (jc.Modal, jc.Hessenberg, jc.BlockDiagonal, jc.Auto)],
+    ids=name_of,
+)
+@pytest.mark.parametrize(
+    "shape", [(31, 17, 18, False, True), (6, 3, 1, True, False), (33, 2, 1, False, False)]
+)
 def test_fast_methods_are_right_without_their_fallback(method, shape, rng, platform):
     A, B, C, D = random_model(rng, *shape[:4])
     E = np.eye(len(A)) + 0.1 * rng.normal(size=A.shape) if shape[4] else None

@@ -2,6 +2,7 @@
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import optax
@@ -173,3 +174,47 @@ def test_a_large_plant_with_many_ports_goes_through_a_reduced_one():
     assert result.stable
     assert_close(result.values, [norm(k)], 1e-7)
     assert result.values[0] <= 1.005 * min(norm(0.7 * k), norm(1.4 * k))
+
+
+def test_a_second_problem_with_other_numbers_compiles_nothing(automatic, compiled):
+    def tuned(pole, bandwidth, peak, shortest):
+        plant = jc.loop_plant(1 / (jc.s + pole) ** 2)
+        goals = {"soft": jc.goals.Tracking(bandwidth), "hard": jc.goals.PeakSensitivity(peak)}
+        controller = jc.PID(tf=0.5, bounds={"tf": (shortest, None), "kp": (None, 9 * peak)})
+        result = jc.tune(plant, controller, **goals, restarts=3)
+        assert result.controller.parameter_bounds()["tf"][0] == shortest <= result.controller.tf
+        assert_close(result.values, [goal(plant, result.controller) for goal in goals.values()])
+
+    tuned(1.0, 0.5, 1.5, 0.05)
+    assert compiled
+    compiled.clear()
+    tuned(2.0, np.float64(0.7), 2, 0.2)
+    assert compiled == []
+
+
+def test_a_controller_and_a_goal_of_ones_own():
+    class Proportional(jc.AbstractController):
+        gain: jax.Array
+        sensor: jax.Array
+
+        def state_space(self):
+            return jc.StateSpace([], [], [], self.gain * self.sensor)
+
+        def fixed_parameters(self):
+            return ["sensor"]
+
+        def parameter_bounds(self):
+            return {"gain": (0, 3)}
+
+    class Offset(jc.AbstractGoal):
+        allowed: float
+        numbers = ("allowed",)
+
+        def value(self, loop):
+            return abs(jc.dcgain(loop.sensitivity())[0, 0]) / self.allowed
+
+    plant, start = jc.loop_plant(1 / (jc.s + 1)), Proportional(jnp.asarray(1.0), jnp.asarray(2.0))
+    assert_close(Offset(0.5)(plant, start), 2 / 3)
+    result = jc.tune(plant, start, soft=Offset(0.5), restarts=1)
+    assert result.labels == ("Offset",) and result.controller.sensor == 2
+    assert_close(result.values, [2 / 7], 1e-6)

@@ -14,6 +14,7 @@ import numpy as np
 from .indexing import Indexer, clamped
 from .meter import OPERATIONS_PER_ENTRY, meter
 
+_config: Any = jax.config
 _PYTHON_TYPES = {"b": bool, "i": int, "u": int, "f": float, "c": complex}
 
 
@@ -41,7 +42,7 @@ def _join(x64: bool, inexact: bool, *types: Any) -> tuple[np.dtype, type["HostAr
 
 def promotion(*operands: Any, inexact: bool = False) -> tuple[np.dtype, type["HostArray"]]:
     """The dtype and the class that JAX gives to a function of the operands."""
-    return _join(jax.config.jax_enable_x64, inexact, *map(_type_of, operands))
+    return _join(_config.jax_enable_x64, inexact, *map(_type_of, operands))
 
 
 def wrap(x: Any, kind: type["HostArray"] | None = None) -> Any:
@@ -65,7 +66,7 @@ def _operator(ufunc: np.ufunc, inexact: bool = False) -> tuple[Any, Any]:
     """An operator's method, and its reflection."""
 
     def apply(a: Any, b: Any) -> Any:
-        dtype, kind = _join(jax.config.jax_enable_x64, inexact, _type_of(a), _type_of(b))
+        dtype, kind = _join(_config.jax_enable_x64, inexact, _type_of(a), _type_of(b))
         return wrap(ufunc(a, b, dtype=dtype, casting="unsafe", subok=False), kind)
 
     def forward(self: Any, other: Any) -> Any:

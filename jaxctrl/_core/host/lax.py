@@ -57,11 +57,13 @@ def scan(
     count = len(leaves[0]) if length is None else length
     if count == 0:
         # Only running the body can tell the shapes of its results.
-        blank = structure.unflatten([wrap(np.zeros(x.shape[1:], x.dtype)) for x in leaves])
+        blank = jax.tree.unflatten(
+            structure, [wrap(np.zeros(x.shape[1:], x.dtype)) for x in leaves]
+        )
         return state, jax.tree.map(lambda y: asarray(y)[None][:0], body(state, blank)[1])
     ys: list[Any] = [None] * count
     for i in _counted(range(count)[:: -1 if reverse else 1]):
-        state, ys[i] = body(state, structure.unflatten([x[i] for x in leaves]))
+        state, ys[i] = body(state, jax.tree.unflatten(structure, [x[i] for x in leaves]))
     return state, jax.tree.map(lambda *parts: stack(parts), *ys)
 
 

@@ -58,7 +58,7 @@ _spectral_norm = _or_nan(lambda A: np.linalg.svd(A, compute_uv=False).max(initia
 
 
 def qr(A: Any, mode: Any = "reduced") -> Any:
-    return _wrapped(np.linalg.qr(*_floating(A), mode))
+    return _wrapped(np.linalg.qr(_floating(A)[0], mode))
 
 
 def slogdet(A: Any) -> Any:
@@ -67,7 +67,9 @@ def slogdet(A: Any) -> Any:
 
 def norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
     return (
-        _spectral_norm(x) if ord == 2 else wrap(np.linalg.norm(*_floating(x), ord, axis, keepdims))
+        _spectral_norm(x)
+        if ord == 2
+        else wrap(np.linalg.norm(_floating(x)[0], ord, axis, keepdims))
     )
 
 

@@ -65,6 +65,7 @@ def padded(data, discrete):
 def test_benchmark_residuals_match_the_best_peer(family):
     discrete, tried = family == "darex", 0
     for name, data, _ in benchmark_problems():
+        # carex_2_5 is on the edge of having a solution, so it has the next test to itself.
         if name.startswith(family) and name != "carex_2_5":
             *matrices, S = padded(data, discrete)
             X = np.asarray((jc.dare if discrete else jc.care)(*matrices, S=S).X)
@@ -72,6 +73,21 @@ def test_benchmark_residuals_match_the_best_peer(family):
             assert ours <= 1e-14 or ours <= min(peer_residuals(data, discrete)), name
             tried += 1
     assert tried >= 19
+
+
+@needs_data
+def test_closed_loop_poles_on_the_axis_are_refused_or_solved():
+    """Rounding decides whether the loop is stable, and X is then known to half the digits."""
+    ((data, exact),) = [(data, X) for name, data, X in benchmark_problems() if name == "carex_2_5"]
+    A, B, Q, R, S = data
+    assert abs(np.linalg.eigvals(A - B @ np.linalg.solve(R, B.T @ exact)).real).max() < 1e-12
+    try:
+        found = jc.care(A, B, Q, R, S=S)
+    except jc.JaxctrlError as error:
+        assert error.status is jc.Status.NO_STABILISING_SOLUTION
+    else:
+        assert_close(found.X, exact, 1e-7)
+        assert residual(*data, np.asarray(found.X), False) <= 1e-14
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import scipy.linalg
 import scipy.sparse.linalg
 
 import jaxctrl as jc
-from jaxctrl._linalg.balance import state_scaling
+from jaxctrl._linalg.scaling.osborne import state_scaling
 from references.checks import assert_close, assert_portable
 
 

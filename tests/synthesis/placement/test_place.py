@@ -9,10 +9,13 @@ import numpy as np
 import pytest
 
 import jaxctrl as jc
+from jaxctrl._synthesis.placement.deflation import Deflation
+from jaxctrl._synthesis.placement.place import attempt
+from jaxctrl._synthesis.placement.varga import Varga
 from references.checks import assert_close, assert_same_roots, check_derivatives
 from references.models import POLES, kalman_model, random_model, rotated
 from references.peers import scipy_comparison
-from tests.marks import needs_data
+from tests.marks import name_of, needs_data
 
 METHODS = [jc.Hessenberg(), jc.Schur(), jc.Robust()]
 
@@ -91,3 +94,15 @@ def test_derivatives_of_one_input_placement_at_repeated_poles(rng):
         return jnp.sin(jc.place(A, b, jnp.array([p[0], p[0], p[1] + 1j, p[1] - 1j])).K / 20).sum()
 
     check_derivatives(jax.jit(loss), (*random_model(rng, 4, 1, 1)[:2], np.array([-1.0, -2])), rng)
+
+
+@pytest.mark.parametrize("method", [Deflation(), Varga(), jc.Robust()], ids=name_of)
+@pytest.mark.parametrize("complex_", [False, True])
+def test_each_method_without_its_fallback(method, complex_, rng):
+    for n, m in ((6, 3), (5, 2), (6, 1)):
+        A, B, _, _ = random_model(rng, n, m=m, complex_=complex_)
+        poles = POLES[-n:] + complex_ * 0.5j
+        alone = method if m > 1 else method.for_one_input("place")
+        _, found, doubtful = attempt(A, B, poles, alone)
+        assert_same_roots(np.linalg.eigvals(A - B @ found.K), poles, 1e-7)
+        assert not doubtful

@@ -1,0 +1,107 @@
+"""Magnitude and phase, with the phase on the branch that it reaches from low frequency."""
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._core import flow
+from ..._core.backend import lax, xp
+from ..._core.executor import entry, kernel
+from ..._core.inputs import MatrixLike
+from ..._core.record import Record
+from ..._core.tracing import frozen, is_concrete
+from ..._response.methods import AbstractMethod, Auto
+from ..._systems.base import AbstractSystem, check_system
+from .grid import Sweep, adaptive_sweep
+from .response import as_frequencies, freqresp
+
+
+class Bode(Record):
+    """`omega` in rad/s, `magnitude` as a ratio (not dB), and `phase_deg` in degrees."""
+
+    omega: Float[Array, "..."]
+    magnitude: Float[Array, "... p m"]
+    phase_deg: Float[Array, "... p m"]
+
+
+@entry
+def bode(sys: AbstractSystem, omega: MatrixLike = None, *, method: AbstractMethod = Auto()) -> Bode:
+    """The magnitude and phase of each entry of the frequency response.
+
+    Where G behaves as k sʳ at low frequency, the phase starts at 90r degrees, less 180 if k < 0.
+    From there it is followed on an adaptive grid, so a coarse or unsorted `omega` still gets the
+    right branch. It drops by 180 at an undamped pole, where it is NaN, and rises at such a zero.
+
+    That adaptive grid is the default `omega`. It spans the poles and nearby zeros, ends at the
+    Nyquist frequency in discrete time, and resolves light damping. Under a transformation its
+    size depends only on the number of states. Cost: `freqresp` on up to 3n + 3,600 more points.
+
+    A system that is not rational needs `omega`, and its phase is followed on that alone. So it must
+    turn by less than 180 degrees between neighbouring frequencies.
+
+    >>> chain = jc.StateSpace(np.eye(3, k=1), [0, 0, 1], [1, 0, 0])
+    >>> jc.bode(chain, [1.0]).phase_deg.round().tolist()
+    [[[-270.0]]]
+    """
+    check_system(sys)
+    omega = None if omega is None else as_frequencies(sys, omega)
+    sweep = adaptive_sweep(sys, method, omega)
+    if omega is None and is_concrete(sys, method):
+        result = jax.device_get(_polar(sweep, sweep.omega, sweep.G))
+        return jax.tree.map(lambda x: xp.asarray(x[_distinct(sweep.omega)]), result)
+    omega = grid_of(sweep) if omega is None else omega
+    return _polar(sweep, omega, freqresp(sys, omega, method=method))
+
+
+def _distinct(omega: Array) -> np.ndarray:
+    values, index = np.unique(np.asarray(omega), return_index=True)
+    return index[np.isfinite(values)]
+
+
+@entry
+def grid_of(sweep: Sweep) -> Array:
+    """A sweep's frequencies, less any repeats and unused slots if they can be seen."""
+    if not is_concrete(sweep):
+        return sweep.omega
+    return xp.asarray(np.asarray(sweep.omega)[_distinct(sweep.omega)])
+
+
+@kernel
+def _polar(sweep: Sweep, omega: Array, G: Array) -> Bode:
+    followed = flow.vmap(flow.vmap(_follow, (None, None, 1), 1), (None, None, 1), 1)(
+        sweep.omega, sweep.error, sweep.G
+    )
+    wanted = xp.abs(frozen(omega)).astype(sweep.omega.dtype)
+    last = xp.isfinite(sweep.omega).sum() - 1
+    right = xp.clip(xp.searchsorted(sweep.omega, wanted), 1, last)
+    start, end = sweep.omega[right - 1], sweep.omega[right]
+    share = xp.clip(xp.nan_to_num((wanted - start) / (end - start)), 0, 1)[..., None, None]
+    guide = followed[right - 1] * (1 - share) + followed[right] * share
+    guide = xp.where(omega[..., None, None] < 0, -guide, guide)
+    plain = xp.isfinite(G) & (G != 0)
+    safe = xp.where(plain, G, 1)
+    phase = xp.angle(safe)
+    phase += 2 * xp.pi * xp.round(frozen(guide - phase) / (2 * xp.pi))
+    phase = xp.where(plain, phase, xp.where(G == 0, guide, xp.nan))
+    return Bode(omega, xp.where(plain, xp.abs(safe), xp.abs(frozen(G))), xp.degrees(phase))
+
+
+def _follow(omega: Array, error: Array, g: Array) -> Array:
+    """The continuous phase of one entry along a sweep."""
+    index = xp.arange(len(omega))
+    valid = xp.isfinite(omega) & xp.isfinite(g) & (g != 0) & (error < 0.05)
+    first = xp.argmax(valid)
+    g = xp.where(valid.any(), g[lax.cummax(xp.where(valid, index, first))], 1)
+    level, angle = xp.log(xp.abs(g)), xp.angle(g)
+    step = (xp.diff(angle) + xp.pi) % (2 * xp.pi) - xp.pi
+    # A half turn that bisection could not resolve is a pole if the gain peaks there, else a zero.
+    around = level[xp.maximum(index[:-1] - 3, 0)] + level[xp.minimum(index[1:] + 3, index[-1])]
+    peak = level[1:] + level[:-1] > around
+    turned = xp.where(peak, step % (-2 * xp.pi), step % (2 * xp.pi))
+    step = xp.where(xp.abs(step) > xp.pi - 2e-3, turned, step)
+    first = xp.argmax(valid & (omega > 0))
+    second = xp.argmax(valid & (omega > 1.3 * omega[first]))
+    slope = (level[second] - level[first]) / xp.log(omega[second] / omega[first])
+    expected = xp.pi / 2 * (xp.round(xp.where(second > first, slope, 0)) - 1)
+    start = angle[0] + 2 * xp.pi * xp.round((expected - angle[0]) / (2 * xp.pi))
+    return start + xp.pad(xp.cumsum(step), (1, 0))

@@ -1,0 +1,1 @@
+"""Poles, zeros, controllability and condensed forms."""

@@ -1,0 +1,140 @@
+"""Poles, zeros and stability."""
+
+from typing import Any
+
+from jaxtyping import Array, Bool, Complex
+
+from ..._core.backend import xp
+from ..._core.batching import when
+from ..._core.executor import entry, kernel
+from ..._core.inputs import check_tolerance, complex_dtype
+from ..._core.sizes import known, resized, static_size
+from ..._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
+from ..._core.tracing import frozen
+from ..._linalg.basics import is_singular, norm1, power_of_two
+from ..._linalg.spectrum import all_stable, spectrum, spectrum_status, stability_margins
+from ..._linalg.zeros import finite_zeros
+from ..._response.model import Model
+from ..._systems.base import AbstractSystem
+from ..._systems.explicit import explicit
+from ..._systems.minimal import response_model, without_regular_mass
+from ..._systems.state_space import dense_model, to_ss
+
+
+@kernel
+def _poles(model: Model, *, discrete: bool) -> tuple[Array, Array, Array]:
+    x = explicit(model)
+    values = spectrum(x.A)
+    status = first_failure((x.status != 0, x.status), (True, spectrum_status(x.A, values)))
+    stable = all_stable(*frozen((values, x.A)), discrete) & (status == 0)
+    return nan_unless(status == 0, values), stable, status
+
+
+@kernel
+def _roots(model: Model, tol: Any, *, ports: bool) -> tuple[Array, Array, Array]:
+    """The zeros or, without `ports`, the finite poles; their number; and a status."""
+    broken = ~all_finite(model), Status.NOT_FINITE
+    if len(model.A) == 0:
+        return (
+            xp.zeros(0, complex_dtype(model.D.dtype)),
+            xp.zeros((), xp.int32),
+            first_failure(broken),
+        )
+    A, B, C, D, E = model.balanced(canonical=True)
+    if not ports:
+        B, C, D = B[:, :0], C[:0], D[:0, :0]
+    finite = [None if M is None else xp.where(broken[0], 0, M) for M in (A, B, C, D, E)]
+    values, count, rank = finite_zeros(tuple(finite), tol)
+    lost = xp.isnan(values).sum() > len(A) - count
+    status = first_failure(
+        broken, (rank < 0, Status.SINGULAR_PENCIL), (lost, Status.NO_CONVERGENCE)
+    )
+    return nan_unless(status == 0, values), count, status
+
+
+_resized = kernel(lambda values, count, *, size: resized(values, count, size))
+
+
+def _sized_roots(model: Model, tol: Any, size: int | None, where: str) -> Array:
+    values, count, status = _roots(model, check_tolerance("tol", tol), ports=where == "zeros")
+    raise_if_failed(status, where)
+    return _resized(values, count, size=static_size(count, size, where))
+
+
+@entry
+def poles(sys: AbstractSystem, *, size: int | None = None) -> Complex[Array, " n"]:
+    """The finite eigenvalues of (A, E), unsorted, whether or not a zero cancels them.
+
+    With a singular E there are fewer than n, and they are found as `zeros` are. Under jit or vmap
+    that needs `size`, as there; without it a singular E gives NaN.
+
+    Method: balancing and the QR iteration. Cost: about 10n³. Stability: backward stable. A simple
+    pole has first and second derivatives.
+
+    >>> jc.poles(jc.StateSpace(-3, 1, 1, E=2)).tolist()
+    [(-1.5+0j)]
+    """
+    model = dense_model(sys)
+    if size is not None or (model.E is not None and known(is_singular(model.E))):
+        return _sized_roots(model, None, size, "poles")
+    values, _, status = _poles(model, discrete=sys.dt is not None)
+    raise_if_failed(status, "poles")
+    return values
+
+
+@entry
+def zeros(
+    sys: AbstractSystem, *, tol: float | None = None, size: int | None = None
+) -> Complex[Array, " k"]:
+    """The finite s at which [A - sE, B; C, D] loses rank, unsorted, for a system of any shape.
+
+    These invariant zeros are the transmission zeros if the system is minimal. `tol` decides ranks
+    as in `controllability`, with a quarter of its default. Under jit or vmap give `size`: the
+    result is padded to it with NaN, and is all NaN if it does not fit.
+
+    Method: the reduction of Emami-Naeini and Van Dooren, which removes the zeros at infinity, then
+    an eigenproblem. Cost: about 20n³. Stability: the reduction is backward stable up to `tol`. A
+    simple zero has two derivatives, at O(n³) each, along changes that keep the number of zeros.
+
+    >>> jc.zeros((jc.s + 2) / (jc.s + 1) ** 4).real.round(6).tolist()
+    [-2.0]
+    """
+    return _sized_roots(without_regular_mass(dense_model(sys)), tol, size, "zeros")
+
+
+@kernel
+def _finite_part_is_stable(model: Model, *, discrete: bool) -> tuple[Array, Array]:
+    values, count, status = _roots(model, None, ports=False)
+    A, *_, E = model.balanced()
+    margins, rounding = stability_margins(
+        xp.nan_to_num(values), A / power_of_two(norm1(E)), discrete
+    )
+    return ((margins > rounding) | (xp.arange(len(A)) >= count)).all() & (status == 0), status
+
+
+@entry
+def is_stable(sys: AbstractSystem) -> Bool[Array, ""]:
+    """Whether every finite pole lies inside the stability boundary by more than its rounding error.
+
+    Under a transformation, a system that cannot be analysed counts as not stable.
+
+    >>> bool(jc.is_stable(jc.StateSpace(0, 1, 1)))
+    False
+    """
+    model, discrete = frozen(dense_model(sys)), sys.dt is not None
+    _, stable, status = _poles(model, discrete=discrete)
+    if model.E is not None and len(model.A):
+        stable, status = when(
+            status == int(Status.SINGULAR_E),
+            lambda model, _: _finite_part_is_stable(model, discrete=discrete),
+            model,
+            (stable, status),
+        )
+    raise_if_failed(status, "is_stable")
+    return stable
+
+
+def norm_model(sys: AbstractSystem) -> tuple[Model, bool]:
+    """`response_model`, and whether it has lost a mode that is not stable."""
+    model = response_model(sys)
+    return model, len(model.A) < to_ss(sys).n_states and not is_stable(sys)

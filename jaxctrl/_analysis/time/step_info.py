@@ -1,0 +1,194 @@
+"""Figures of a step response, located by root finding rather than read off a grid."""
+
+from typing import NamedTuple
+
+import jax
+from jaxtyping import Array, Float, Int
+
+from ..._core import flow
+from ..._core.backend import lax, xp
+from ..._core.executor import entry, kernel
+from ..._core.record import Record
+from ..._core.status import Status, first_failure, nan_unless, raise_if_failed
+from ..._core.tolerances import CONVERGED, NEGLIGIBLE
+from ..._core.tracing import frozen
+from ..._linalg.propagation import in_stable_basis, propagate
+from ..._response.model import Model
+from ..._systems.base import AbstractSystem
+from ..._systems.explicit import explicit
+from ..._systems.minimal import response_model
+from ..frequency.response import dcgain
+from .events import scan_response
+from .grid import survey
+from .response import held_input
+
+_NEWTON_STEPS = 12  # From a bracket of one sample, four usually reach rounding.
+
+
+class StepInfo(Record):
+    """Figures for each output and input. Overshoot and undershoot are in % of the final value.
+
+    `peak` is the largest |y|; `peak_time` is infinite if that is only approached. An entry that
+    does not settle is NaN, and so are the figures relative to a final value of zero.
+    """
+
+    rise_time: Float[Array, "p m"]
+    settling_time: Float[Array, "p m"]
+    overshoot: Float[Array, "p m"]
+    undershoot: Float[Array, "p m"]
+    peak: Float[Array, "p m"]
+    peak_time: Float[Array, "p m"]
+    final_value: Float[Array, "p m"]
+    status: Int[Array, ""]
+
+
+@entry
+def step_info(
+    sys: AbstractSystem, *, rise: tuple[float, float] = (0.1, 0.9), settling: float = 0.02
+) -> StepInfo:
+    """Rise time, settling time, overshoot and the like, for each output and input of a real system.
+
+    `rise` gives the fractions of the final value between which the rise is timed, and `settling`
+    the band around it (around a final value of zero, as a fraction of the peak).
+
+    Method: a scan that resolves every mode brackets each event, and Newton's method refines it on
+    the exact response, which also gives its derivatives. In discrete time events fall on samples.
+    It fails if the scan would pass 3e7 points, as for a damping ratio below 1e-5.
+
+    >>> round(float(jc.step_info(jc.StateSpace(-1, 1, 1)).rise_time[0, 0]), 6)  # ln 9
+    2.197225
+    """
+    model = response_model(sys)
+    if xp.iscomplexobj(model.A):
+        raise ValueError("sys must be real")
+    if not (0 <= rise[0] < rise[1] <= 1 and 0 < settling < 1):
+        raise ValueError(
+            f"rise must increase within [0, 1] and settling lie in (0, 1), not "
+            f"{rise} and {settling}"
+        )
+    result = _step_info(model, sys.dt, dcgain(sys), rise=tuple(rise), band=settling)
+    raise_if_failed(
+        result.status,
+        "step_info",
+        UNSTABLE="its step response does not settle",
+        INACCURATE="the response settles too slowly, or into too narrow a band, to be followed",
+    )
+    return result
+
+
+class _Curve(NamedTuple):
+    """y(t) = c exp(At) b for each entry of the response; c and b have the entries last."""
+
+    A: Array
+    b: Array
+    c: Array
+
+    def _states(self, t: Array, discrete: bool) -> Array:
+        X = xp.broadcast_to(self.b[:, None], (len(self.A), *t.shape))
+        return propagate(self.A, X, t, discrete)
+
+    def values(self, t: Array, discrete: bool) -> Array:
+        """y at times of shape (events, entries)."""
+        return (self.c[:, None] * self._states(t, discrete)).sum(0)
+
+    def __call__(self, t: Array, order: int) -> tuple[Array, Array]:
+        """That derivative of y and the next."""
+        X = self._states(t, False)
+        c = self.A.T @ self.c if order else self.c
+        return (c[:, None] * X).sum(0), ((self.A.T @ c)[:, None] * X).sum(0)
+
+    def root(self, order: int, level: Array, low: Array, high: Array, rising: Array) -> Array:
+        """Where that derivative crosses `level` in [low, high]. An empty bracket stays put."""
+        fixed, target = frozen((self, level))
+
+        def step(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+            t, low, high, _ = state
+            value, slope = fixed(t, order)
+            early = (value < target) == rising
+            low, high = xp.where(early, t, low), xp.where(early, high, t)
+            guess = t - (value - target) / slope
+            return (
+                xp.where((guess >= low) & (guess <= high), guess, (low + high) / 2),
+                low,
+                high,
+                slope,
+            )
+
+        t = flow.fori_loop(0, _NEWTON_STEPS, step, ((low + high) / 2, low, high, low))[0]
+        moves = (high > low) & (fixed(t, order)[1] != 0)
+
+        def residual(x: Array) -> Array:
+            return xp.where(moves, self(x, order)[0] - level, x - t)
+
+        return lax.custom_root(residual, t, lambda _, t: t, lambda g, y: y / g(xp.ones_like(y)))
+
+
+@kernel
+def _step_info(
+    model: Model, dt: Array | None, final: Array, *, rise: tuple[float, float], band: float
+) -> StepInfo:
+    x, discrete, (p, m) = explicit(model, discrete=dt is not None), dt is not None, final.shape
+    density, period = survey(*frozen((model, dt)), decay=20.0), 1 if dt is None else dt
+    system = in_stable_basis(*held_input(x, discrete), 2 * density.times[-1] / period, discrete)
+    curve = _Curve(system[0], xp.tile(system[1], p), xp.repeat(system[2], m, axis=0).T)
+    finite = xp.isfinite(final.ravel())
+    final = xp.where(finite, final.ravel(), 1)
+    found, end, complete = scan_response(*frozen((system, final, density, dt)), rise, band)
+    highs, lows, reached, outside = found
+
+    # The start, the extremes, and the last samples or swings outside the band.
+    origin = jax.tree.map(lambda v: 0 * v[:1], highs._replace(score=highs.time))
+    _, samples, steps = jax.tree.map(lambda *v: xp.concatenate(v), origin, highs, lows, outside)
+    times, last = samples, len(samples) - len(outside.time)
+    if discrete:
+        values = curve.values(times, True)
+    else:
+        before, after = xp.maximum(times - steps, 0), times + steps
+        slopes = frozen(curve)(xp.concatenate([before, after]), 1)[0].reshape(2, *times.shape)
+        turns = (slopes[0] * slopes[1] < 0).at[last].set(False)
+        before, after = xp.where(turns, before, times), xp.where(turns, after, times)
+        times = curve.root(1, xp.zeros_like(times), before, after, slopes[0] < 0)
+        values = curve.values(times, False)
+
+    def at(rank: Array, *columns: Array) -> list[Array]:
+        return [xp.take_along_axis(v, xp.argmax(rank, 0)[None], 0)[0] for v in columns]
+
+    peak, peak_time = at(xp.abs(values), xp.abs(values), times)
+    approached = (peak <= xp.abs(final) * (1 + CONVERGED(final))) & (
+        xp.abs(values[0]) < xp.abs(final)
+    )
+    if discrete:
+        # A finite response does attain its final value.
+        approached &= peak_time > len(x.A)
+    vanishes = xp.abs(final) <= NEGLIGIBLE(final) * peak
+    unit = xp.where(vanishes, xp.where(peak > 0, peak, 1), final)
+
+    # The two ends of the rise, and the last entry into the band.
+    escapes = xp.abs(values - final) > band * xp.abs(unit)
+    escapes = escapes.at[last].set(outside.score[0] >= 0)
+    escaped, extreme, inside = frozen(
+        at(xp.where(escapes, times, -1), times, values, samples + steps)
+    )
+    escaped, inside = (xp.where(escapes.any(0), v, 0) for v in (escaped, inside))
+    events = xp.vstack([reached.time, inside])
+    if not discrete:
+        low, side = xp.maximum(reached.time - reached.step, 0), xp.sign(extreme - final)
+        levels = xp.stack([rise[0] * unit, rise[1] * unit, final + side * band * xp.abs(unit)])
+        rising = xp.stack([unit > 0, unit > 0, side < 0])
+        events = curve.root(0, levels, xp.vstack([low, escaped]), events, rising)
+
+    relative = xp.where(vanishes, xp.nan, 0)
+    figures = (
+        xp.where(reached.score[1] > -xp.inf, (events[1] - events[0]) * period, xp.inf) + relative,
+        events[2] * period,
+        100 * xp.where(approached, 0, xp.maximum((values / unit).max(0) - 1, 0)) + relative,
+        100 * xp.maximum(-(values / unit).min(0), 0) + relative,
+        xp.where(approached, xp.abs(final), peak),
+        xp.where(approached, xp.inf, peak_time * period),
+        final,
+    )
+    settles = finite & complete & (escaped <= 0.85 * end)
+    cause = xp.where(density.decays, int(Status.INACCURATE), int(Status.UNSTABLE))
+    status = first_failure((x.status != 0, x.status), (~settles.any(), cause))
+    figures = jax.tree.map(lambda v: xp.where(settles, v, xp.nan).reshape(p, m), figures)
+    return nan_unless(status == 0, StepInfo(*[*figures, status]))

@@ -1,0 +1,5 @@
+"""The jaxctrl command."""
+
+from .commands import main
+
+__all__ = ["main"]

@@ -1,0 +1,1 @@
+"""Equations with large sparse matrices and low-rank solutions."""

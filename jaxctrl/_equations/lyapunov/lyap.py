@@ -1,0 +1,130 @@
+"""The Lyapunov and Sylvester equations."""
+
+from jaxtyping import Array, Inexact
+
+from ..._core.backend import xp
+from ..._core.executor import entry, kernel
+from ..._core.inputs import MatrixLike, as_dense, check_shape, check_square
+from ..._core.methods import choose
+from ..._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
+from ..._core.tracing import frozen
+from ..._linalg.basics import adjoint, is_singular
+from ..._response.methods import Auto, Modal
+from ..methods import Doubling, Schur
+from .bartels_stewart import BartelsStewart
+from .diagonalisation import Diagonalisation
+from .hessenberg_schur import HessenbergSchur
+from .operator import Operator
+from .refinement import fastest_solver, solve_linear
+from .smith import Smith
+from .solver import AbstractLinearSolver
+
+LinearMethod = Auto | Modal | Schur | HessenbergSchur | Doubling
+
+
+def _solver(method: LinearMethod, where: str) -> AbstractLinearSolver:
+    algorithms = {
+        Auto: fastest_solver(),
+        Modal: Diagonalisation(),
+        Schur: BartelsStewart(),
+        HessenbergSchur: None,
+        Doubling: Smith(),
+    }
+    return choose(method, where, algorithms)
+
+
+def _checked(X: Array, E: Array | None, *data: Array) -> tuple[Array, Array]:
+    status = first_failure(
+        (~all_finite(E, data), Status.NOT_FINITE),
+        (is_singular(E), Status.SINGULAR_E),
+        (~all_finite(X), Status.SINGULAR_EQUATION),
+    )
+    return nan_unless(status == 0, X), status
+
+
+@kernel
+def solve_lyapunov(
+    A: Array, Q: Array, E: Array | None, solver: AbstractLinearSolver, *, discrete: bool
+) -> tuple[Array, Array]:
+    """X and a status."""
+    X = solve_linear(Operator(A, None, E), -Q, discrete, solver)
+    # Only the rounding error is symmetrised: a change in Q may still be unsymmetric.
+    skew = frozen(xp.where((adjoint(Q) == Q).all(), X - (X + adjoint(X)) / 2, 0))
+    return _checked(X - skew, E, A, Q)
+
+
+def _lyapunov(
+    A: MatrixLike, Q: MatrixLike, E: MatrixLike, method: LinearMethod, discrete: bool
+) -> Array:
+    A, Q, E = as_dense(A=A, Q=Q, E=E)
+    check_square("A", A)
+    check_shape("Q", Q, A.shape, A=A)
+    if E is not None:
+        check_shape("E", E, A.shape, A=A)
+    where = "dlyap" if discrete else "lyap"
+    X, status = solve_lyapunov(A, Q, E, _solver(method, where), discrete=discrete)
+    clash = "have the product 1" if discrete else "sum to zero"
+    hint = f"an eigenvalue of A and the conjugate of one {clash}"
+    raise_if_failed(status, where, SINGULAR_EQUATION=hint)
+    return X
+
+
+@entry
+def lyap(
+    A: MatrixLike, Q: MatrixLike, *, E: MatrixLike = None, method: LinearMethod = Auto()
+) -> Inexact[Array, "n n"]:
+    """Solve AX + XAᴴ + Q = 0, or AXEᴴ + EXAᴴ + Q = 0 with a regular E. A need not be stable.
+
+    Method: `Auto` diagonalises A on a CPU (`Modal`) and uses `Doubling` elsewhere. It refines the
+    answer, and falls back to `Schur` unless the residual is at rounding level. Cost: about 40n³.
+    Stability: backward stable. Derivatives of every order solve the same equation again.
+
+    >>> jc.lyap([[-2.0]], [[1.0]]).tolist()
+    [[0.25]]
+    """
+    return _lyapunov(A, Q, E, method, discrete=False)
+
+
+@entry
+def dlyap(
+    A: MatrixLike, Q: MatrixLike, *, E: MatrixLike = None, method: LinearMethod = Auto()
+) -> Inexact[Array, "n n"]:
+    """Solve AXAᴴ - X + Q = 0, or AXAᴴ - EXEᴴ + Q = 0 with a regular E, as `lyap` does.
+
+    >>> jc.dlyap([[0.5]], [[3.0]]).tolist()
+    [[4.0]]
+    """
+    return _lyapunov(A, Q, E, method, discrete=True)
+
+
+@kernel
+def _sylvester(
+    A: Array, B: Array, C: Array, solver: AbstractLinearSolver, *, discrete: bool
+) -> tuple[Array, Array]:
+    if solver.prefers_larger_first and len(B) > len(A):
+        X = solve_linear(Operator(B.T, A, None), C.T, discrete, solver).T
+    else:
+        X = solve_linear(Operator(A, B.T, None), C, discrete, solver)
+    return _checked(X, None, A, B, C)
+
+
+@entry
+def sylvester(
+    A: MatrixLike,
+    B: MatrixLike,
+    C: MatrixLike,
+    *,
+    discrete: bool = False,
+    method: LinearMethod = Auto(),
+) -> Inexact[Array, "n m"]:
+    """Solve AX + XB = C or, if `discrete`, AXB - X = C, as `lyap` does. Cost: O(n³ + m³).
+
+    >>> jc.sylvester([[1.0]], [[3.0]], [[2.0]]).tolist()
+    [[0.5]]
+    """
+    A, B, C = as_dense(A=A, B=B, C=C)
+    check_shape("C", C, (check_square("A", A), check_square("B", B)), A=A, B=B)
+    X, status = _sylvester(A, B, C, _solver(method, "sylvester"), discrete=discrete)
+    clash = "have the product 1" if discrete else "sum to zero"
+    raise_if_failed(status, "sylvester", SINGULAR_EQUATION=f"eigenvalues of A and B {clash}")
+    return X

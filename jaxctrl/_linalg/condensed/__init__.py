@@ -1,0 +1,1 @@
+"""Condensed forms: Hessenberg, Schur, QZ, staircase and block-diagonal."""

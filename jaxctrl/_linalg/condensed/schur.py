@@ -1,0 +1,135 @@
+"""The Schur decomposition."""
+
+from typing import Literal
+
+from jaxtyping import Array, Bool, Complex, Inexact, Int
+
+from ..._core import flow
+from ..._core.backend import lax, xp
+from ..._core.derivatives import without_derivative
+from ..._core.executor import entry, kernel
+from ..._core.inputs import MatrixLike, as_square, complex_dtype
+from ..._core.record import Record
+from ..._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
+from ..._core.tracing import by_platform
+from .qr_iteration import qr_iteration
+
+
+class SchurDecomposition(Record):
+    """A = Q T Qᴴ with Q unitary, and T triangular or, if real, with 2 x 2 diagonal blocks.
+
+    `eigenvalues` follow T's diagonal. After `ordschur`, the first `size` are the chosen ones.
+    """
+
+    T: Inexact[Array, "n n"]
+    Q: Inexact[Array, "n n"]
+    eigenvalues: Complex[Array, " n"]
+    size: Int[Array, ""]
+    status: Int[Array, ""]
+
+
+@entry
+def schur(A: MatrixLike, *, output: Literal["real", "complex"] = "real") -> SchurDecomposition:
+    """The Schur form A = Q T Qᴴ: real for a real A, unless `output` is "complex".
+
+    Method: the shifted QR iteration, by LAPACK on a CPU and in JAX elsewhere. Cost: about 25n³.
+    Stability: backward stable. It has no derivative; `poles` and the equation solvers do.
+
+    >>> jc.schur([[0.0, -4.0], [1.0, 0.0]]).eigenvalues.tolist()
+    [2j, -2j]
+    """
+    if output not in ("real", "complex"):
+        raise ValueError(f'output must be "real" or "complex", not {output!r}')
+    result = _schur(without_derivative(as_square("A", A), "schur"), output=output)
+    raise_if_failed(result.status, "schur")
+    return result
+
+
+@kernel
+def _schur(A: Array, *, output: str) -> SchurDecomposition:
+    T, Q = reduce_to_schur(A)
+    status = first_failure(
+        (~all_finite(A), Status.NOT_FINITE), (~all_finite(T), Status.NO_CONVERGENCE)
+    )
+    if output == "complex":
+        T, Q = to_complex_schur(T, Q)
+    result = SchurDecomposition(T, Q, schur_eigenvalues(T), xp.asarray(len(A), xp.int32), status)
+    return nan_unless(status == 0, result)
+
+
+def reachable(A: Array) -> Bool[Array, "n n"]:
+    """Whether state j drives state i, through any others.
+
+    Identical systems in series have a multiple eigenvalue that rounding would scatter by a root of
+    ε, even across the stability boundary, unless the blocks are kept apart.
+    """
+
+    def square(_: Array, paths: Array) -> tuple[Array, Array]:
+        links = paths.astype(xp.float32)
+        longer = xp.matmul(links, links, precision="highest") > 0
+        return longer, (longer != paths).any() & ~longer.all()
+
+    direct = (A != 0) | xp.eye(len(A), dtype=bool)
+    return flow.iterate(square, direct, len(A).bit_length(), ~direct.all())[0]
+
+
+def block_order(A: Array) -> Array:
+    """The order that makes A block triangular: by the number of drivers, then block by block."""
+    reach = reachable(A)
+    return xp.lexsort((xp.argmax(reach & reach.T, 1), -reach.sum(1)))
+
+
+def reduce_to_schur(A: Array) -> tuple[Array, Array]:
+    """T and Q in the dtype of A; NaN on failure. Not differentiable."""
+    if A.shape[0] <= 1:
+        return A, xp.eye(A.shape[0], dtype=A.dtype)
+    finite = all_finite(A)
+    A = xp.where(finite, A, 0)
+    order = block_order(A)
+    A = A[order][:, order]
+    T, Q = by_platform(A, cpu=lambda A: tuple(lax.linalg.schur(A)), default=qr_iteration)
+    return nan_unless(finite, (T, xp.zeros_like(Q).at[order].set(Q)))
+
+
+def block_starts(T: Array) -> Bool[Array, " n"]:
+    """Where a 2 x 2 block of a Schur form begins."""
+    return xp.pad(xp.diagonal(T, -1) != 0, (0, 1))[: len(T)]
+
+
+def partners(starts: Bool[Array, " n"]) -> Array:
+    """For each index, the other index of its pair, or itself."""
+    return xp.arange(starts.shape[0], dtype=xp.int32) + starts - xp.roll(starts, 1)
+
+
+def schur_eigenvalues(T: Array) -> Complex[Array, " n"]:
+    """The eigenvalues of a standardised Schur form; of a pair, the upper one comes first."""
+    diagonal = xp.diagonal(T)
+    if xp.iscomplexobj(T):
+        return diagonal
+    index = xp.arange(T.shape[0])
+    other = partners(block_starts(T))
+    imag = xp.sqrt(xp.abs(T[index, other])) * xp.sqrt(xp.abs(T[other, index]))
+    return lax.complex(diagonal, imag * (other - index))
+
+
+def block_rotation(T: Array) -> tuple[Array, Array, Array]:
+    """The unitary G that makes GᴴTG triangular, as G[j, j], G[partner j, j] and the partners."""
+    index = xp.arange(T.shape[0])
+    other = partners(block_starts(T))
+    first, second = xp.minimum(index, other), xp.maximum(index, other)
+    b, c = T[first, second], T[second, first]
+    paired = other != index
+    total = xp.where(paired, xp.abs(b) + xp.abs(c), 1)
+    own = xp.where(paired, xp.sqrt(xp.abs(b) / total), 1)
+    cross = xp.where(paired, -1j * xp.sign(c) * xp.sqrt(xp.abs(c) / total), 0)
+    return own, cross.astype(complex_dtype(T.dtype)), other
+
+
+def to_complex_schur(T: Array, Q: Array) -> tuple[Array, Array]:
+    """A triangular Schur form from a standardised real one, in O(n²)."""
+    if xp.iscomplexobj(T):
+        return T, Q
+    own, cross, other = block_rotation(T)
+    U = T * own + T[:, other] * cross
+    U = own[:, None] * U + cross.conj()[:, None] * U[other]
+    return xp.triu(U, 1) + xp.diag(schur_eigenvalues(T)), Q * own + Q[:, other] * cross

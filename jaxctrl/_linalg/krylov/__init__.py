@@ -1,0 +1,1 @@
+"""Krylov spaces: Arnoldi's and Lanczos's processes."""

@@ -1,0 +1,134 @@
+"""The entry to G(s): choose a method, reduce, evaluate and report failure."""
+
+from typing import Any, cast
+
+import jax
+import numpy as np
+from jax.sharding import PartitionSpec
+from jaxtyping import Array, Complex
+
+from .._core.backend import lax, xp
+from .._core.devices import in_parts, is_batched, mesh_of, split_of
+from .._core.executor import entry, kernel
+from .._core.inputs import MatrixLike, as_inexact, complex_dtype, real_dtype
+from .._core.status import Status, all_finite, first_failure, raise_if_failed
+from .fallback import FEW_POINTS
+from .matrices import make_model
+from .methods import AbstractMethod, Auto, Reduction, Use, check_method
+from .model import Model
+
+
+@kernel
+def reduce_model(model: Model, method: AbstractMethod, *, use: Use) -> Reduction:
+    """Do the work that does not depend on s."""
+    broken = ~all_finite(model), Status.NOT_FINITE
+    if 0 in (model.B.size, model.C.size):
+        return Reduction(model, None, first_failure(broken))
+    model, form, status = method.reduce(model, use)
+    return Reduction(model, form, first_failure(broken, (True, status)))
+
+
+@kernel
+def _flatten(s: Array, status: Array, *, dtype: np.dtype) -> Array:
+    # A failed model is not evaluated, since every point would go through every fallback.
+    return s.astype(dtype).ravel() + xp.where(status == 0, 0, xp.nan)
+
+
+@kernel
+def _finish(
+    s: Array, G: Array, error: Array | None, status: Array, *, shape: tuple[int, ...]
+) -> tuple[Array, Array, Array]:
+    # jω at infinite ω is often written as NaN + j∞.
+    undefined = (xp.isnan(s) & ~xp.isinf(s)) | (status != 0)
+    status = first_failure(
+        (status != 0, status),
+        (undefined.any(), Status.NOT_FINITE),
+        (xp.isnan(G).any(), Status.SINGULAR_PENCIL),
+    )
+    spoil = xp.where(undefined, xp.nan, xp.zeros_like(s.real))
+    G = G + lax.complex(spoil, spoil)[:, None, None]
+    error = spoil if error is None else error + spoil
+    return G.reshape(*shape, *G.shape[1:]), error.reshape(shape), status
+
+
+def as_points(name: str, s: Any, like: Array) -> Array:
+    """`s` as an array, in the precision of `like` unless it has a greater one of its own."""
+    if s is None:
+        raise ValueError(f"{name} must be a number or an array, not None")
+    return as_inexact(unify=False, **{name: s, "the model": like})[0]
+
+
+def evaluate(
+    target: Model | Reduction, s: Array, method: AbstractMethod, estimate: bool, where: str
+) -> tuple[Array, Array]:
+    """G and its relative error; an eager failure raises in the name of `where`."""
+    check_method(method)
+    split = None if mesh_of(target) and is_batched(target) else split_of(s)
+    if split:
+        G, error, status = _by_device(target, s, method, estimate=estimate, split=split)
+    else:
+        G, error, status = _checked(target, s, method, estimate)
+    raise_for_reduction(status, where)
+    return G, error
+
+
+@kernel
+def _by_device(
+    target: Any, s: Array, method: AbstractMethod, *, estimate: bool, split: tuple
+) -> tuple:
+    """Each device reduces the model, and evaluates its own points."""
+    (mesh, spec), whole = split, PartitionSpec()
+
+    def part(target: Any, s: Array, method: AbstractMethod) -> tuple[Array, Array, Array]:
+        G, error, status = _checked(target, s, method, estimate)
+        return G, error, jax.lax.pmax(status, mesh.axis_names)
+
+    return in_parts(part, mesh, (whole, spec, whole), (spec, spec, whole))(target, s, method)
+
+
+def _checked(
+    target: Any, s: Array, method: AbstractMethod, estimate: bool
+) -> tuple[Array, Array, Array]:
+    if isinstance(target, Model):
+        dtype = np.promote_types(target.B.dtype, real_dtype(s.dtype))
+        if dtype != target.B.dtype:
+            target = target.astype(dtype)
+        target = reduce_model(target, method, use=Use.FEW if s.size <= FEW_POINTS else Use.GRID)
+    model, form, status = cast(Reduction, target)
+    points = _flatten(s, status, dtype=complex_dtype(model.B.dtype))
+    if form is None or s.size == 0:
+        G, error = model.D, None
+    else:
+        G, error = form.response(model, points, estimate)
+    return _finish(points, G, error, status, shape=s.shape)
+
+
+def raise_for_reduction(status: Array, where: str) -> None:
+    raise_if_failed(status, where, SINGULAR_E="give Arnoldi a shift")
+
+
+@entry
+def transfer_matrix(
+    A: MatrixLike,
+    B: MatrixLike,
+    C: MatrixLike,
+    D: MatrixLike,
+    s: MatrixLike,
+    *,
+    E: MatrixLike = None,
+    method: AbstractMethod = Auto(),
+) -> Complex[Array, "... p m"]:
+    """G(s) = C(sE - A)⁻¹B + D at every point of `s`, with shape `s.shape + (p, m)`.
+
+    A and E are dense or sparse, E may be singular, and D may be None. See `Auto` for the accuracy
+    and the other methods for their cost. At a pole the entries that have it are infinite, and the
+    others take their limit. It has derivatives of every order in all its arrays.
+
+    >>> jc.transfer_matrix([[-1.0]], [[1.0]], [[2.0]], None, 1j).tolist()
+    [[(1-1j)]]
+    """
+    if isinstance(D, int | float) and D == 0:
+        D = None
+    A, B, C, D, E, s = as_inexact(unify=False, A=A, B=B, C=C, D=D, E=E, s=s)
+    model = make_model(A, B, C, D, E)
+    return evaluate(model, as_points("s", s, model.D), method, False, "transfer_matrix")[0]

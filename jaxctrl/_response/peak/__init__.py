@@ -1,0 +1,1 @@
+"""The largest gain over all frequencies."""

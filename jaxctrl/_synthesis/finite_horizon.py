@@ -1,0 +1,107 @@
+"""The linear-quadratic regulator over a finite horizon."""
+
+import numpy as np
+from jaxtyping import Array, Float, Inexact, Int
+
+from .._core import flow
+from .._core.backend import xp
+from .._core.derivatives import bounded_loop
+from .._core.executor import entry, kernel
+from .._core.inputs import MatrixLike, as_dense, as_inexact, check_count, check_shape
+from .._core.record import Record
+from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
+from .._core.tracing import is_concrete
+from .._equations.riccati.doubling import doubled
+from .._equations.riccati.problem import Problem, hamiltonian, make_problem
+from .._linalg.basics import adjoint, hermitian, is_singular, norm1, power_of_two
+from .._linalg.expm import exponential
+from .._systems.base import AbstractSystem
+from .._systems.state_space import dense_model
+
+
+class Schedule(Record):
+    """At each time `t`, the gain of u = -Kx and the X of the remaining cost (Ex)ᴴX(Ex).
+
+    In discrete time there is no input at the last sample, so `K` is one shorter than `t`.
+    """
+
+    t: Float[Array, " k"]
+    K: Inexact[Array, "_ m n"]
+    X: Inexact[Array, "k n n"]
+    status: Int[Array, ""]
+
+
+@entry
+def finite_lqr(
+    sys: AbstractSystem,
+    Q: MatrixLike,
+    R: MatrixLike,
+    horizon: MatrixLike,
+    *,
+    S: MatrixLike = None,
+    terminal: MatrixLike = None,
+    steps: int = 100,
+) -> Schedule:
+    """`lqr` up to a final time, with the further cost xᴴ `terminal` x there.
+
+    In discrete time `horizon` is a whole number of samples, and the Riccati recursion is run. In
+    continuous time it is the final time, and the solution is given at `steps` + 1 even times; each
+    step is exact, however stiff the system, by doubling a short exponential. Cost: O(n³) a step.
+
+    >>> jc.finite_lqr(jc.StateSpace(1, 1, 1, dt=1), 1, 1, 2).X[:, 0, 0].tolist()
+    [1.5, 1.0, 0.0]
+    """
+    A, B, _, _, E = dense_model(sys)
+    problem = make_problem(A, B, Q, R, S, E)
+    if terminal is not None:
+        terminal = as_dense(terminal=terminal, A=problem.A)[0]
+        check_shape("terminal", terminal, A.shape, A=A)
+    if sys.dt is not None:
+        steps, period = check_count("horizon", horizon), sys.dt
+    else:
+        steps, horizon = check_count("steps", steps), as_inexact(horizon=horizon, A=A.real)[0]
+        if horizon.shape or (is_concrete(horizon) and not 0 < horizon < np.inf):
+            raise ValueError(f"horizon must be one positive time, not {horizon}")
+        period = horizon / steps
+    result = _schedule(problem, terminal, period, steps=steps, discrete=sys.dt is not None)
+    raise_if_failed(result.status, "finite_lqr", SINGULAR_EQUATION="the cost has no unique minimum")
+    return result
+
+
+@kernel
+def _schedule(
+    problem: Problem, terminal: Array | None, period: Array, *, steps: int, discrete: bool
+) -> Schedule:
+    checks = (
+        (~all_finite(problem, terminal, period), Status.NOT_FINITE),
+        (is_singular(problem.E), Status.SINGULAR_E),
+        (period <= 0, Status.BAD_TIMES),
+    )
+    problem, inverse = problem.standard()
+    problem, rows, inputs, columns = problem.balanced(discrete)
+    n = len(problem.A)
+    end = (
+        xp.zeros_like(problem.A) if terminal is None else hermitian(terminal) / rows / rows[:, None]
+    )
+    if discrete:
+
+        def back(X: Array) -> Array:
+            return X + sum(problem.terms(X, problem.gain(X, True), True))
+    else:
+        M = hamiltonian(*problem.uncoupled()) * period
+        parts = xp.maximum(power_of_two(4 * norm1(M)), 1)
+        motion = exponential(-M / parts)
+        A = xp.linalg.inv(motion[:n, :n])
+        short = A, hermitian(A @ motion[:n, n:]), hermitian(motion[n:, :n] @ A)
+        A, G, H = bounded_loop(xp.round(xp.log2(parts)).astype(xp.int32), doubled, short, 64)
+
+        def back(X: Array) -> Array:
+            return H + adjoint(A) @ X @ xp.linalg.solve(xp.eye(n, dtype=A.dtype) + G @ X, A)
+
+    _, X = flow.scan(lambda X, _: (hermitian(back(X)),) * 2, end, length=steps, reverse=True)
+    X = xp.concatenate([X, end[None]])
+    K = flow.vmap(lambda X: problem.gain(X, discrete))(X[1:] if discrete else X)
+    X, K = rows[:, None] * X * rows, inputs[:, None] * K * columns
+    X = X if inverse is None else adjoint(inverse) @ X @ inverse
+    status = first_failure(*checks, (~all_finite(X, K), Status.SINGULAR_EQUATION))
+    return nan_unless(status == 0, Schedule(period * xp.arange(steps + 1), K, X, status))

@@ -1,0 +1,1 @@
+"""The time-varying Kalman filter, in square-root form."""

@@ -1,0 +1,193 @@
+"""The time-varying Kalman filter."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Inexact, Int
+
+from ..._core import flow
+from ..._core.backend import sla, xp
+from ..._core.derivatives import with_expansion
+from ..._core.executor import entry, kernel
+from ..._core.inputs import MatrixLike, as_2d, as_inexact, check_shape, densify, epsilon
+from ..._core.methods import choose
+from ..._core.record import Record
+from ..._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
+from ..._core.tracing import frozen
+from ..._linalg.basics import adjoint, hermitian, is_singular, largest
+from ..._response.methods import Auto, Hessenberg
+from ..._response.model import Model
+from ..._systems.base import AbstractSystem
+from ..._systems.state_space import dense_model
+from .condensed import CondensedCovariance
+from .covariance import Covariance
+from .information import Information
+from .track import AbstractFilter, Data, Track
+
+_CONDENSED_FROM = 128  # States, where outputs and noises together are at most a quarter as many.
+
+
+class Filtered(Record):
+    """The mean of each state, and a square F with covariance FFᴴ, given y up to its own time.
+
+    The `predicted` ones are given y up to the time before. Time comes first.
+    """
+
+    means: Inexact[Array, "k n"]
+    factors: Inexact[Array, "k n n"]
+    predicted_means: Inexact[Array, "k n"]
+    predicted_factors: Inexact[Array, "k n n"]
+    log_likelihood: Float[Array, ""]
+    status: Int[Array, ""]
+
+    @property
+    @entry
+    def covariances(self) -> Inexact[Array, "k n n"]:
+        return xp.matmul(self.factors, adjoint(self.factors), precision="highest")
+
+
+@entry
+def kalman_filter(
+    sys: AbstractSystem,
+    Q: MatrixLike,
+    R: MatrixLike,
+    y: MatrixLike,
+    *,
+    u: MatrixLike = None,
+    x0: MatrixLike,
+    P0: MatrixLike,
+    G: MatrixLike = None,
+    method: Auto | Covariance | Hessenberg | Information = Auto(),
+) -> Filtered:
+    """Filter y, of shape (times, outputs), for Ex' = Ax + Bu + Gw and y = Cx + Du + v.
+
+    `sys` is discrete, and Q, R and G are as in `lqe`. x0 and P0 are the mean and covariance of the
+    first state before y[0]. A number stands for that multiple of the identity, or fills x0. NaN in
+    y marks a missing measurement, entry by entry.
+
+    Method: `Covariance` updates a factor by QR, so the covariance is always positive semidefinite.
+    `Hessenberg` does so in the observer-Hessenberg form, which `Auto` picks for 128 or more states
+    with few outputs and noises; only its factors are not lower triangular. Cost: O(n³) a step.
+    Everything has derivatives of every order, from the covariance recursion; a factor's needs it
+    nonsingular.
+
+    >>> walk = jc.StateSpace(1, 0, 1, dt=1)
+    >>> jc.kalman_filter(walk, 1, 1, [2.0, np.nan], x0=0, P0=1).means.round(6).tolist()
+    [[1.0], [1.0]]
+    """
+    model = dense_model(sys)
+    if sys.dt is None:
+        raise ValueError("sys must be discrete; see c2d")
+    given = {"Q": Q, "R": R, "y": y, "u": u, "x0": x0, "P0": P0, "G": G}
+    if missing := [name for name, x in given.items() if x is None and name not in "uG"]:
+        raise ValueError(f"{missing[0]} must be a number or an array, not None")
+    *matrices, Q, R, y, u, x0, P0, G = as_inexact(unify=True, **model._asdict(), **given)
+    model = Model(*matrices)
+    n, (p, m) = len(model.A), model.D.shape
+    if n * p == 0:
+        raise ValueError("sys must have states and outputs")
+    y, u, G = (x if x is None or x.ndim != 1 else x[:, None] for x in (y, u, G))
+    check_shape("y", y, (None, p), C=model.C)
+    if u is not None:
+        check_shape("u", u, (len(y), m), y=y, B=model.B)
+    if G is not None:
+        G = as_2d(densify("G", G))
+        check_shape("G", G, (n, None), A=model.A)
+    q = n if G is None else G.shape[1]
+    Q, R, P0 = (_covariance(*x) for x in (("Q", Q, q), ("R", R, p), ("P0", P0, n)))
+    x0 = xp.broadcast_to(x0, (n,)) if x0.ndim == 0 else x0[:, 0] if x0.shape == (n, 1) else x0
+    check_shape("x0", x0, (n,), A=model.A)
+    condensed = CondensedCovariance() if p < n else Covariance()
+    fastest = condensed if n >= _CONDENSED_FROM and 4 * (p + q) <= n else Covariance()
+    algorithms = {Auto: fastest, Covariance: None, Hessenberg: condensed, Information: None}
+    result = _filter(model, G, Q, R, x0, P0, y, u, choose(method, "kalman_filter", algorithms))
+    hints = {"NOT_FINITE": "only y may hold NaN", "NOT_HERMITIAN": "Q, R and P0 are covariances"}
+    raise_if_failed(result.status, "kalman_filter", **hints)
+    return result
+
+
+def _covariance(name: str, M: Any, size: int) -> Array:
+    if M.ndim:
+        M = as_2d(densify(name, M))
+        check_shape(name, M, (size, size), **{"what it is the covariance of": np.empty(size)})
+        return M
+    return M * xp.eye(size, dtype=M.dtype)
+
+
+def _expansion(context: tuple[Data, Track], change: tuple) -> Track:
+    """The textbook recursion, held at the covariances that the factors give."""
+    data, track = context
+    A, C, G, Q, R, x0, P0, y, forcing = jax.tree.map(xp.add, data[:-1], change)
+    identity, noise = xp.eye(len(A), dtype=A.dtype), G @ hermitian(Q) @ adjoint(G)
+
+    def moved(L: Array, P: Array) -> Array:
+        diagonal = xp.abs(xp.diagonal(L))
+        safe = L + xp.diag(diagonal <= epsilon(L) * largest(L, 1))
+        half = sla.solve_triangular(safe, P - frozen(P), lower=True)
+        return L @ xp.linalg.cholesky(
+            identity + sla.solve_triangular(safe, adjoint(half), lower=True)
+        )
+
+    def step(state: tuple[Array, Array], given: tuple) -> tuple[tuple[Array, Array], Track]:
+        (x, P), (y, force, seen, before, after) = state, given
+        P = before @ adjoint(before) + (P - frozen(P))
+        c, r = C * seen[:, None], xp.where(seen[:, None] & seen, hermitian(R), xp.diag(~seen))
+        S, innovation = c @ P @ adjoint(c) + r, xp.where(seen, y - C @ x, 0)
+        solved = xp.linalg.solve(S, xp.column_stack([c @ P, innovation]))
+        gain = adjoint(solved[:, :-1])
+        mean, kept = x + gain @ innovation, identity - gain @ c
+        posterior = kept @ P @ adjoint(kept) + gain @ r @ adjoint(gain)
+        figures = (innovation.conj() @ solved[:, -1]).real, xp.linalg.slogdet(S)[1]
+        track = Track(x, moved(before, P), mean, moved(after, posterior), *figures)
+        return (A @ mean + force, hermitian(A @ posterior @ adjoint(A) + noise)), track
+
+    series = y, forcing, data.seen, track.predicted_factors, track.factors
+    return flow.scan(flow.checkpoint(step), (x0, hermitian(P0)), series)[1]
+
+
+@kernel
+def _filter(
+    model: Model,
+    G: Array | None,
+    Q: Array,
+    R: Array,
+    x0: Array,
+    P0: Array,
+    y: Array,
+    u: Array | None,
+    method: AbstractFilter,
+) -> Filtered:
+    A, B, C, D, E = model
+    seen = ~xp.isnan(y)
+    y = xp.where(seen, y, 0)
+    checks = (
+        (~all_finite(model, G, Q, R, x0, P0, y, u), Status.NOT_FINITE),
+        (is_singular(E), Status.SINGULAR_E),
+        # Slight asymmetry is averaged away, but this much means a factor given by mistake.
+        (sum(largest(M - adjoint(M)) > largest(M) / 10 for M in (Q, R, P0)), Status.NOT_HERMITIAN),
+    )
+    G = xp.eye(len(A), dtype=A.dtype) if G is None else G
+    if E is not None:
+        A, B, G = (xp.linalg.solve(E, M) for M in (A, B, G))
+    u = xp.zeros((len(y), B.shape[1]), y.dtype) if u is None else u
+    U = method.basis(*frozen((A, C)))
+    if U is not None:
+        A, P0 = (adjoint(U) @ M @ U for M in (A, P0))
+        B, G, x0, C = adjoint(U) @ B, adjoint(U) @ G, adjoint(U) @ x0, C @ U
+    data = Data(A, C, G, Q, R, x0, P0, y - u @ D.T, u @ B.T, seen)
+    track = method.track(frozen(data))
+    sound = all_finite(track)
+    track = with_expansion(track, data[:-1], _expansion, (data, track))
+    # Complex noise is circular, and has twice as many real dimensions.
+    constant, share = (np.log(np.pi), 1) if xp.iscomplexobj(A) else (np.log(2 * np.pi), 0.5)
+    total = (
+        track.mahalanobis.sum()
+        + track.log_determinant.sum()
+        + float(constant) * seen.sum(dtype=track.log_determinant.dtype)
+    )
+    fields = [track.means, track.factors, track.predicted_means, track.predicted_factors]
+    if U is not None:
+        fields = [x @ U.T if x.ndim == 2 else U @ x for x in fields]
+    status = first_failure(*checks, (~sound, Status.NOT_POSITIVE))
+    return nan_unless(status == 0, Filtered(*[*fields, -share * total, status]))

@@ -1,0 +1,1 @@
+"""Pole placement by state feedback."""

@@ -1,0 +1,212 @@
+"""Transfer functions as ratios of polynomials."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Inexact
+
+from .._core.backend import xp
+from .._core.executor import entry, kernel
+from .._core.inputs import as_inexact, check_count
+from .._core.tracing import is_concrete
+from .._linalg.polynomials import convolve
+from .._response.model import Model
+from .base import AbstractSystem, Operand, is_number
+from .entrywise import AbstractEntrywise, depth, entries_of, joined
+from .period import as_period, describe_time
+from .state_space import AbstractRationalSystem, StateSpace, common_period
+
+Lengths = tuple[tuple[tuple[int, int], ...], ...]
+
+
+class TransferFunction(AbstractEntrywise):
+    """num(s)/den(s), or in z if `dt` is given, with coefficients from the highest power down.
+
+    For several inputs or outputs, `num[i][j]` and `den[i][j]` give the entry from input j to output
+    i; they are stored padded with leading zeros, and one `den` may serve for all. It may be
+    improper.
+
+    >>> G = 1 / (jc.s**2 + jc.s + 1)
+    >>> G.num.tolist(), G.den.tolist()
+    ([1.0], [1.0, 1.0, 1.0])
+    """
+
+    num: Inexact[Array, "... k"]
+    den: Inexact[Array, "... l"]
+    dt: Float[Array, ""] | None
+    _lengths: Lengths = eqx.field(static=True)
+
+    @entry
+    def __init__(self, num: Any, den: Any, *, dt: Any = None):
+        nums, dens = entries_of("num", num), entries_of("den", den)
+        p, m = len(nums), len(nums[0])
+        if (len(dens), len(dens[0])) == (1, 1):
+            dens = [dens[0] * m] * p
+        if (len(dens), len(dens[0])) != (p, m):
+            raise ValueError(f"num has {p} x {m} entries, but den has {len(dens)} x {len(dens[0])}")
+        named = {
+            f"{name}[{i}][{j}]" if p * m > 1 else name: _trimmed(table[i][j])
+            for i, j in np.ndindex(p, m)
+            for name, table in (("num", nums), ("den", dens))
+        }
+        flat = [xp.atleast_1d(x) for x in as_inexact(unify=True, **named)]
+        for name, x in zip(named, flat, strict=True):
+            if x.ndim != 1 or x.size == 0:
+                raise ValueError(f"{name} must be a vector of coefficients, not of shape {x.shape}")
+            if name.startswith("den") and is_concrete(x) and not np.any(x):
+                raise ValueError(f"{name} must not be zero")
+        self.num, self.den = (_stacked(flat[k::2], p, m) for k in (0, 1))
+        sizes = [(len(a), len(b)) for a, b in zip(flat[::2], flat[1::2], strict=True)]
+        self._lengths = tuple(tuple(sizes[i * m : (i + 1) * m]) for i in range(p))
+        self.dt = as_period(dt, self.num.dtype)
+
+    def _entry(self, i: int, j: int) -> tuple[Array, Array]:
+        if self.num.ndim == 1:
+            return self.num, self.den
+        a, b = self._lengths[i][j]
+        return self.num[i, j, -a:], self.den[i, j, -b:]
+
+    def _precision(self) -> Array:
+        return self.num
+
+    def _ports(self) -> tuple[int, ...]:
+        return len(self._lengths), len(self._lengths[0])
+
+    def _has_dynamics(self) -> bool:
+        return max(self.num.shape[-1], self.den.shape[-1]) > 1
+
+    def _product(self, a: Operand, b: Operand) -> Any:
+        if not (ratios := as_ratios(a, b)):
+            return super()._product(a, b)
+        (n1, d1), (n2, d2) = ratios
+        return TransferFunction(convolve(n1, n2), convolve(d1, d2), dt=common_period(a, b))
+
+    def _sum(self, a: Operand, b: Operand) -> Any:
+        if not (ratios := as_ratios(a, b)):
+            return super()._sum(a, b)
+        (n1, d1), (n2, d2) = ratios
+        num = xp.polyadd(convolve(n1, d2), convolve(n2, d1))
+        return TransferFunction(num, convolve(d1, d2), dt=common_period(a, b))
+
+    def _identity(self) -> AbstractSystem:
+        return TransferFunction(1, 1, dt=self.dt) if self.n_inputs == 1 else super()._identity()
+
+    def _inverse(self) -> AbstractRationalSystem:
+        if self.num.ndim > 1:
+            return super()._inverse()
+        return TransferFunction(self.den, self.num, dt=self.dt)
+
+    @entry
+    def state_space(self) -> StateSpace:
+        if self.num.ndim != (1 if np.size(self._lengths) == 2 else 3):
+            raise ValueError("sys is a batch of transfer functions; use jax.vmap")
+        A, B, C, D, E = _realise(self)
+        return StateSpace(A, B, C, D, E=E, dt=self.dt)
+
+    def __repr__(self) -> str:
+        if (
+            not isinstance(self.num, jax.Array | np.ndarray)
+            or not is_concrete(self)
+            or self.num.ndim != 1
+        ):
+            return super().__repr__()
+        variable = "s" if self.dt is None else "z"
+        num, den = (_written(np.asarray(x), variable) for x in (self.num, self.den))
+        return f"TransferFunction(({num}) / ({den}), {describe_time(self.dt)})"
+
+
+def as_ratios(*operands: Operand) -> list[tuple[Array, Array]] | None:
+    """Numerators and denominators, if the operands are scalar transfer functions and numbers."""
+    ratios = [isinstance(x, TransferFunction) and x.num.ndim == 1 for x in operands]
+    if not any(ratios) or not all(r or is_number(x) for r, x in zip(ratios, operands, strict=True)):
+        return None
+    parts = [
+        part
+        for x in operands
+        for part in ((x.num, x.den) if isinstance(x, TransferFunction) else (x, 1))
+    ]
+    flat = [
+        x.ravel()
+        for x in as_inexact(
+            unify=True, **{f"operand {i // 2 + 1}{' ' * (i % 2)}": x for i, x in enumerate(parts)}
+        )
+    ]
+    return list(zip(flat[::2], flat[1::2], strict=True))
+
+
+def _trimmed(x: Any) -> Any:
+    """Coefficients without the leading zeros that can be seen."""
+    if depth(x) != 1 or not (isinstance(x, list | tuple) or is_concrete(x)):
+        return x
+    seen = x if isinstance(x, list | tuple) else np.asarray(x)
+    lead = 0
+    while lead < len(x) - 1 and is_concrete(seen[lead]) and np.all(seen[lead] == 0):
+        lead += 1
+    return x[lead:] if lead else x
+
+
+def _stacked(entries: list[Array], p: int, m: int) -> Array:
+    if p * m == 1:
+        return entries[0]
+    width = max(map(len, entries))
+    return xp.stack([xp.pad(x, (width - len(x), 0)) for x in entries]).reshape(p, m, width)
+
+
+def _written(coefficients: np.ndarray, variable: str) -> str:
+    terms = []
+    for power, c in zip(range(len(coefficients) - 1, -1, -1), coefficients.tolist(), strict=True):
+        factor = "" if c == 1 and power else f"({c:.4g})" if isinstance(c, complex) else f"{c:.4g}"
+        monomial = {0: "", 1: variable}.get(power, f"{variable}^{power}")
+        terms += [f"{factor} {monomial}".strip()] if c else []
+    return " + ".join(terms).replace("+ -", "- ") or "0"
+
+
+@kernel
+def _realise(G: TransferFunction) -> Model:
+    p, m = len(G._lengths), len(G._lengths[0])
+    return joined([_companion(*G._entry(i, j)) for i, j in np.ndindex(p, m)], p=p, m=m)
+
+
+def _companion(num: Array, den: Array) -> Model:
+    """The controller form. An improper ratio gets a descriptor one, led by den(s)ξ = u."""
+    num, den = (x.astype(xp.result_type(num, den, 1.0)) for x in (num, den))
+    improper = len(num) > len(den)
+    n = len(num) if improper else len(den) - 1
+    A, B = xp.eye(n, k=-1, dtype=num.dtype), xp.eye(n, 1, dtype=num.dtype)
+    if improper:
+        A, E = A - B * xp.pad(den, (n - len(den), 0)), xp.eye(n, dtype=num.dtype) - B * B.T
+        return Model(A, B, num[None], xp.zeros((1, 1), num.dtype), E)
+    num, den = xp.pad(num, (len(den) - len(num), 0)) / den[0], den / den[0]
+    return Model(A - B * den[1:], B, (num[1:] - num[0] * den[1:])[None], num[None, :1], None)
+
+
+def _laplace_variable() -> TransferFunction:
+    # Built around the constructor, which would start JAX's backend and fix the precision.
+    variable = object.__new__(TransferFunction)
+    fields = {"num": np.array([1, 0]), "den": np.array([1]), "dt": None, "_lengths": (((2, 1),),)}
+    for name, value in fields.items():
+        object.__setattr__(variable, name, value)
+    return variable
+
+
+s = _laplace_variable()
+
+
+@entry
+def pade(delay: ArrayLike, order: int = 1) -> TransferFunction:
+    """The all-pass Padé approximation of exp(-s delay), differentiable in a positive `delay`.
+
+    >>> jc.pade(2.0).num.tolist()
+    [-1.0, 1.0]
+    """
+    order, (delay,) = check_count("order", order), as_inexact(delay=delay)
+    if delay.shape or xp.iscomplexobj(delay) or (is_concrete(delay) and not 0 <= delay < np.inf):
+        raise ValueError(f"delay must be one time that is not negative, not {delay}")
+    k = np.arange(order, dtype=delay.dtype)
+    den = xp.cumprod(
+        xp.pad(delay * ((order - k) / ((2 * order - k) * (k + 1))), (1, 0), constant_values=1)
+    )
+    signs = (-1) ** np.arange(order + 1, dtype=delay.dtype)
+    return TransferFunction((den * signs)[::-1], den[::-1])

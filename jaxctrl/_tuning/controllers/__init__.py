@@ -1,0 +1,1 @@
+"""Controllers with tunable parameters."""
