@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test compiled sweep quick lint bench package notebooks docs
+.PHONY: demo test compiled sweep quick lint bench devices package notebooks docs
 
 demo: $(VENV)/.has-plot
 	$(BIN)/jaxctrl demo
@@ -26,8 +26,12 @@ lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/lint-imports --no-cache
 
 bench: $(VENV)/.has-test $(VENV)/.has-bench
-	set -e; for name in frequency equations structure design large tuning accuracy; do \
+	set -e; for name in first_call executors programs frequency batches equations structure \
+		design large tuning accuracy; do \
 		$(BIN)/python -m benchmarks.$$name; done
+
+devices: $(VENV)/.has-test
+	$(BIN)/python -m benchmarks.devices
 
 notebooks: $(VENV)/.has-notebooks
 	PATH="$(abspath $(BIN)):$$PATH" jupyter-execute --timeout=600 $(NBFLAGS) notebooks/*.ipynb

@@ -3,6 +3,7 @@
 Arguments name the rows and the families to run; by default it runs them all.
 """
 
+import contextlib
 import resource
 import subprocess
 import sys
@@ -19,7 +20,7 @@ from references.families import FAMILIES, members
 from .timing import describe_machine, measure
 
 COUNT, OMEGA = 1000, np.geomspace(0.01, 100, 200)
-PEER_SHARE = 10  # The peer's loop is timed on one member in so many.
+PEER_SHARE = 40  # The peer's loop is timed on one member in so many.
 
 
 def response(sys):
@@ -47,6 +48,12 @@ def batch_of(family, count, dtype, scalar=False):
     return jc.StateSpace(*(M.astype(dtype) for M in matrices), dt=dt), matrices, dt
 
 
+def tried(peer, sys):
+    # python-control's step_info fails on some responses, after it has done the work.
+    with contextlib.suppress(IndexError):
+        return peer(sys)
+
+
 def one(row, family):
     ours, theirs, dtype, scalar = ROWS[row]
     batch, matrices, dt = batch_of(family, COUNT, dtype, scalar)
@@ -59,11 +66,11 @@ def one(row, family):
 
     value, both = jax.jit(jax.vmap(ours)), jax.jit(jax.vmap(jax.value_and_grad(total)))
     first, mine = measure(lambda: value(batch), 0.4)
-    peer = PEER_SHARE * measure(lambda: [theirs(x) for x in peers], 0.4)[1]
+    peer = PEER_SHARE * measure(lambda: [tried(theirs, x) for x in peers], 0.4)[1]
     line = (
         f"{row:10} {family:16} {1e3 * mine:7.1f} ms  peer {1e3 * peer:7.0f} ms {peer / mine:7.1f}x"
     )
-    line += f"  first call {first:4.1f} s"
+    line += f"  compiling {first:4.1f} s"
     if "value" not in sys.argv:
         line += f"  with its gradient {measure(lambda: both(batch), 0.4)[1] / mine:4.1f}"
     print(line, flush=True)
@@ -78,9 +85,7 @@ def scaling():
         seconds = measure(lambda batch=batch: sweep(batch))[1]
         peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 2**10 / 1e9)
         result = count * len(OMEGA) * 16 / 1e9
-        print(
-            f"{count} members: {seconds:.2f} s; whole process {peaks[-1]:.2f} GB, result {result} GB"
-        )
+        print(f"{count} members: {seconds:.2f} s; process {peaks[-1]:.2f} GB, result {result} GB")
 
 
 def main(names):

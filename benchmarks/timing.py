@@ -3,34 +3,46 @@
 import os
 import platform
 import time
+from unittest import mock
 
 import jax
 import numpy as np
 
+from jaxctrl._core import executor
+
 jax.config.update("jax_enable_x64", True)
 
 
+def once(work):
+    start = time.perf_counter()
+    jax.block_until_ready(work())
+    return time.perf_counter() - start
+
+
+def median_time(work, budget):
+    times = [once(work)]
+    while sum(times) < budget:
+        times.append(once(work))
+    return float(np.median(times))
+
+
 def measure(work, budget=2.0):
-    """The seconds of a first call, and the median of later ones over about `budget` seconds."""
+    """The seconds of a first call, and the median of later ones over about `budget` seconds.
 
-    def once():
-        start = time.perf_counter()
-        jax.block_until_ready(work())
-        return time.perf_counter() - start
-
+    Kernels switch to the compiler at once, as they would after enough calls.
+    """
     # Each library has its own BLAS, whose threads spin for a while after a call.
     time.sleep(0.3)
-    first, times = once(), [once()]
-    while sum(times) < budget:
-        times.append(once())
-    return first, float(np.median(times))
+    with mock.patch.object(executor, "COMPILING", -1):
+        executor._account.cache_clear()
+        return once(work), median_time(work, budget)
 
 
 def compare(label, ours, theirs):
     """Print one row, and return how many times faster jaxctrl is."""
     (first, mine), (_, peer) = measure(ours), measure(theirs)
     times = f"{1e3 * mine:9.1f} ms   peer {1e3 * peer:9.1f} ms"
-    print(f"{label:46} {times} {peer / mine:7.2f}x   first call {first:4.1f} s", flush=True)
+    print(f"{label:46} {times} {peer / mine:7.2f}x   compiling {first:4.1f} s", flush=True)
     return peer / mine
 
 

@@ -3,7 +3,8 @@
 from . import examples, goals, plot, results
 from ._analysis.frequency.bode import bode
 from ._analysis.frequency.response import dcgain, evalfr, freqresp, sigma
-from ._analysis.norms.gramians import gramian, h2norm, hsv
+from ._analysis.norms.gramians import gramian, hsv
+from ._analysis.norms.h2 import h2norm
 from ._analysis.norms.peak_gain import hinfnorm, peak_gain
 from ._analysis.robustness.disk_margin import disk_margin
 from ._analysis.robustness.margins import bandwidth, margin

@@ -12,7 +12,7 @@ from typing import Any, ClassVar, Literal
 import equinox as eqx
 from jaxtyping import Array
 
-from ._analysis.norms.gramians import h2_of
+from ._analysis.norms.h2 import h2_of
 from ._analysis.time.response import free_response, held_input
 from ._core.backend import xp
 from ._core.tracing import frozen

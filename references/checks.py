@@ -55,14 +55,26 @@ def check_derivatives(f, x, rng, order=2, step=1e-4, rtol=1e-6, direction=None):
         assert_close(flat(jax.jvp(gradient, (x,), (v,))[1]), flat(difference(gradient)), 10 * rtol)
 
 
+# Factorisations on the device. Of the eigenproblem and the pivoted QR, CUDA has only hybrid ones.
+DEVICE_CALLS = re.compile(
+    r"cusolver_(getrf|geqrf|orgqr|ormqr|potrf|syevd|gesvd[jp]?)_ffi|cu_lu_pivots_to_permutation"
+    r"|cuhybrid_(eig_real|eig_comp|geqp3)"
+    r"|LuDecomposition|Qr|ProductOfElementaryHouseholderReflectors|Eigh|Cholesky|Sharding"
+)
+
+
+def custom_calls(text):
+    return set(re.findall(r"custom_call @([\w.]+)", text))
+
+
 def assert_portable(f, *args, platforms=("cuda", "tpu")):
-    """`f` of float32 arguments lowers for accelerators with no host call and no lost precision."""
+    """`f` of float32 arguments lowers for accelerators with known calls and no lost precision."""
     narrow = {"f": np.float32, "c": np.complex64}
     args = jax.tree.map(lambda x: np.asarray(x, narrow.get(np.asarray(x).dtype.kind)), args)
     with jax.enable_x64(False):
         traced = jax.jit(f).trace(*args)
         text = "".join(traced.lower(lowering_platforms=(name,)).as_text() for name in platforms)
-    assert "lapack_" not in text
+    assert not [call for call in custom_calls(text) if not DEVICE_CALLS.fullmatch(call)]
     assert "callback" not in text
     assert not re.search(r"[<x]f64>", text)
     for line in re.findall(r"stablehlo\.dot_general.*", text):

@@ -15,7 +15,7 @@ from jax.experimental.sparse import BCOO
 from .. import examples, plot
 from .._analysis.frequency.bode import Bode, bode
 from .._analysis.frequency.response import dcgain, freqresp
-from .._core.backend import xp
+from .._core.backend import platform, xp
 from .._core.progress import progress
 from .._core.status import JaxctrlError
 from .._io.atomic import replacing
@@ -67,7 +67,9 @@ def _parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     arguments = _parser().parse_args(argv)
-    jax.config.update("jax_enable_x64", True)
+    # A TPU has no complex numbers in double precision.
+    if platform() != "tpu":
+        jax.config.update("jax_enable_x64", True)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _report(f"warning: {message}")

@@ -40,7 +40,17 @@ else:
     lax = _namespace(jax.lax, host_lax)
     sla = _namespace(jax.scipy.linalg, host_linalg)
 
-__all__ = ["ARRAYS", "hosting", "lax", "platform", "portable", "sla", "taken_in", "xp"]
+__all__ = [
+    "ARRAYS",
+    "as_accelerator",
+    "hosting",
+    "lax",
+    "platform",
+    "portable",
+    "sla",
+    "taken_in",
+    "xp",
+]
 
 
 def platform() -> str:
@@ -51,6 +61,11 @@ def platform() -> str:
 def portable() -> bool:
     """Whether JAXCTRL_PORTABLE asks for the code that accelerators run."""
     return os.environ.get("JAXCTRL_PORTABLE", "").lower() not in ("", "0", "false", "no")
+
+
+def as_accelerator() -> bool:
+    """Whether to build the program that an accelerator runs: wide batches, and few host waits."""
+    return portable() or platform() != "cpu"
 
 
 def taken_in(x: Any) -> Any:

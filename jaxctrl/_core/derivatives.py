@@ -1,5 +1,6 @@
 """Ways to give a derivative to a computation that cannot be differentiated step by step."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NoReturn, TypeVar
 
@@ -111,3 +112,42 @@ def as_tangent(linear: Callable[..., T], *tangents: Any) -> T:
     moving, fixed = eqx.partition(tangents, eqx.is_inexact_array)
     origin = flow.varying(jax.tree.map(lambda x: xp.zeros(x.shape, x.dtype), moving))
     return jax.jvp(lambda moving: linear(*eqx.combine(moving, fixed)), (origin,), (moving,))[1]
+
+
+def linear_map(
+    definition: Callable[[Any], Array],
+    forward: Callable[[Any], Array],
+    backward: Callable[[Any, Array], Any],
+    x: Any,
+    zero: Array,
+) -> Array:
+    """A linear function of the tangents `x`, by code that JAX could not transpose.
+
+    `forward(x)` computes it, and `backward(total, y)` adds its transpose of y to `total`. Only
+    derivatives of higher order use the `definition`. `zero` is shaped as its result.
+    """
+    # JAX transposes a solve only if every part of its right side depends on a tangent.
+    nothing = xp.where(
+        False, functools.reduce(xp.add, [t.real.sum() for t in jax.tree.leaves(x)]), 0
+    )
+    # The map is the lower half of the solution of a block triangular system.
+    _, y = lax.custom_linear_solve(
+        lambda pair: (pair[0], pair[1] - definition(pair[0])),
+        jax.tree.map(lambda t: t + nothing, (x, zero)),
+        lambda _, pair: (pair[0], pair[1] + forward(pair[0])),
+        lambda _, pair: (backward(*pair), pair[1]),
+    )
+    return y
+
+
+def undefined_where(singular: Array, tangents: Any, like: Array) -> Array:
+    """A tangent `like` that is zero, but NaN where it is `singular` and any of `tangents` moves.
+
+    A plain product with NaN would also spoil a gradient that ignores those places.
+    """
+
+    def solve(_: Any, x: Array) -> Array:
+        return xp.where(singular & (x != 0), xp.nan, xp.zeros_like(x))
+
+    moved = functools.reduce(xp.add, tangents, xp.zeros_like(like))
+    return lax.custom_linear_solve(lambda x: x, moved, solve, symmetric=True)

@@ -105,11 +105,6 @@ def by_platform(*args: Any, default: Callable[..., T], **native: Callable[..., T
     return cast(T, lax.platform_dependent(*args, **branches))
 
 
-def prefers_lapack() -> bool:
-    """Whether scalar-heavy factorisations are cheap here. This steers speed, never results."""
-    return not portable() and platform() == "cpu"
-
-
 def is_concrete(*trees: Any) -> bool:
     """Whether the value of every leaf may be looked at: none is traced, or inside a kernel."""
     hidden = ARRAYS if in_host_kernel.get() else jax.core.Tracer

@@ -6,6 +6,7 @@ import numpy as np
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Float, Inexact
 
+from .._core import flow
 from .._core.backend import lax, xp
 from .._core.executor import kernel
 from .._core.inputs import Matrix, real_dtype
@@ -53,7 +54,7 @@ def largest(x: Array, axis: Any = None, keepdims: bool = False) -> Float[Array, 
 
 def reciprocal(x: Array) -> Array:
     """1/x for complex x, several times faster than XLA's division. Zero gives NaN."""
-    scale = 1 / modulus(x)
+    scale = lax.stop_gradient(1 / modulus(x))
     re, im = x.real * scale, x.imag * scale
     scale = scale / (re * re + im * im)
     return lax.complex(re * scale, -im * scale)
@@ -72,6 +73,42 @@ def power_of_two(x: Float[Array, "..."]) -> Float[Array, "..."]:
     bits = lax.bitcast_convert_type(x, integer) & integer.type(-1 << info.nmant)
     power = lax.bitcast_convert_type(bits, x.dtype)
     return xp.where((power > 0) & (power < xp.inf), power, 1)
+
+
+def binary_exponent(power: Float[Array, "..."]) -> Array:
+    """The integer k of a `power_of_two`, 2ᵏ."""
+    info = np.finfo(power.dtype)
+    bits = lax.bitcast_convert_type(power, np.dtype(f"int{info.bits}"))
+    return (bits >> info.nmant).astype(xp.int32) - (info.maxexp - 1)
+
+
+def times_power_of_two(x: Array, k: Array) -> Array:
+    """2ᵏx for complex x and a `binary_exponent` k, even where 2ᵏ itself is out of range."""
+    info = np.finfo(x.dtype)
+    k = xp.clip(k, 2 * info.minexp, -2 * info.minexp).astype(np.dtype(f"int{info.bits}"))
+    first, second = (
+        lax.bitcast_convert_type((half + (info.maxexp - 1)) << info.nmant, info.dtype)
+        for half in (k >> 1, k - (k >> 1))
+    )
+    return lax.complex(x.real * first * second, x.imag * first * second)
+
+
+def top_few(scores: Array, count: int) -> tuple[Array, Array]:
+    """`lax.top_k` along the first axis, which on a CPU would sort all of a float64 array."""
+    index = xp.arange(len(scores), dtype=xp.int32).reshape(-1, *[1] * (scores.ndim - 1))
+
+    def pick(scores: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        top, place = first_maximum(scores)
+        return xp.where(index == place, -xp.inf, scores), (top, place)
+
+    return flow.scan(pick, scores, length=count)[1]
+
+
+def first_maximum(scores: Array) -> tuple[Array, Array]:
+    """The largest score along the first axis and its first place; faster than XLA's argmax."""
+    index = xp.arange(len(scores), dtype=xp.int32).reshape(-1, *[1] * (scores.ndim - 1))
+    top = scores.max(0)
+    return top, xp.where(scores == top, index, len(scores) - 1).min(0)
 
 
 def safe_norm(x: Array) -> Float[Array, ""]:
@@ -130,3 +167,12 @@ def geometric_mean(x: Array, otherwise: float) -> Array:
     count = (x > 0).sum()
     mean = xp.exp(xp.log(xp.where(x > 0, x, 1)).sum() / xp.maximum(count, 1))
     return xp.where(count > 0, mean, otherwise)
+
+
+def infinite_along(direction: Array) -> Array:
+    """Infinity along the nearer axis, with no NaN in the other part."""
+    real = xp.abs(direction.real) >= xp.abs(direction.imag)
+    return lax.complex(
+        xp.where(real, xp.copysign(xp.inf, direction.real), 0),
+        xp.where(real, 0, xp.copysign(xp.inf, direction.imag)),
+    )

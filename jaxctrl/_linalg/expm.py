@@ -10,7 +10,7 @@ from .._core.executor import entry, kernel
 from .._core.inputs import MatrixLike, as_square
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
 from .._core.tracing import frozen
-from .basics import largest, norm1, power_of_two
+from .basics import binary_exponent, largest, norm1, power_of_two
 from .scaling.osborne import similar, state_scaling
 
 DIFFERENTIABLE_SQUARINGS = 64  # A derivative needs a loop of fixed length. This reaches 1e19.
@@ -50,12 +50,10 @@ def exponential(A: Array) -> Array:
     scale = state_scaling(A)
     A = similar(A, scale)
     unit = xp.maximum(power_of_two(2 * norm1(A) / _RADIUS), 1)
-    F, d = bounded_loop(exponent_of(unit), squared, pade_step(A / unit), DIFFERENTIABLE_SQUARINGS)
+    F, d = bounded_loop(
+        binary_exponent(unit), squared, pade_step(A / unit), DIFFERENTIABLE_SQUARINGS
+    )
     return similar(F + xp.diag(d), 1 / scale)
-
-
-def exponent_of(power: Array) -> Array:
-    return xp.round(xp.log2(power)).astype(xp.int32)
 
 
 def pade_step(A: Array) -> Offset:

@@ -5,6 +5,7 @@ three ordinary matrix products, so it runs on any device.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Array
@@ -24,11 +25,11 @@ def _split(x: Array, axis: int | tuple[int, ...], terms: int) -> Pair:
     return head, x - head
 
 
-def product(A: Array, X: Array) -> Pair:
-    """A times the first axis of X."""
+def product(A: Array, X: Array, times: Callable[[Array, Array], Array] = apply) -> Pair:
+    """A `times` the first axis of X."""
     A_head, A_tail = _split(A, 1, A.shape[1])
     X_head, X_tail = _split(X, 0, A.shape[1])
-    return apply(A_head, X_head), apply(A_head, X_tail) + apply(A_tail, X)
+    return times(A_head, X_head), times(A_head, X_tail) + times(A_tail, X)
 
 
 def scaled(s: Array, x: Pair) -> Pair:
@@ -38,12 +39,17 @@ def scaled(s: Array, x: Pair) -> Pair:
     return s_head * x_head, s_head * x_tail + s_tail * x[0] + s * x[1]
 
 
+def two_sum(a: Array, b: Array) -> Pair:
+    """The rounded sum, and exactly what the rounding dropped (Knuth)."""
+    rounded = a + b
+    taken = rounded - a
+    return rounded, (a - (rounded - taken)) + (b - taken)
+
+
 def total(first: Pair, *others: Pair) -> Array:
-    """The sum of pairs, rounded once (Knuth's two-sum keeps what each addition drops)."""
+    """The sum of pairs, rounded once."""
     head, tail = first
     for addend, rest in others:
-        rounded = head + addend
-        taken = rounded - head
-        tail = tail + rest + ((head - (rounded - taken)) + (addend - taken))
-        head = rounded
+        head, dropped = two_sum(head, addend)
+        tail = tail + rest + dropped
     return head + tail

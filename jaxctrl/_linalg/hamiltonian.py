@@ -16,6 +16,15 @@ def bilinear(A: Array, B: Array, C: Array, D: Array) -> tuple[Array, Array, Arra
     return inverse @ (A - identity), inverse @ B, 2 * C @ inverse, D - C @ inverse @ B
 
 
+def hamiltonian_parts(A: Array, B: Array, C: Array, D: Array, level: Array) -> tuple[Array, ...]:
+    """F, U, R and V of the Hamiltonian matrix F + UR⁻¹V at this level."""
+    root = xp.sqrt(level)
+    B, C, D = B / root, C / root, D / level
+    F = xp.block([[A, xp.zeros_like(A)], [-adjoint(C) @ C, -adjoint(A)]])
+    U, V = xp.vstack([B, -adjoint(C) @ D]), xp.hstack([adjoint(D) @ C, adjoint(B)])
+    return F, U, xp.eye(B.shape[1], dtype=A.dtype) - adjoint(D) @ D, V
+
+
 def level_eigenvalues(
     A: Array, B: Array, C: Array, D: Array, *, level: Array, centre: Array
 ) -> Complex[Array, " k"]:
@@ -23,12 +32,7 @@ def level_eigenvalues(
 
     `centre` is a frequency in the midst of the poles.
     """
-    root, n = xp.sqrt(level), len(A)
-    B, C, D = B / root, C / root, D / level
-    # H = F + UR⁻¹V
-    F = xp.block([[A, xp.zeros_like(A)], [-adjoint(C) @ C, -adjoint(A)]])
-    U, V = xp.vstack([B, -adjoint(C) @ D]), xp.hstack([adjoint(D) @ C, adjoint(B)])
-    R = xp.eye(B.shape[1], dtype=A.dtype) - adjoint(D) @ D
+    (F, U, R, V), n = hamiltonian_parts(A, B, C, D, level), len(A)
     inverse = xp.linalg.inv(R)
 
     def resolvent() -> Array:

@@ -5,10 +5,10 @@ from typing import NamedTuple
 from jaxtyping import Array, Bool, Int
 
 from .._core import flow
-from .._core.backend import lax, xp
+from .._core.backend import xp
 from .._core.inputs import epsilon
 from .._core.tolerances import CONVERGED
-from .basics import adjoint, largest, modulus, power_of_two
+from .basics import adjoint, infinite_along, largest, modulus, power_of_two
 
 
 class _Shuffled(NamedTuple):
@@ -90,13 +90,6 @@ def laurent_limit(
     floor = largest(rhs, (0, 1))
     state = xp.zeros_like(rhs[0]), floor, zero, zero
     _, _, leading, constant = flow.fori_loop(0, order + 1, coefficient, state)
-    return xp.where(singular, xp.nan, xp.where(leading == 0, constant, _infinite(leading))), order
-
-
-def _infinite(direction: Array) -> Array:
-    """Infinity along the nearer axis, with no NaN in the other part."""
-    real = xp.abs(direction.real) >= xp.abs(direction.imag)
-    return lax.complex(
-        xp.where(real, xp.copysign(xp.inf, direction.real), 0),
-        xp.where(real, 0, xp.copysign(xp.inf, direction.imag)),
-    )
+    return xp.where(
+        singular, xp.nan, xp.where(leading == 0, constant, infinite_along(leading))
+    ), order

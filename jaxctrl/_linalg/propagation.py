@@ -10,9 +10,9 @@ from .._core import flow
 from .._core.backend import xp
 from .._core.derivatives import bounded_loop
 from .._core.tracing import frozen
-from .basics import adjoint, modulus, norm1, power_of_two
+from .basics import adjoint, binary_exponent, modulus, norm1, power_of_two
 from .condensed.schur import reduce_to_schur
-from .expm import DIFFERENTIABLE_SQUARINGS, Offset, exponent_of, pade_step, squared
+from .expm import DIFFERENTIABLE_SQUARINGS, Offset, pade_step, squared
 
 
 def _short_step(A: Array, discrete: bool) -> tuple[Offset, Array | int]:
@@ -25,7 +25,7 @@ def _short_step(A: Array, discrete: bool) -> tuple[Offset, Array | int]:
 
 
 def _digits(steps: Array) -> Array:
-    return exponent_of(power_of_two(steps.max(initial=0))) + 1
+    return binary_exponent(power_of_two(steps.max(initial=0))) + 1
 
 
 def in_stable_basis(

@@ -7,6 +7,7 @@ import functools
 from typing import Any, TypeAlias
 
 import jax
+import numpy as np
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array
@@ -14,7 +15,7 @@ from jaxtyping import Array
 from .._core import flow
 from .._core.backend import lax, xp
 from .._core.batching import chunk_size, map_chunks
-from .._core.derivatives import as_tangent, custom_jvp
+from .._core.derivatives import as_tangent, custom_jvp, undefined_where
 from .._core.executor import compiled_kernel
 from .._core.sparse import transposed, with_entries
 from .._core.tolerances import GENERIC
@@ -24,7 +25,7 @@ from .form import Points, Stage
 from .model import Model
 
 Chain: TypeAlias = Any
-"""A `FallbackChain`, which calls on this module for its derivatives."""
+"""A `FallbackChain` or a `SmallForm`, which calls on this module for its derivatives."""
 
 
 def exact_response(model: Model, s: Array, chain: Chain) -> Points:
@@ -95,18 +96,6 @@ def _states_jvp(transpose: bool, primals: tuple, tangents: tuple) -> tuple[Array
     )
 
 
-def _undefined_where(singular: Array, tangent: Array) -> Array:
-    """Zero, but NaN where a singular point is moved or is asked for its gradient.
-
-    A plain product with NaN would also spoil a gradient that ignores those points.
-    """
-
-    def solve(_: Any, x: Array) -> Array:
-        return xp.where(singular & (x != 0), xp.nan, xp.zeros_like(x))
-
-    return lax.custom_linear_solve(lambda x: x, tangent, solve, symmetric=True)
-
-
 def _contract(Y: Array, Z: Array) -> Array:
     """YᵀZ at each point, with the points first."""
     if Y.shape[1] * Z.shape[1] > 16:
@@ -119,16 +108,18 @@ def _response_jvp(primals: tuple, tangents: tuple) -> tuple[Points, Points]:
     model, s, chain = primals
     points = _response(*primals)
     change, ds = Model(*map(_given, tangents[0], model)), _given(tangents[1], s)
-    stage = None if chain.first_serves_all(points.stage) else points.stage
-    dG = _tangent(model, s, chain, stage, change, ds)
+    dG = chain.tangent(model, s, points.stage, change, ds)
+    if not is_concrete(points.stage) or np.asarray(points.stage).max() == Stage.LIMIT:
+        dG = _undefined_at_poles(dG, points.stage, change, ds)
+    dG = dG if change.D is None else _with_feedthrough(dG, change.D)
     return points, zero_from_primal(points, symbolic_zeros=True)._replace(G=dG)
 
 
 @compiled_kernel
-def _tangent(
+def tangent_by_solves(
     model: Model, s: Array, chain: Chain, stage: Array | None, change: Model, ds: Array | None
 ) -> Array:
-    """dG. `stage` is None if the chain's first method serves every point."""
+    """dG less dD. `stage` is None if the chain's first method serves every point."""
     chain = frozen(chain)
     if stage is not None:
         chain = chain.with_solvers(frozen(model), stage)
@@ -152,10 +143,15 @@ def _tangent(
         step = functools.partial(flow.checkpoint(chunk), change)
         return map_chunks(step, (xp.where(finite, s, GENERIC + 1j), finite, ds, stage), size)
 
-    dG = as_tangent(sweep, change, ds)
-    if stage is not None:
-        leaves = jax.tree.leaves((change.A, change.B, change.C, change.E))
-        moved = sum(leaf.sum() for leaf in leaves if leaf.dtype.kind in "fc")
-        moved = xp.zeros_like(dG) + moved + (0 if ds is None else ds[:, None, None])
-        dG += _undefined_where((stage == int(Stage.LIMIT))[:, None, None], moved)
-    return dG if change.D is None else dG + change.D
+    return as_tangent(sweep, change, ds)
+
+
+@compiled_kernel
+def _undefined_at_poles(dG: Array, stage: Array, change: Model, ds: Array | None) -> Array:
+    leaves = jax.tree.leaves(change._replace(D=None))
+    moved = [leaf.sum() for leaf in leaves if leaf.dtype.kind in "fc"]
+    moved += [] if ds is None else [ds[:, None, None]]
+    return dG + undefined_where((stage == int(Stage.LIMIT))[:, None, None], moved, dG)
+
+
+_with_feedthrough = compiled_kernel(lambda dG, dD: dG + dD)

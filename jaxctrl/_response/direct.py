@@ -17,6 +17,8 @@ from .form import AbstractForm, Points, Stage, at_stage
 from .model import Model
 
 _PASSES = 4  # One solve and three refinements, each of which gains as many digits as the solve.
+NEAR_POLE = 1e-3
+"""If rounding in the data can move the states by this share, the point may be a pole."""
 
 
 def direct_chunk(model: Model) -> int:
@@ -95,5 +97,5 @@ def _refined(model: Model, s: Array) -> Points:
     Y = _substitute(factors, probes(model).T[:, :, None], transpose=True)
     error = residual_error(model, s, X, Y, xp.zeros_like(X))
     error = relative(error + modulus(model.C).sum(0) @ modulus(step).sum(1), G)
-    suspect = ~(moved <= 1e-3 * largest(X, (0, 1))) & (error > HALF_DIGITS(s))
+    suspect = ~(moved <= NEAR_POLE * largest(X, (0, 1))) & (error > HALF_DIGITS(s))
     return at_stage(Stage.DIRECT, G, error, suspect | ~xp.isfinite(G).all((1, 2)))

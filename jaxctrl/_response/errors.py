@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 
 from .._core.backend import xp
 from .._core.inputs import complex_dtype, epsilon, real_dtype, tiny
+from .._core.tolerances import ROUGH
 from .._linalg.basics import apply, largest, modulus, quasirandom
 from .model import Model
 
@@ -45,3 +46,11 @@ def residual_error(model: Model, s: Array, X: Array, Y: Array, residual: Array) 
     rounding = pencil_size(model, s, x) + modulus(model.B).sum(1)[:, None]
     slack = modulus(residual).sum(1) + eps / 2 * rounding
     return (modulus(Y).sum(1) * slack).sum(0) + eps / 2 * modulus(model.C).sum(0) @ x
+
+
+def is_limit_better(doubt: Array, error: Array) -> Array:
+    """Whether to take a limit with this `doubt` at a point where the value has this `error`.
+
+    Among crowded poles a denominator is lost in rounding too, but so are its next derivatives.
+    """
+    return ((doubt < ROUGH(doubt)) & (doubt < error)) | xp.isinf(error)

@@ -12,10 +12,14 @@ from .._core.devices import in_parts, is_batched, mesh_of, split_of
 from .._core.executor import entry, kernel
 from .._core.inputs import MatrixLike, as_inexact, complex_dtype, real_dtype
 from .._core.status import Status, all_finite, first_failure, raise_if_failed
+from .._core.tracing import is_concrete
+from .entries import AbstractEntries, entries_response
+from .errors import default_rtol
 from .fallback import FEW_POINTS
 from .matrices import make_model
 from .methods import AbstractMethod, Auto, Reduction, Use, check_method
 from .model import Model
+from .small.form import SmallForm
 
 
 @kernel
@@ -59,47 +63,69 @@ def as_points(name: str, s: Any, like: Array) -> Array:
 
 
 def evaluate(
-    target: Model | Reduction, s: Array, method: AbstractMethod, estimate: bool, where: str
+    target: Model | Reduction | AbstractEntries,
+    s: Array,
+    method: AbstractMethod,
+    estimate: bool,
+    where: str,
+    discrete: bool = False,
 ) -> tuple[Array, Array]:
     """G and its relative error; an eager failure raises in the name of `where`."""
     check_method(method)
     split = None if mesh_of(target) and is_batched(target) else split_of(s)
     if split:
-        G, error, status = _by_device(target, s, method, estimate=estimate, split=split)
+        G, error, status = _by_device(target, s, method, options=(estimate, discrete), split=split)
     else:
-        G, error, status = _checked(target, s, method, estimate)
+        G, error, status = _checked(target, s, method, estimate, discrete)
     raise_for_reduction(status, where)
     return G, error
 
 
 @kernel
 def _by_device(
-    target: Any, s: Array, method: AbstractMethod, *, estimate: bool, split: tuple
+    target: Any, s: Array, method: AbstractMethod, *, options: tuple, split: tuple
 ) -> tuple:
     """Each device reduces the model, and evaluates its own points."""
     (mesh, spec), whole = split, PartitionSpec()
 
     def part(target: Any, s: Array, method: AbstractMethod) -> tuple[Array, Array, Array]:
-        G, error, status = _checked(target, s, method, estimate)
+        G, error, status = _checked(target, s, method, *options)
         return G, error, jax.lax.pmax(status, mesh.axis_names)
 
     return in_parts(part, mesh, (whole, spec, whole), (spec, spec, whole))(target, s, method)
 
 
 def _checked(
-    target: Any, s: Array, method: AbstractMethod, estimate: bool
+    target: Any, s: Array, method: AbstractMethod, estimate: bool, discrete: bool
 ) -> tuple[Array, Array, Array]:
+    if isinstance(target, AbstractEntries):
+        return _of_entries(target, s, cast(Auto, method))
     if isinstance(target, Model):
         dtype = np.promote_types(target.B.dtype, real_dtype(s.dtype))
         if dtype != target.B.dtype:
             target = target.astype(dtype)
-        target = reduce_model(target, method, use=Use.FEW if s.size <= FEW_POINTS else Use.GRID)
+        use = Use(s.size <= FEW_POINTS, False, not is_concrete(target, s), discrete)
+        target = reduce_model(target, method, use=use)
     model, form, status = cast(Reduction, target)
-    points = _flatten(s, status, dtype=complex_dtype(model.B.dtype))
+    # Small systems keep their points free of the status, so that a batch can share them.
+    points = _flatten(
+        s, 0 if isinstance(form, SmallForm) else status, dtype=complex_dtype(model.B.dtype)
+    )
     if form is None or s.size == 0:
         G, error = model.D, None
     else:
         G, error = form.response(model, points, estimate)
+    return _finish(points, G, error, status, shape=s.shape)
+
+
+@kernel
+def _of_entries(entries: AbstractEntries, s: Array, method: Auto) -> tuple[Array, Array, Array]:
+    dtype = complex_dtype(xp.result_type(s, *jax.tree.leaves(entries), 1.0))
+    points, status = (
+        s.astype(dtype).ravel(),
+        first_failure((~all_finite(entries), Status.NOT_FINITE)),
+    )
+    G, error = entries_response(entries, points, rtol=method.rtol or default_rtol(dtype))
     return _finish(points, G, error, status, shape=s.shape)
 
 

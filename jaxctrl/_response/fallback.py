@@ -19,7 +19,7 @@ from .._core.batching import update_where, when
 from .._core.executor import kernel
 from .._core.tracing import frozen, is_concrete
 from .block_diagonal import block_diagonal_form
-from .derivative import exact_response
+from .derivative import exact_response, tangent_by_solves
 from .direct import DenseLU, direct_chunk
 from .form import AbstractForm, Points, Stage
 from .hessenberg import HessenbergForm, hessenberg_chunk, hessenberg_solver
@@ -100,7 +100,13 @@ class FallbackChain(eqx.Module):
         form = _hessenberg_solver(frozen(model), getattr(self.first, "shift", None))
         return dataclasses.replace(self, hessenberg=form)
 
-    def first_serves_all(self, stage: Array) -> bool:
+    def tangent(self, model: Model, s: Array, stage: Array, change: Model, ds: Any) -> Array:
+        """dG less dD, and zero where G has no derivative."""
+        return tangent_by_solves(
+            model, s, self, None if self._first_serves_all(stage) else stage, change, ds
+        )
+
+    def _first_serves_all(self, stage: Array) -> bool:
         """Whether the first form is known to solve at every point."""
         return is_concrete(stage) and bool((np.asarray(stage) == self.first.stage).all())
 

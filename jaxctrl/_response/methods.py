@@ -1,7 +1,6 @@
 """The methods of evaluating G(s), as objects that are passed to `evalfr` and its relatives."""
 
 import abc
-import enum
 import functools
 import math
 from collections.abc import Callable
@@ -10,11 +9,12 @@ from typing import Any, NamedTuple
 import equinox as eqx
 from jaxtyping import ArrayLike
 
-from .._core.backend import platform, portable, xp
+from .._core.backend import as_accelerator, platform, portable, xp
 from .._core.inputs import check_count, complex_dtype
 from .._core.matrix_free import MatrixFree
 from .._core.status import Status, all_finite, first_failure
 from .._core.tracing import frozen
+from .._linalg.condensed.eigen import BATCHED_ORDER
 from .arnoldi import ArnoldiForm, arnoldi_form
 from .block_diagonal import block_diagonal_form
 from .direct import DenseLU
@@ -25,6 +25,7 @@ from .hessenberg import hessenberg_solver
 from .hyman import hyman_form, suits_hyman
 from .modal import modal_form
 from .model import Model
+from .small.form import SmallForm, is_small
 from .sparse_lu import SparseLU
 
 SMALL_SPARSE = 512
@@ -36,19 +37,25 @@ def stays_sparse(model: Model) -> bool:
     return model.is_sparse and model.A.shape[0] > SMALL_SPARSE
 
 
-class Use(enum.Enum):
-    """What a reduction is for: a few points, one grid, or any number of later calls."""
+class Use(NamedTuple):
+    """What a reduction is for: a `few` points or a grid, in one call or `reused` by later ones.
 
-    FEW = enum.auto()
-    GRID = enum.auto()
-    REUSED = enum.auto()
+    `traced` says that it is under a transformation, `discrete` that the points lie around 1, and
+    `balanced` that the model already is.
+    """
+
+    few: bool = False
+    reused: bool = False
+    traced: bool = False
+    discrete: bool = False
+    balanced: bool = False
 
 
 class Reduction(NamedTuple):
     """A model made ready for `form.response(model, s, estimate)`. Without a form, G is D."""
 
     model: Model
-    form: FallbackChain | ArnoldiForm | None
+    form: FallbackChain | SmallForm | ArnoldiForm | None
     status: Any = 0
 
 
@@ -80,7 +87,7 @@ def _chained(
     """The balanced model, with the fallback chain that starts from the form made of it."""
     model = model.balanced()
     chain = FallbackChain(make_form(frozen(model)), rtol or default_rtol(model.B.dtype))
-    return Reduction(model, chain.completed(model) if use is Use.REUSED else chain)
+    return Reduction(model, chain.completed(model) if use.reused else chain)
 
 
 class Auto(AbstractMethod):
@@ -99,14 +106,20 @@ class Auto(AbstractMethod):
     def reduce(self, model: Model, use: Use) -> Reduction:
         if stays_sparse(model):
             return Direct().reduce(model, use)
+        if use.traced and not use.few and is_small(model):
+            rtol = self.rtol or default_rtol(model.B.dtype)
+            return Reduction(
+                model if use.balanced else model.balanced(), SmallForm(rtol, use.discrete)
+            )
         return _chained(model, functools.partial(_fastest_form, use=use), self.rtol, use)
 
 
 def _fastest_form(model: Model, use: Use) -> AbstractForm:
-    if use is Use.FEW:
+    if use.few:
         return DenseLU()
-    # Without a native eigensolver the QR iteration would cost more than it saves.
-    if not portable() and platform() != "tpu":
+    # Without a native eigensolver, or with one that is serial, it would cost more than it saves.
+    large_on_gpu = platform() == "gpu" and len(model.A) > BATCHED_ORDER and not portable()
+    if large_on_gpu or not as_accelerator():
         return modal_form(model, native_only=True)
     return hyman_form(model) if suits_hyman(model) else hessenberg_solver(model)
 

@@ -53,6 +53,6 @@ def condense(sys: AbstractSystem, method: AbstractMethod = Auto()) -> Condensed:
     """
     check_method(method)
     system = to_ss(sys)
-    reduction = reduce_model(system._model(), method, use=Use.REUSED)
+    reduction = reduce_model(system._model(), method, use=Use(reused=True))
     raise_for_reduction(reduction.status, "condense")
     return Condensed(system, reduction)  # type: ignore[call-arg]

@@ -11,6 +11,9 @@ from jaxtyping import Array
 from .._core.backend import xp
 from .._core.executor import kernel
 from .._core.tracing import is_concrete
+from .._response.entries import AbstractEntries
+from .._response.evaluate import evaluate
+from .._response.methods import AbstractMethod, Auto
 from .._response.model import Model
 from .blocks import side_by_side
 from .minimal import minimal_system
@@ -18,11 +21,25 @@ from .state_space import AbstractRationalSystem, StateSpace
 
 
 class AbstractEntrywise(AbstractRationalSystem):
-    """Its `state_space` repeats the poles that entries share, which is harmless to G(s)."""
+    """Its `state_space` repeats the poles that entries share, which is harmless to G(s).
+
+    `Auto` evaluates it without that realisation, and the other methods with it.
+    """
 
     @abc.abstractmethod
     def _entry(self, i: int, j: int) -> tuple[Array, ...]:
         """The arguments of the constructor for the entry from input j to output i."""
+
+    @abc.abstractmethod
+    def _entries(self) -> AbstractEntries:
+        """The entries of one system, as `Auto` evaluates them."""
+
+    def _response(
+        self, s: Array, method: AbstractMethod, estimate: bool, where: str
+    ) -> tuple[Array, Array]:
+        if not isinstance(method, Auto):
+            return super()._response(s, method, estimate, where)
+        return evaluate(self._entries(), s, method, estimate, where)
 
     def _channels(self, rows: np.ndarray, columns: np.ndarray) -> Self:
         count = len(self._entry(0, 0))

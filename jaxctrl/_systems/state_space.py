@@ -73,7 +73,8 @@ class AbstractRationalSystem(AbstractSystem):
     def _response(
         self, s: Array, method: AbstractMethod, estimate: bool, where: str
     ) -> tuple[Array, Array]:
-        return evaluate(self._realisation()._model(), s, method, estimate, where)
+        model = self._realisation()._model()
+        return evaluate(model, s, method, estimate, where, self.dt is not None)
 
     def _product(self, a: Operand, b: Operand) -> Any:
         return _in_state_space(blocks.product, a, b)

@@ -12,6 +12,7 @@ from .._core.executor import entry, kernel
 from .._core.inputs import as_inexact, check_count
 from .._core.tracing import is_concrete
 from .._linalg.polynomials import convolve
+from .._response.entries import PolynomialEntries
 from .._response.model import Model
 from .base import AbstractSystem, Operand, is_number
 from .entrywise import AbstractEntrywise, depth, entries_of, joined
@@ -98,11 +99,17 @@ class TransferFunction(AbstractEntrywise):
             return super()._inverse()
         return TransferFunction(self.den, self.num, dt=self.dt)
 
-    @entry
-    def state_space(self) -> StateSpace:
+    def _single(self) -> "TransferFunction":
         if self.num.ndim != (1 if np.size(self._lengths) == 2 else 3):
             raise ValueError("sys is a batch of transfer functions; use jax.vmap")
-        A, B, C, D, E = _realise(self)
+        return self
+
+    def _entries(self) -> PolynomialEntries:
+        return _grouped(self._single())
+
+    @entry
+    def state_space(self) -> StateSpace:
+        A, B, C, D, E = _realise(self._single())
         return StateSpace(A, B, C, D, E=E, dt=self.dt)
 
     def __repr__(self) -> str:
@@ -161,6 +168,12 @@ def _written(coefficients: np.ndarray, variable: str) -> str:
         monomial = {0: "", 1: variable}.get(power, f"{variable}^{power}")
         terms += [f"{factor} {monomial}".strip()] if c else []
     return " + ".join(terms).replace("+ -", "- ") or "0"
+
+
+@kernel
+def _grouped(G: TransferFunction) -> PolynomialEntries:
+    shape = len(G._lengths), len(G._lengths[0])
+    return PolynomialEntries.of([G._entry(i, j) for i, j in np.ndindex(shape)], shape)
 
 
 @kernel

@@ -14,6 +14,7 @@ from .._core.inputs import MatrixLike, as_inexact, complex_dtype
 from .._core.status import nan_unless
 from .._core.tracing import is_concrete
 from .._linalg.spectrum import in_pairs
+from .._response.entries import FactoredEntries
 from .._response.model import Model
 from .base import Operand, as_gain, is_number
 from .blocks import cascade, descriptor_inverse, static
@@ -73,7 +74,7 @@ class ZerosPolesGain(AbstractEntrywise):
 
     def _entry(self, i: int, j: int) -> tuple[Array, Array, Array]:
         """Its zeros, poles and gain, which is complex unless the system is real."""
-        gain = self.gain if self._is_real else self.gain.astype(complex_dtype(self.gain.dtype))
+        gain = self._precision()
         if self._is_scalar:
             return self.zeros, self.poles, gain
         return self.zeros[i][j], self.poles[i][j], gain[i, j]
@@ -97,14 +98,28 @@ class ZerosPolesGain(AbstractEntrywise):
         gain = (1 if self._is_real else 1 + 0j) / self.gain
         return ZerosPolesGain(self.poles, self.zeros, gain, dt=self.dt)
 
-    @entry
-    def state_space(self) -> StateSpace:
+    def _precision(self) -> Array:
+        return self.gain if self._is_real else self.gain.astype(complex_dtype(self.gain.dtype))
+
+    def _ports(self) -> tuple[int, ...]:
         if self.gain.ndim != (0 if self._is_scalar else 2):
             raise ValueError("sys is a batch of systems; use jax.vmap")
-        p, m = self.gain.shape or (1, 1)
+        return self.gain.shape or (1, 1)
+
+    def _entries(self) -> FactoredEntries:
+        return _grouped(self)
+
+    @entry
+    def state_space(self) -> StateSpace:
+        p, m = self._ports()
         entries = [_realise(*self._entry(i, j)) for i, j in np.ndindex(p, m)]
         A, B, C, D, E = entries[0] if self._is_scalar else joined(entries, p=p, m=m)
         return StateSpace(A, B, C, D, E=E, dt=self.dt)
+
+
+@kernel
+def _grouped(G: ZerosPolesGain) -> FactoredEntries:
+    return FactoredEntries.of([G._entry(i, j) for i, j in np.ndindex(G._ports())], G._ports())
 
 
 def _section(zeros: Array, poles: Array) -> Model:

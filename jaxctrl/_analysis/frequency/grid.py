@@ -26,6 +26,7 @@ from ..._response.methods import AbstractMethod, Auto, stays_sparse
 from ..._response.model import Model
 from ..._systems.base import AbstractSystem, check_system
 from ..._systems.condensed import Condensed, condense
+from ..._systems.entrywise import AbstractEntrywise
 from ..._systems.state_space import AbstractRationalSystem, to_ss
 
 _BISECTIONS = 12  # Rounds, which can narrow an interval four-thousandfold.
@@ -79,7 +80,9 @@ def _on_given_grid(sys: AbstractSystem, method: AbstractMethod, cover: Array | N
 def _sweep(sys: AbstractSystem, method: AbstractMethod, cover: Array | None) -> Sweep:
     system = to_ss(sys)
     model = system._model()
-    if not isinstance(sys, Condensed):
+    if not (
+        isinstance(sys, Condensed) or (isinstance(sys, AbstractEntrywise) and method == Auto())
+    ):
         sys, method = condense(sys, method), Auto()
     large = stays_sparse(model)
     size = 32 if large else 64 if system.n_states <= 64 else 256

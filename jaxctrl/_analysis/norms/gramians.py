@@ -1,21 +1,19 @@
-"""Gramians, and what they give: Hankel singular values and the H2 norm."""
+"""Gramians, and the Hankel singular values that they give."""
 
 from typing import Literal
 
 from jaxtyping import Array, Float, Inexact
 
 from ..._core.backend import xp
-from ..._core.batching import when
 from ..._core.derivatives import with_expansion
 from ..._core.executor import entry, kernel
 from ..._core.inputs import epsilon
 from ..._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
-from ..._core.tolerances import SIGNIFICANT
 from ..._core.tracing import frozen
-from ..._equations.lyapunov.hammarling import gramian_factor, schur_factors
+from ..._equations.lyapunov.hammarling import schur_factors
 from ..._equations.lyapunov.operator import Operator
 from ..._equations.lyapunov.refinement import fastest_solver, solve_linear
-from ..._linalg.basics import adjoint, hermitian, modulus, safe_norm
+from ..._linalg.basics import adjoint, hermitian
 from ..._linalg.condensed.eigen import eigenvalues
 from ..._linalg.condensed.schur import reduce_to_schur, schur_eigenvalues
 from ..._linalg.spectrum import all_stable
@@ -24,8 +22,7 @@ from ..._systems.base import AbstractSystem
 from ..._systems.explicit import explicit
 from ..._systems.state_space import dense_model
 from ..large import large_model
-from ..structure.roots import norm_model
-from .low_rank import large_h2norm, large_hsv
+from .low_rank import large_hsv
 
 
 def reachability(A: Array, B: Array, discrete: bool) -> Array:
@@ -34,7 +31,7 @@ def reachability(A: Array, B: Array, discrete: bool) -> Array:
     )
 
 
-def _stand_in(A: Array, discrete: bool) -> tuple[Array, Array]:
+def stand_in(A: Array, discrete: bool) -> tuple[Array, Array]:
     """Whether A is stable, and A or else a harmless matrix, so that no NaN reaches a gradient."""
     stable = all_stable(eigenvalues(frozen(A)), frozen(A), discrete)
     return stable, xp.where(stable, A, -0.5 * xp.eye(len(A), dtype=A.dtype))
@@ -61,7 +58,7 @@ def gramian(sys: AbstractSystem, kind: Literal["c", "o"] = "c") -> Inexact[Array
 @kernel
 def _gramian(model: Model, *, dual: bool, discrete: bool) -> tuple[Array, Array]:
     x = explicit(model.transposed() if dual else model, discrete=discrete)
-    stable, A = _stand_in(x.A, discrete)
+    stable, A = stand_in(x.A, discrete)
     P = x.scale[:, None] * reachability(A, x.B, discrete) * x.scale
     status = first_failure(
         (x.status != 0, x.status),
@@ -69,51 +66,6 @@ def _gramian(model: Model, *, dual: bool, discrete: bool) -> tuple[Array, Array]
         (~all_finite(P), Status.SINGULAR_EQUATION),
     )
     return nan_unless(status == 0, P.conj() if dual else P), status
-
-
-@entry
-def h2norm(sys: AbstractSystem) -> Float[Array, ""]:
-    """The H2 norm: √trace(CPCᴴ), with DDᴴ added in discrete time.
-
-    It is infinite for an unstable system, and in continuous time if D is not zero. Method: `lyap`
-    or, where the trace cancels (as for the difference of two close systems), Hammarling's factor.
-    Cost: about 50n³. Each derivative costs one more solve with the same factors. A large sparse
-    model goes through `lyap_lowrank`, and is an error if the part that shows in G is not stable.
-
-    >>> float(jc.h2norm(jc.StateSpace(-2, 1, 4)))
-    2.0
-    """
-    if model := large_model(sys):
-        return large_h2norm(model, sys.dt is not None)
-    model, hidden = norm_model(sys)
-    value, status = h2_of(model, discrete=sys.dt is not None)
-    raise_if_failed(status, "h2norm")
-    return xp.full_like(value, xp.inf) if hidden else value
-
-
-@kernel
-def h2_of(model: Model, *, discrete: bool) -> tuple[Array, Array]:
-    """The H2 norm and a status."""
-    x = explicit(model, discrete=discrete)
-    stable, A = _stand_in(x.A, discrete)
-    P = reachability(A, x.B, discrete)
-    energy = ((x.C @ P) * x.C.conj()).real.sum()
-    terms = ((modulus(x.C) @ modulus(P)) * modulus(x.C)).sum()
-
-    def by_factor(matrices: tuple[Array, ...], _: Array) -> Array:
-        A, B, C = matrices
-        return safe_norm(C @ gramian_factor(A, B, discrete)[0]) ** 2
-
-    if x.B.size and x.C.size:
-        cancels = ~(energy >= SIGNIFICANT(A) * terms) & (x.status == 0)
-        better = when(cancels, by_factor, frozen((A, x.B, x.C)), frozen(energy))
-        energy = better + xp.nan_to_num(energy - frozen(energy))
-    if discrete:
-        energy += (x.D * x.D.conj()).real.sum()
-    value = xp.where(energy == 0, 0, xp.sqrt(xp.where(energy == 0, 1, energy)))
-    value = xp.where(stable & (discrete | ~x.D.any()), value, xp.inf)
-    status = first_failure((x.status != 0, x.status), (xp.isnan(value), Status.SINGULAR_EQUATION))
-    return nan_unless(status == 0, value), status
 
 
 @entry

@@ -5,23 +5,28 @@ as a safety net, bracket each crossing; Newton's method on the response itself t
 Frequencies are in rad/s, or in radians a sample if `discrete`.
 """
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
+import jax
+import numpy as np
 from jaxtyping import Array
 
 from ..._core import flow
 from ..._core.backend import lax, xp
+from ..._core.derivatives import custom_jvp
 from ..._core.executor import kernel
+from ..._core.status import Status, first_failure
 from ..._core.tolerances import AT_ORIGIN, CONVERGED, DISTINCT, GENERIC, HALF_DIGITS
-from ..._core.tracing import frozen
+from ..._core.tracing import frozen, is_concrete, numerics
 from ..._linalg.basics import largest
 from ..._linalg.condensed.eigen import eigenvalues
 from ..._linalg.hamiltonian import bilinear
 from ..._linalg.scaling.osborne import similar, state_scaling
 from ..._linalg.zero_estimates import zero_estimates
 from ..._response.boundary import at_angle
-from ..._response.evaluate import evaluate
-from ..._response.methods import Auto
+from ..._response.evaluate import evaluate, reduce_model
+from ..._response.methods import Auto, Use
 from ..._response.model import Model
 from ..._response.peak.local import response_at, response_with_slope
 from ..._systems import blocks
@@ -47,8 +52,8 @@ def _grid(model: Model, *, discrete: bool) -> tuple[Array, Array]:
     centre = xp.exp(xp.log(xp.where(usable, speed, 1)).sum() / xp.maximum(usable.sum(), 1))
     mirror = L._replace(A=-L.A, B=-L.B)
     power, odd = blocks.cascade(L, mirror), blocks.added(L, mirror._replace(C=-L.C, D=-L.D))
-    unit = zero_estimates(*power[:3], power.D - 1, GENERIC * centre)
-    cuts = xp.concatenate([unit, zero_estimates(*odd[:4], GENERIC * centre), poles])
+    pair = jax.tree.map(lambda *x: xp.stack(x), power._replace(D=power.D - 1), odd)
+    cuts = xp.append(lax.map(lambda x: zero_estimates(*x[:4], GENERIC * centre), pair), poles)
     cuts = xp.nan_to_num(cuts.imag, nan=centre, posinf=centre, neginf=centre)
     # The two members of a conjugate pair mark the two sides of their crossing.
     cuts = xp.where(cuts == 0, centre, xp.abs(cuts) * (1 + xp.sign(cuts) * DISTINCT(poles)))
@@ -86,42 +91,97 @@ def sample(model: Model, discrete: bool, where: str) -> Sampled:
     """The response of a real, balanced model on a grid that separates its crossings."""
     model = frozen(model)
     omega, points = _grid(model, discrete=discrete)
-    G, error = evaluate(model, points, Auto(), True, where)
+    use = Use(traced=not is_concrete(model), discrete=discrete, balanced=True)
+    G, error = evaluate(reduce_model(model, Auto(), use=use), points, Auto(), True, where)
     return Sampled(omega, G, error)
 
 
-def refine(model: Model, low: Array, high: Array, of_phase: Array, discrete: bool) -> Array:
-    """In each bracket, where the gain is 1 or, if `of_phase`, the phase is 180°; differentiable.
+def blur_status(grid: Sampled) -> Array:
+    """Fails if rounding blurs the response other than at a tiny gain, or between huge ones."""
+    gain, index = xp.abs(grid.L[2:-2, 0, 0]), xp.arange(len(grid.L) - 4)
+    clear = (grid.error[2:-2] < 0.1) & xp.isfinite(gain)
+    before = lax.cummax(xp.where(clear, index, -1))
+    after = lax.cummin(xp.where(clear, index, len(index)), reverse=True)
+    beside = xp.append(gain, xp.inf)[xp.stack([before, after])].min(0)
+    blurred = ~clear & ~(gain < 1e-3) & ((beside < 10) | ~clear.any())
+    return first_failure((blurred.any(), Status.INACCURATE))
 
-    An empty bracket stays put.
+
+def sign_changes(values: Array, usable: Array) -> tuple[Array, Array]:
+    """For each point, the last usable one before it, and whether the sign differs between them."""
+    before = xp.pad(
+        lax.cummax(xp.where(usable, xp.arange(len(values)), -1))[:-1], (1, 0), constant_values=-1
+    )
+    return before, usable & (before >= 0) & ((values > 0) != (values[before] > 0))
+
+
+def gain_brackets(grid: Sampled) -> tuple[Array, Array]:
+    excess = xp.abs(grid.L[:, 0, 0]) - 1
+    clear = (xp.abs(excess) > 4 * grid.error) & (grid.error < 0.1)
+    return sign_changes(excess, xp.isfinite(grid.omega) & clear)
+
+
+def _part(logarithm: Array, of_phase: Any) -> Array:
+    return xp.where(of_phase, logarithm.imag, logarithm.real)
+
+
+def newton_step(model: Model, omega: Array, of_phase: Any, discrete: bool) -> tuple[Array, ...]:
+    """At each frequency: L, the log of its gain or its phase from 180°, and the slope of that."""
+    L, change = (
+        x[:, 0, 0] for x in flow.vmap(lambda x: response_with_slope(model, x, discrete))(omega)
+    )
+    return L, _part(xp.log(-L), of_phase), _part(change / L, of_phase)
+
+
+def refine(
+    model: Model, low: Array, high: Array, rising: Array, of_phase: Any, discrete: bool
+) -> tuple[Array, Array]:
+    """In each bracket, where the gain is 1 or, if `of_phase`, the phase is 180°, and L there.
+
+    `rising` says that the gain, or the phase, is above that at the `high` end. An empty bracket
+    stays put, and its L means nothing.
     """
     moves = high > low
-
-    def part(logarithm: Array) -> Array:
-        return xp.where(of_phase, logarithm.imag, logarithm.real)
-
-    def residual(model: Model, omega: Array) -> Array:
-        return part(xp.log(-response_at(model, omega, discrete)[:, 0, 0]))
-
-    fixed, ends = frozen(model), xp.where(moves, xp.stack([low, high]), GENERIC)
-    rising = residual(fixed, ends[1]) > 0
+    ends = xp.where(moves, xp.stack([low, high]), GENERIC)
 
     def step(_: Array, state: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
-        x, low, high = state
-        L, change = flow.vmap(lambda x: response_with_slope(fixed, x, discrete))(x)
-        value, slope = part(xp.log(-L[:, 0, 0])), part((change / L)[:, 0, 0])
+        x, low, high, _ = state
+        L, value, slope = newton_step(model, x, of_phase, discrete)
         early = (value < 0) == rising
         low, high = xp.where(early, x, low), xp.where(early, high, x)
         guess = x - value / slope
         middle = xp.where(low > 0, xp.sqrt(low) * xp.sqrt(high), high / 16)
         new = xp.where((guess >= low) & (guess <= high), guess, middle)
-        return (new, low, high), (xp.abs(new - x) > CONVERGED(x) * x).any()
+        return (new, low, high, L), (xp.abs(new - x) > CONVERGED(x) * x).any()
 
-    (root, _, _), _ = flow.iterate(step, (ends.mean(0), *ends), _NEWTON_STEPS, moves.any())
-    root = lax.custom_root(
-        lambda x: xp.where(moves, residual(model, x), x - root),
-        root,
-        lambda _, x: x,
-        lambda g, y: y / g(xp.ones_like(y)),
-    )
-    return xp.where(moves, root, low)
+    start = ends.mean(0), *ends, at_angle(ends[0], False)
+    (root, _, _, L), _ = flow.iterate(step, start, _NEWTON_STEPS, moves.any())
+    return xp.where(moves, root, low), L
+
+
+@functools.partial(custom_jvp, nondiff_argnums=(3, 4))
+def at_crossings(
+    model: Model, omega: Array, moves: Array, of_phase: tuple[bool, ...], discrete: bool
+) -> tuple[Array, Array]:
+    """`omega` and L there, with the derivatives that keep each a crossing if it `moves`."""
+    return omega, response_at(model, omega, discrete)[:, 0, 0]
+
+
+@at_crossings.defjvp
+@numerics()
+def _at_crossings_jvp(
+    of_phase: tuple[bool, ...], discrete: bool, primals: tuple, tangents: tuple
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    (model, _, moves), (dA, dB, dC, dD, _) = primals, tangents[0]
+    omega, L = at_crossings(*primals, of_phase, discrete)
+    far = xp.isinf(omega)
+    s = at_angle(xp.where(far, GENERIC, omega), discrete)
+    inverse = xp.linalg.inv(s[:, None, None] * model.mass() - model.A)
+    inverse = xp.where(far[:, None, None] | ~xp.isfinite(inverse), 0, inverse)
+    X, Y = inverse @ model.B[:, 0], model.C[0] @ inverse
+    change = ((Y @ dA) * X).sum(1) + Y @ dB[:, 0] + X @ dC[0] + dD[0, 0]
+    slope, kinds = -1j * (s if discrete else 1) * (Y * X).sum(1), np.array(of_phase)
+    weight = 1 / xp.where(moves, L, 1)
+    rate = xp.where(moves, _part(slope * weight, kinds), 1)
+    shift = _part(change * weight, kinds) * xp.where(moves, -1 / rate, 0)
+    return (omega, L), (shift, change + slope * shift)

@@ -4,6 +4,7 @@ A lightly damped response needs millions of samples, so they pass in chunks. A c
 product: C exp(Aa) times exp(Ab) start gives the response at every a + b.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -11,13 +12,16 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._core import flow
-from ..._core.backend import lax, xp
+from ..._core.backend import xp
+from ..._core.batching import chunk_size, few_at_a_time, for_batches
 from ..._core.inputs import epsilon
 from ..._core.tolerances import NEGLIGIBLE
+from ..._linalg.basics import top_few
 from ..._linalg.propagation import propagate
 from .grid import Density
 
 _SIDE = 80  # A chunk has the square of this many samples, which fits a cache.
+_BATCH_SIDE, _BATCH_MEMBERS = 48, 4  # The same for a batch, whose members share a chunk's overhead.
 _SWINGS = 3  # Rival extremes, since the samples misjudge each a little.
 
 
@@ -53,7 +57,7 @@ def _merged(old: Samples, new: Samples, rivals: bool) -> Samples:
     if not rivals:
         return jax.tree.map(lambda a, b: xp.where(new.score > old.score, b, a), old, new)
     both = jax.tree.map(lambda *x: xp.concatenate(x), old, new)
-    index = lax.top_k(both.score.T, _SWINGS)[1].T
+    index = top_few(both.score, _SWINGS)[1]
     return jax.tree.map(lambda x: xp.take_along_axis(x, index, 0), both)
 
 
@@ -78,24 +82,43 @@ def scan_response(
 
     In discrete time it visits every sample, and counts time in samples.
     """
+
+    def scan(side: int) -> Callable[[tuple], tuple[Events, Array, Array]]:
+        return lambda given: _scan(*given, rise, band, side)
+
+    def batch(given: tuple) -> tuple[Events, Array, Array]:
+        return few_at_a_time(scan(_BATCH_SIDE), given, chunk_size(1, _BATCH_MEMBERS))
+
+    return for_batches(scan(_SIDE), batch, (system, final, density, dt))
+
+
+def _scan(
+    system: tuple[Array, Array, Array],
+    final: Array,
+    density: Density,
+    dt: Array | None,
+    rise: tuple[float, float],
+    band: float,
+    side: int,
+) -> tuple[Events, Array, Array]:
     (A, start, C), discrete, eps = system, dt is not None, epsilon(final)
     horizon = density.times[-1] / (1 if dt is None else dt)
-    ticks = xp.arange(_SIDE, dtype=final.dtype)
+    ticks = xp.arange(side, dtype=final.dtype)
     levels = np.array([rise[0], rise[1] + 100 * eps * (rise[1] == 1)], final.dtype)
 
     def flowed(M: Array, X: Array, t: Array) -> Array:
-        X = xp.broadcast_to(X[:, None], (len(M), _SIDE, X.shape[1]))
+        X = xp.broadcast_to(X[:, None], (len(M), side, X.shape[1]))
         return propagate(M, X, t[:, None], discrete)
 
     def chunk(_: Array, state: _Scan) -> tuple[_Scan, Array]:
         found, height, now, step = state
         if not discrete:
             rate = density.rates[(density.times[1:-1] <= now).sum()]
-            step = xp.minimum(xp.minimum(1 / rate, horizon / _SIDE**2), 256 * step)
+            step = xp.minimum(xp.minimum(1 / rate, horizon / (side**2 - 3)), 256 * step)
         first = xp.maximum(now - step, 0)
-        left, right = flowed(A.T, C.T, first + _SIDE * step * ticks), flowed(A, start, step * ticks)
-        y = xp.einsum("nap,nbm->abpm", left, right).reshape(_SIDE**2, len(final))
-        t = first + step * xp.arange(_SIDE**2, dtype=final.dtype)
+        left, right = flowed(A.T, C.T, first + side * step * ticks), flowed(A, start, step * ticks)
+        y = xp.einsum("nap,nbm->abpm", left, right).reshape(side**2, len(final))
+        t = first + step * xp.arange(side**2, dtype=final.dtype)
         y, t = xp.where(t[:, None] <= 2 * horizon, y, xp.nan), t[:-1]
         highs, lows, y = _local_maxima(y, discrete), _local_maxima(-y, discrete), y[:-1]
         height = xp.fmax(height, xp.nanmax(xp.abs(y), 0))
@@ -103,10 +126,14 @@ def scan_response(
         swing, error = xp.maximum(highs - final, lows + final), xp.abs(y - final)
 
         def best(scores: Array) -> Samples:
-            return Samples(scores.max(1), t[scores.argmax(1)], step + 0 * t[scores.argmax(1)])
+            # The score of a sample is its time, or minus that.
+            top = scores.max(1)
+            return Samples(
+                top, xp.where(top > -xp.inf, xp.abs(top), first), step + xp.zeros_like(top)
+            )
 
         def rivals(scores: Array) -> Samples:
-            top, index = (x.T for x in lax.top_k(scores.T, _SWINGS))
+            top, index = top_few(scores, _SWINGS)
             return Samples(top, t[index], step + 0 * t[index])
 
         past = xp.stack([y / final >= level for level in levels])
@@ -126,8 +153,8 @@ def scan_response(
         zero = xp.zeros_like(final, shape=(count, len(final)))
         return Samples(zero - xp.inf, zero, zero)
 
-    most = min(2**25, 0.5 / eps) / _SIDE**2
-    needed = (horizon if discrete else density.counts[-1]) / _SIDE**2
+    most = min(2**25, 0.5 / eps) / side**2
+    needed = (horizon if discrete else density.counts[-1]) / side**2
     step = xp.ones_like(horizon) if discrete else horizon
     found = Events(*map(blank, (_SWINGS, _SWINGS, 2, 4)))
     first = _Scan(found, xp.zeros_like(final), 0 * horizon, step)

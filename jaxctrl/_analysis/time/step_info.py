@@ -8,9 +8,10 @@ from jaxtyping import Array, Float, Int
 from ..._core import flow
 from ..._core.backend import lax, xp
 from ..._core.executor import entry, kernel
+from ..._core.inputs import epsilon
 from ..._core.record import Record
 from ..._core.status import Status, first_failure, nan_unless, raise_if_failed
-from ..._core.tolerances import CONVERGED, NEGLIGIBLE
+from ..._core.tolerances import CONVERGED, HALF_DIGITS, NEGLIGIBLE
 from ..._core.tracing import frozen
 from ..._linalg.propagation import in_stable_basis, propagate
 from ..._response.model import Model
@@ -23,6 +24,7 @@ from .grid import survey
 from .response import held_input
 
 _NEWTON_STEPS = 12  # From a bracket of one sample, four usually reach rounding.
+_ROUNDINGS = 8  # That a state gathers over the digits of its time.
 
 
 class StepInfo(Record):
@@ -91,31 +93,34 @@ class _Curve(NamedTuple):
         """y at times of shape (events, entries)."""
         return (self.c[:, None] * self._states(t, discrete)).sum(0)
 
-    def __call__(self, t: Array, order: int) -> tuple[Array, Array]:
-        """That derivative of y and the next."""
+    def __call__(self, t: Array, order: int) -> tuple[Array, Array, Array]:
+        """That derivative of y, the next, and the rounding error of the first."""
         X = self._states(t, False)
         c = self.A.T @ self.c if order else self.c
-        return (c[:, None] * X).sum(0), ((self.A.T @ c)[:, None] * X).sum(0)
+        terms = c[:, None] * X
+        noise = _ROUNDINGS * epsilon(X) * xp.abs(terms).sum(0)
+        return terms.sum(0), ((self.A.T @ c)[:, None] * X).sum(0), noise
 
     def root(self, order: int, level: Array, low: Array, high: Array, rising: Array) -> Array:
         """Where that derivative crosses `level` in [low, high]. An empty bracket stays put."""
         fixed, target = frozen((self, level))
 
-        def step(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def step(_: Array, state: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
             t, low, high, _ = state
-            value, slope = fixed(t, order)
+            value, slope, noise = fixed(t, order)
             early = (value < target) == rising
             low, high = xp.where(early, t, low), xp.where(early, high, t)
             guess = t - (value - target) / slope
-            return (
-                xp.where((guess >= low) & (guess <= high), guess, (low + high) / 2),
-                low,
-                high,
-                slope,
-            )
+            inside = (guess >= low) & (guess <= high)
+            found = xp.abs(value - target) <= noise
+            new = xp.where(inside, guess, xp.where(found, t, (low + high) / 2))
+            # Newton's method squares an error, so after a step this short none is left.
+            done = xp.abs(new - t) <= xp.where(inside, HALF_DIGITS(t) * width, 0) + epsilon(t) * t
+            return (new, low, high, slope), ~(done | found).all()
 
-        t = flow.fori_loop(0, _NEWTON_STEPS, step, ((low + high) / 2, low, high, low))[0]
-        moves = (high > low) & (fixed(t, order)[1] != 0)
+        width = high - low
+        (t, _, _, slope), _ = flow.iterate(step, ((low + high) / 2, low, high, low), _NEWTON_STEPS)
+        moves = (width > 0) & (slope != 0)
 
         def residual(x: Array) -> Array:
             return xp.where(moves, self(x, order)[0] - level, x - t)

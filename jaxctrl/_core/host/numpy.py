@@ -80,10 +80,7 @@ for _name in (
     *("transpose", "tril", "triu"),
 ):
     globals()[_name] = _direct(getattr(np, _name), keeps_type=True)
-for _name in (
-    *("any", "argmax", "argmin", "isfinite", "isinf", "isnan", "lexsort", "searchsorted"),
-    "take_along_axis",
-):
+for _name in (*("any", "argmax", "argmin", "isfinite", "isinf", "isnan", "lexsort"),):
     globals()[_name] = _direct(getattr(np, _name))
 for _name in ("append", "convolve", "outer", "polyadd", "tensordot"):
     globals()[_name] = _promoting(getattr(np, _name), 2)
@@ -127,6 +124,14 @@ def broadcast_arrays(*arrays: Any) -> list[Any]:
 
 def interp(x: Any, knots: Any, values: Any) -> Any:
     return asarray(np.interp(x, knots, values), promotion(x, knots, values)[0])
+
+
+def searchsorted(sorted_: Any, values: Any, method: Any = None) -> Any:
+    return asarray(np.searchsorted(np.asarray(sorted_), np.asarray(values)), np.int32)
+
+
+def take_along_axis(x: Any, index: Any, axis: int, mode: Any = None) -> Any:
+    return wrap(np.take_along_axis(np.asarray(x), np.asarray(index), axis))
 
 
 def sort(x: Any, descending: bool = False) -> Any:

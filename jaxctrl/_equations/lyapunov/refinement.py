@@ -8,12 +8,12 @@ import jax
 from jaxtyping import Array
 
 from ..._core import flow
-from ..._core.backend import lax, xp
+from ..._core.backend import as_accelerator, lax, xp
 from ..._core.batching import when
 from ..._core.inputs import epsilon
 from ..._core.status import all_finite
 from ..._core.tolerances import HALF_DIGITS
-from ..._core.tracing import frozen, numerics, prefers_lapack
+from ..._core.tracing import frozen, numerics
 from ..._linalg.basics import adjoint, largest, modulus, quasirandom
 from .bartels_stewart import BartelsStewart
 from .diagonalisation import Diagonalisation
@@ -134,7 +134,7 @@ def _attempt(
 
 def fastest_solver() -> AbstractLinearSolver:
     """What `Auto` means for a linear equation."""
-    return Diagonalisation(native_only=True) if prefers_lapack() else Smith()
+    return Smith() if as_accelerator() else Diagonalisation(native_only=True)
 
 
 def solve_linear(

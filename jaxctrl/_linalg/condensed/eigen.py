@@ -1,15 +1,31 @@
 """Eigenvalues and eigenvectors, by LAPACK or from the Schur form."""
 
+from collections.abc import Callable
+from typing import TypeVar
+
 from jaxtyping import Array, Complex
 
 from ..._core import flow
 from ..._core.backend import lax, xp
+from ..._core.batching import for_batches
 from ..._core.inputs import complex_dtype, epsilon, tiny
 from ..._core.status import all_finite, nan_unless
 from ..._core.tracing import by_platform
 from ..basics import largest, modulus
 from .qr_iteration import qr_iteration
 from .schur import partners, reachable, schur_eigenvalues, to_complex_schur
+
+T = TypeVar("T")
+
+BATCHED_ORDER = 64
+"""Up to this order, a batch on a GPU avoids `eig`, which takes one matrix at a time to the host."""
+
+
+def _on_platform(A: Array, native: Callable[[Array], T], default: Callable[[Array], T]) -> T:
+    def on_gpu(A: Array) -> T:
+        return for_batches(native, default, A) if len(A) <= BATCHED_ORDER else native(A)
+
+    return by_platform(A, default=default, cpu=native, cuda=on_gpu, rocm=on_gpu)
 
 
 def eigenvectors(
@@ -22,9 +38,8 @@ def eigenvectors(
     """
     finite = all_finite(A)
     A = xp.where(finite, A, 0)
-    native = dict.fromkeys(("cpu", "cuda", "rocm"), _native_eigenvectors)
     default = _no_eigenvectors if native_only else _portable_eigenvectors
-    return nan_unless(finite, by_platform(A, default=default, **native))
+    return nan_unless(finite, _on_platform(A, _native_eigenvectors, default))
 
 
 def real_eigenbasis(A: Array, native_only: bool) -> tuple[Array, Array, Array]:
@@ -50,11 +65,8 @@ def eigenvalues(A: Array) -> Complex[Array, " n"]:
 
     finite = all_finite(A)
     reach = reachable(A)
-    values = by_platform(
-        xp.where(finite & reach & reach.T, A, 0),
-        default=lambda A: schur_eigenvalues(qr_iteration(A)[0]),
-        **dict.fromkeys(("cpu", "cuda", "rocm"), native),
-    )
+    A = xp.where(finite & reach & reach.T, A, 0)
+    values = _on_platform(A, native, lambda A: schur_eigenvalues(qr_iteration(A)[0]))
     return nan_unless(finite, values)
 
 

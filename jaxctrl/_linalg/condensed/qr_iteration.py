@@ -53,7 +53,7 @@ def qr_iteration(A: Array) -> tuple[Array, Array]:
         first = first_column(top, corner, work[high - 1, xp.maximum(high - 2, 0)], stalled)
 
         def chase(k: Array, work: Array) -> Array:
-            inside = k + xp.arange(3) <= high
+            inside = (k >= low) & (k + xp.arange(3) <= high)
             strip = lax.dynamic_slice_in_dim(work, k, 3)
             x = xp.where(inside, xp.where(k == low, first, strip[:, k - 1]), 0)
             P = small_reflection(x)
@@ -63,7 +63,8 @@ def qr_iteration(A: Array) -> tuple[Array, Array]:
             strip = lax.dynamic_slice_in_dim(work, k, 3, axis=1)
             return lax.dynamic_update_slice_in_dim(work, (strip[:, :, None] * P).sum(1), k, 1)
 
-        work, low, new = deflate(flow.fori_loop(low, high, chase, work), n)
+        # Outside the block a step does nothing. A GPU would ask the host about a varying length.
+        work, low, new = deflate(flow.fori_loop(0, n - 1, chase, work), n)
         return Sweeping(work, low, new, xp.where(new == high, stalled + 1, 0)), new > 0
 
     work, _, high, _ = converged(sweep, Sweeping(*deflate(work, n), xp.zeros((), xp.int32)), n)

@@ -3,6 +3,7 @@
 Frequencies here are in rad/s, or in radians a sample if `discrete`. Models are balanced, without E.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,8 @@ from jaxtyping import Array
 
 from ..._core import flow
 from ..._core.backend import lax, xp
-from ..._core.batching import chunk_size, map_chunks, update_where, when
+from ..._core.batching import chunk_size, map_chunks, update_where, when, with_shortcut
+from ..._core.executor import kernel
 from ..._core.inputs import epsilon, tiny
 from ..._core.tolerances import DISTINCT, GENERIC, IDENTITY, ROUGH
 from ..._core.tracing import frozen
@@ -23,19 +25,13 @@ from ..boundary import at_angle
 from ..direct import DenseLU
 from ..hessenberg import HessenbergForm, hessenberg_solver
 from ..model import Model
-from .local import local_maximum
+from ..small.form import is_small
+from .local import Peak, local_maximum, peak_tolerance
+from .polynomial import polynomial_peak
 
 _LEVELS = 30  # Each finds a higher local peak, and two are usual.
 _SMALL = 24  # Up to this order, an LU at each candidate costs less than compiling the sweep.
 _WIDE = 16  # Beyond this many inputs and outputs, G at every candidate would cost O(n⁴).
-
-
-class Peak(NamedTuple):
-    """`gain` is NaN if the search failed, and infinite if a pole on the boundary shows in G."""
-
-    gain: Array
-    omega: Array
-    stable: Array
 
 
 def _gains(model: Model, form: HessenbergForm | None, s: Array) -> Array:
@@ -82,13 +78,22 @@ class _Level(NamedTuple):
 
 
 def find_peak(model: Model, discrete: bool, only_if_stable: bool) -> Peak:
+    """The largest gain or, if `only_if_stable`, infinity for an unstable model."""
+    options = {"discrete": discrete, "only_if_stable": only_if_stable}
+    general = functools.partial(_level_sets, **options)
+    if not is_small(model):
+        return general(frozen(model))
+    return with_shortcut(general, functools.partial(polynomial_peak, **options), frozen(model))
+
+
+@kernel
+def _level_sets(model: Model, *, discrete: bool, only_if_stable: bool) -> Peak:
     """Climb from the best of some candidates, and ask the Hamiltonian for any higher ground.
 
     The imaginary parts of all its eigenvalues cut the axis into intervals, and each midpoint is the
     next round's candidate. So no tolerance has to decide which eigenvalues are imaginary. Only
     a wide G skips the intervals whose ends are both far from the axis.
     """
-    model = frozen(model)
     A, B, C, D, _ = model
     n, eps, is_real = len(A), epsilon(A), not xp.iscomplexobj(A)
     poles = eigenvalues(A)
@@ -147,13 +152,13 @@ def find_peak(model: Model, discrete: bool, only_if_stable: bool) -> Peak:
             xp.maximum(high, start + xp.abs(start) / 8),
         )
         known = (count > 0) & (xp.abs(start - omega) <= 1e-4 * xp.abs(start))
-        known &= gains.max() <= gain * (1 + _tolerance(eps) / 2)
+        known &= gains.max() <= gain * (1 + peak_tolerance(eps) / 2)
         known |= (count > 0) & ~near.any() if wide else False
         low, high = xp.maximum(low, -end), xp.minimum(high, end)
         where, top = local_maximum(model, low, start, high, known, discrete)
-        rose = (top > gain * (1 + _tolerance(eps) / 2)) | (count == 0)
+        rose = (top > gain * (1 + peak_tolerance(eps) / 2)) | (count == 0)
         omega, gain = xp.where(top > gain, where, omega), xp.maximum(top, gain)
-        level = xp.where(gain > 0, gain * (1 + _tolerance(eps)), tiny(A) ** 0.25)
+        level = xp.where(gain > 0, gain * (1 + peak_tolerance(eps)), tiny(A) ** 0.25)
         idle = candidates, near, xp.asarray(True)
         candidates, near, sound = flow.cond(rose, beyond, lambda _: idle, level)
         return _Level(candidates, near if wide else None, omega, gain, sound), rose & sound
@@ -172,10 +177,6 @@ def find_peak(model: Model, discrete: bool, only_if_stable: bool) -> Peak:
     gain = xp.where(sound & ~rising, xp.where(infinite, xp.inf, gain), xp.nan)
     omega = xp.where(infinite, pole, omega)
     return Peak(gain, xp.abs(omega) if is_real else omega, stable)
-
-
-def _tolerance(eps: float) -> float:
-    return max(1e-9, 200 * eps)
 
 
 def _visible_pole(operands: tuple, _: tuple[Array, Array]) -> tuple[Array, Array]:

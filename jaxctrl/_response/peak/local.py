@@ -24,6 +24,19 @@ _CLIMB_STEPS = 40  # Enough to halve a bracket down to the width of any peak tha
 _FLAT = Tolerance(1.3)  # A step that promises less of the gain only polishes its frequency.
 
 
+class Peak(NamedTuple):
+    """`gain` is NaN if the search failed, and infinite if a pole on the boundary shows in G."""
+
+    gain: Array
+    omega: Array
+    stable: Array
+
+
+def peak_tolerance(eps: float) -> float:
+    """No gain is higher than a reported peak by this share of it."""
+    return max(1e-9, 200 * eps)
+
+
 def response_at(model: Model, omega: Array, discrete: bool) -> Array:
     """G by LU at a vector of frequencies, which may be infinite; differentiable."""
     far = xp.isinf(omega)

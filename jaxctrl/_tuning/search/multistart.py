@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._core import flow
-from ..._core.backend import platform
+from ..._core.backend import as_accelerator
 from ..._core.batching import map_batch
 from ..._core.devices import shared_out
 from ..._core.executor import compiled_filter_kernel, filter_kernel
@@ -75,7 +75,7 @@ def multistart(
     """
     count = len(starts)
     # Two halves on two threads use both cores of a CPU; the halves must have one shape.
-    halved = mesh is None and platform() == "cpu" and count % _THREADS == 0
+    halved = mesh is None and not as_accelerator() and count % _THREADS == 0
     threads, devices = _THREADS if halved else 1, 1 if mesh is None else mesh.size
     # Neighbours in rank go to different devices, so that the leaders do not queue on one.
     dealt = np.argsort(np.arange(count // threads) % devices, kind="stable")

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._core import flow
-from ..._core.backend import lax, xp
+from ..._core.backend import xp
+from ..._core.batching import map_batch
 from ..._core.tolerances import SETTLED, Tolerance
 from ..._core.tracing import frozen
 from ..._linalg.basics import largest
@@ -71,7 +72,7 @@ def _over_plants(groups: tuple[Plants, ...], fn: Any, idle: Any) -> Any:
     def group(plants: Plants) -> Any:
         if len(plants.active) == 1:
             return jax.tree.map(lambda x: x[None], fn(jax.tree.map(lambda x: x[0], plants.batch)))
-        return lax.map(one, plants)
+        return map_batch(one, plants)
 
     return jax.tree.map(lambda *parts: xp.concatenate(parts), *map(group, groups))
 

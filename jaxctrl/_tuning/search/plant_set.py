@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from ..._core.backend import lax
+from ..._core.batching import map_batch
 from ..._core.devices import fetched, shared_out
 from ..._core.executor import MOST_HOST_ENTRIES, Choice, filter_kernel
 from ..._systems.base import check_system
@@ -36,7 +36,7 @@ def _assess_all(task: Task, batch: StateSpace, x: Array, mesh: Any) -> Assessmen
     def one(plant: StateSpace) -> Assessment:
         return assess(task, close_loop(plant, task.coordinates.controller(x)))
 
-    return shared_out(lambda part: lax.map(one, part), batch, mesh)
+    return shared_out(lambda part: map_batch(one, part), batch, mesh)
 
 
 class PlantSet:

@@ -1,0 +1,88 @@
+"""Many tiny matrices at once, with the batch on the last axis.
+
+Every operation then runs along the batch, in the vector lanes, and calls no LAPACK routine.
+"""
+
+from typing import NamedTuple
+
+from jaxtyping import Array, Bool, Complex, Int
+
+from .._core import flow
+from .._core.backend import lax, xp
+from .basics import first_maximum, modulus, reciprocal
+
+
+def lane_product(A: Array, X: Array) -> Array:
+    """The matrix product in each lane, for A of shape (i, j, ...) and X of shape (j, k, ...)."""
+    return (A[:, :, None] * X[None]).sum(1)
+
+
+def pivot_row(sizes: Array, unused: Array) -> tuple[Int[Array, "..."], Bool[Array, "n ..."]]:
+    """In each lane, the first of the largest sizes among the unused rows, and its mask."""
+    row = first_maximum(xp.where(unused, sizes, -1))[1]
+    return row, xp.arange(len(sizes), dtype=xp.int32).reshape(-1, *[1] * row.ndim) == row
+
+
+def take_rows(M: Array, rows: Array) -> Array:
+    """In each lane, its own `rows` of M. Both have the same lanes, and `rows` has one more axis."""
+    rows = rows.reshape(len(rows), *[1] * (M.ndim - rows.ndim), *rows.shape[1:])
+    return xp.take_along_axis(M, rows, 0, mode="promise_in_bounds")
+
+
+class LaneInverse(NamedTuple):
+    """M⁻¹X is W times X, with the rows of X and then those of the product put in this `order`."""
+
+    W: Complex[Array, "n n k"]
+    order: Int[Array, "n k"]
+    reverse: Int[Array, "n k"]
+
+    def times(self, X: Array, moduli: bool = False) -> Array:
+        """M⁻¹X or, if `moduli`, |M⁻¹|X."""
+        W = modulus(self.W) if moduli else self.W
+        return take_rows(lane_product(W, take_rows(X, self.order)), self.order)
+
+    def transposed(self) -> "LaneInverse":
+        return LaneInverse(self.W.swapaxes(0, 1), self.reverse, self.order)
+
+
+class _Elimination(NamedTuple):
+    """The next matrix is W in the `kept` rows and columns, less `column` times `row`.
+
+    Each complex array is a pair of real ones, since XLA vectorises only those.
+    """
+
+    W: tuple[Array, Array]
+    kept: tuple[Array, Array]
+    column: tuple[Array, Array]
+    row: tuple[Array, Array]
+
+    def done(self) -> tuple[Array, Array]:
+        (real, imag), (rows, columns), (a, b), (c, d) = self
+        kept, a, b = rows[:, None] * columns[:, None], a[:, None], b[:, None]
+        return kept * real - (a * c - b * d), kept * imag - (a * d + b * c)
+
+
+def lane_inverse(M: Complex[Array, "n n k"]) -> LaneInverse:
+    """By Gauss-Jordan elimination in place, with partial pivoting; NaN where a pivot is zero."""
+    index = xp.arange(len(M), dtype=xp.int32)
+
+    # Rows stay where they are. Column k of the inverse takes the place of the one that is cleared.
+    # A step only prepares its update, or XLA would work out the row again for every entry.
+    def eliminate(state: tuple[_Elimination, Array], k: Array) -> tuple[tuple, Array]:
+        W, places = state[0].done(), state[1]
+        a, b = (lax.dynamic_index_in_dim(part, k, 1, False) for part in W)
+        pivot, here = pivot_row(xp.abs(a) + xp.abs(b), places < 0)
+        row = lax.complex(*(take_rows(part, pivot[None])[0] for part in W))
+        inverse = reciprocal(lax.dynamic_index_in_dim(row, k, 0, False))
+        row = xp.where((index == k)[:, None], 1, row) * inverse
+        kept = (~here).astype(a.dtype), (index != k).astype(a.dtype)
+        column = xp.where(here, -1, a), xp.where(here, 0, b)
+        return (
+            _Elimination(W, kept, column, (row.real, row.imag)),
+            xp.where(here, k, places),
+        ), pivot
+
+    zero = xp.zeros_like(M[0].real)
+    idle = _Elimination((M.real, M.imag), (zero + 1, zero[:, 0] + 1), (zero, zero), (zero, zero))
+    (last, places), pivots = flow.scan(eliminate, (idle, xp.full_like(zero, -1, xp.int32)), index)
+    return LaneInverse(lax.complex(*last.done()), pivots, xp.maximum(places, 0))

@@ -1,0 +1,61 @@
+"""The direct solve for points that are gathered from many small systems, one to a lane."""
+
+from typing import Any
+
+import jax
+from jaxtyping import Array
+
+from ..._core import flow
+from ..._core.backend import xp
+from ..._core.batching import chunk_size, gathered
+from ..._core.inputs import epsilon
+from ..._linalg import extended
+from ..._linalg.basics import largest, modulus
+from ..._linalg.lanes import LaneInverse, lane_inverse, lane_product
+from ..direct import NEAR_POLE
+from ..model import Model
+from .coefficients import to_lanes
+
+_PASSES = 3  # Refinements. One is usual, and each gains as many digits as the first solve.
+
+
+def lane_count(model: Model) -> int:
+    """How many points to solve at once."""
+    return chunk_size(1, 128)
+
+
+def in_lanes(tree: Any, members: Array) -> Any:
+    """Those members of each array, on the last axis. An array that all share keeps its one."""
+    return jax.tree.map(lambda x: to_lanes(x if len(x) == 1 else gathered(x, members)), tree)
+
+
+def points_at(s: Array, index: Array) -> Array:
+    """The points at these flat places of (members, points), where s may be shared."""
+    return gathered(s.ravel(), index % s.size)
+
+
+def resolvents(A: Array, s: Array) -> LaneInverse:
+    return lane_inverse(s * xp.eye(len(A), dtype=A.dtype)[:, :, None] - A)
+
+
+def solve_lanes(model: Model, s: Array, rtol: float) -> tuple[Array, Array, Array]:
+    """G - D, its absolute error, and whether the point may be a pole, as `DenseLU` finds them."""
+    A, B, C, _, _ = model
+    inverse, zero = resolvents(A, s), xp.zeros_like(s, shape=(*B.shape[:2], len(s)))
+
+    def refine(count: Array, state: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
+        X, step = state
+        X = X + step
+        terms = extended.product(A, X, lane_product), extended.scaled(-s, (X, zero)), (B, 0 * B)
+        step = inverse.times(extended.total(*terms))
+        change, size = (largest(lane_product(C, M), (0, 1)) for M in (step, X))
+        return (X, step), (change > rtol * size).any()
+
+    (X, step), _ = flow.iterate(refine, (zero, inverse.times(B + zero)), _PASSES)
+    head, tail = extended.product(C, X, lane_product)
+    x = modulus(X).sum(1, keepdims=True)
+    # How far rounding in the data could move X, and so G.
+    moved = inverse.times(epsilon(s) * (modulus(s) * x + lane_product(modulus(A), x)), True)
+    error = lane_product(modulus(C), moved / 2 + modulus(step).sum(1, keepdims=True)).sum((0, 1))
+    near_pole = ~(moved.max((0, 1)) <= NEAR_POLE * x.max((0, 1)))
+    return head + (tail + lane_product(C, step)), error, near_pole

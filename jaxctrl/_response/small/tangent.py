@@ -1,0 +1,156 @@
+"""The derivative of G for a chunk of small systems, as a linear map and as its transpose.
+
+With X = (sI - A)⁻¹B and Y = (sI - A)⁻ᵀCᵀ, dG = Yᵀ(dA X + dB - ds X) + dC X. X and Y come from their
+polynomials where the two reductions agree on the determinant, and elsewhere from the direct solve.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+from jaxtyping import Array
+
+from ..._core.backend import xp
+from ..._core.batching import gathered, update_where, visit_where
+from ..._core.inputs import epsilon
+from ..._linalg.basics import modulus, reciprocal
+from ..._linalg.condensed.adjugate import adjugate
+from ..._linalg.horner import at_powers, scaled_powers
+from ..._linalg.lanes import lane_product
+from ..model import Model
+from .coefficients import to_lanes
+from .direct import in_lanes, lane_count, points_at, resolvents
+from .values import Variable
+
+
+class Change(NamedTuple):
+    """Tangents of the matrices and of the points. None is zero."""
+
+    A: Any
+    B: Any
+    C: Any
+    s: Any
+
+
+class Linearisation(NamedTuple):
+    """Where the derivative is taken. It is zero at the points that are not `regular`."""
+
+    model: Model
+    s: Array
+    regular: Array
+
+
+def _polynomial_map(at: Linearisation, rtol: float, discrete: bool) -> tuple[Callable, Array]:
+    """The map from a change to dG where the polynomials serve, and the other points."""
+    variable = Variable.of(at.s, discrete)
+    A, B, C = variable.matrices(at.model, discrete)
+    (n, m), p, count = B.shape[:2], len(C), len(at.regular)
+    A, B, C = (xp.broadcast_to(M, (*M.shape[:2], count)) for M in (A, B, C))
+    # One reduction for each input, and one of the dual for each output.
+    both = xp.concatenate(
+        [xp.repeat(M[:, :, None], k, 2) for M, k in ((A, m), (A.swapaxes(0, 1), p))], 2
+    )
+    form = adjugate(both, xp.concatenate([B, C.swapaxes(0, 1) / variable.unit], 1))
+    states, determinants = form.states(), xp.transpose(form.determinant, (2, 1, 0))
+    powers = scaled_powers(variable.w, n)
+
+    def values(c: Array) -> Array:
+        """From (rows, n + 1, columns, members) to (members, rows, columns, points)."""
+        rows = xp.transpose(c, (3, 0, 2, 1))
+        return at_powers(rows.reshape(count, -1, n + 1), powers).reshape(*rows.shape[:3], -1)
+
+    below = at_powers(determinants, powers)
+    rounding = epsilon(A) * (xp.abs(determinants[:, :1]) @ xp.abs(powers))[:, 0]
+    spread = modulus(below - below[:, :1]).max(1)
+    served = (spread + rounding < rtol * modulus(below[:, 0])) & at.regular
+    served &= xp.isfinite(states).all((0, 1, 2))[:, None]
+    inverse = xp.where(served, reciprocal(below[:, 0]), 0)[:, None, None]
+    X, Y = (xp.nan_to_num(x) for x in (states[:, :, :m], states[:, :, m:]))
+    determinant, Y = xp.nan_to_num(form.determinant[:, :1]), values(Y) * inverse
+
+    def times(M: Array) -> Array:
+        return (to_lanes(M)[:, :, None, None] * X).sum(1)
+
+    def linear(change: Change) -> Array:
+        forcing = [] if change.A is None else [times(change.A)]
+        forcing += [] if change.B is None else [to_lanes(change.B)[:, None] * determinant]
+        forcing = [values(functools.reduce(xp.add, forcing))] if forcing else []
+        forcing += [] if change.s is None else [-change.s[:, None, None] * values(X)]
+        terms = [(Y[:, :, :, None] * F[:, :, None]).sum(1) for F in forcing]
+        terms += [] if change.C is None else [values(times(change.C))]
+        return xp.moveaxis(functools.reduce(xp.add, terms) * inverse, -1, 1)
+
+    return linear, (at.regular & ~served).ravel()
+
+
+def _direct_map(at: Linearisation, index: Array) -> Callable[[Change], Array]:
+    """The map to dG at these flat places from a change that is gathered for them, lanes last."""
+    A, B, C, _, _ = in_lanes(at.model, index // at.regular.shape[1])
+    inverse = resolvents(A, s := points_at(at.s, index))
+    X, Y = inverse.times(B + 0 * s), inverse.transposed().times(C.swapaxes(0, 1) + 0 * s)
+
+    def linear(change: Change) -> Array:
+        forcing = [] if change.A is None else [lane_product(change.A, X)]
+        forcing += [] if change.B is None else [change.B]
+        forcing += [] if change.s is None else [-change.s * X]
+        terms = [lane_product(Y.swapaxes(0, 1), F) for F in forcing]
+        terms += [] if change.C is None else [lane_product(change.C, X)]
+        return xp.moveaxis(functools.reduce(xp.add, terms), -1, 0)
+
+    return linear
+
+
+def _for_all(tree: Any, count: int) -> Any:
+    return jax.tree.map(lambda x: xp.broadcast_to(x, (count, *x.shape[1:])), tree)
+
+
+def _gathered(change: Change, index: Array, points: int) -> Change:
+    matrices = jax.tree.map(
+        lambda M: to_lanes(gathered(M, index // points)), change._replace(s=None)
+    )
+    return matrices._replace(s=None if change.s is None else gathered(change.s.ravel(), index))
+
+
+def _full(given: tuple[Linearisation, Any]) -> tuple[Linearisation, Any]:
+    """The same, with the members in every array but those of the model and the points."""
+    at, rest = given
+    count = max(map(len, jax.tree.leaves(given)))
+    return at._replace(regular=_for_all(at.regular, count)), _for_all(rest, count)
+
+
+def push_forward(given: tuple[Linearisation, Change], rtol: float, discrete: bool) -> Array:
+    """dG, as (members, points, outputs, inputs)."""
+    at, change = _full(given)
+    linear, failed = _polynomial_map(at, rtol, discrete)
+    dG = linear(change)
+
+    def redo(index: Array) -> Array:
+        return _direct_map(at, index)(_gathered(change, index, dG.shape[1]))
+
+    places, flat = xp.arange(len(failed), dtype=xp.int32), dG.reshape(-1, *dG.shape[2:])
+    return update_where(failed, redo, places, flat, lane_count(at.model)).reshape(dG.shape)
+
+
+def pull_back(
+    given: tuple[Linearisation, tuple[Change, Array]], rtol: float, discrete: bool
+) -> Change:
+    """The cotangents of a change so far, plus those that a cotangent of G brings."""
+    at, (total, cotangent) = _full(given)
+    linear, failed = _polynomial_map(at, rtol, discrete)
+    points, flat = cotangent.shape[1], cotangent.reshape(-1, *cotangent.shape[2:])
+
+    def visit(index: Array, used: Array, total: Change) -> Change:
+        weights = xp.where(used[:, None, None], gathered(flat, index), 0)
+        like = _gathered(total, index, points)
+        (new,) = jax.linear_transpose(_direct_map(at, index), like)(weights)
+        old, new, ds = total._replace(s=None), new._replace(s=None), new.s
+        sums = jax.tree.map(
+            lambda M, dM: M.at[index // points].add(xp.moveaxis(dM, -1, 0)), old, new
+        )
+        if ds is None:
+            return sums
+        return sums._replace(s=total.s.ravel().at[index].add(ds).reshape(total.s.shape))
+
+    total = jax.tree.map(xp.add, total, jax.linear_transpose(linear, total)(cotangent)[0])
+    return visit_where(failed, visit, total, lane_count(at.model))
