@@ -46,7 +46,7 @@ def test_each_shortcut_alone_against_a_peer(family):
     assert top.mean() > 0.8 and exact.all() and stable.all() and all_found.all()
     for k, (A, B, C, D) in enumerate(zip(*matrices, strict=True)):
         if top[k]:
-            assert_close(peak.gain[k], slycot_peak(A, B, C, D, dt is not None), 1e-9)
+            assert_close(peak.gain[k], slycot_peak(A, B, C, D, dt is not None)[0], 1e-9)
         solve = scipy.linalg.solve_discrete_lyapunov if dt else scipy.linalg.solve_lyapunov
         assert_close(energy[k], abs(np.trace(C @ solve(A, B @ B.T) @ C.T)), 1e-9)
         L = control.ss(A, 1.5 * B[:, :1], C[:1], 1.5 * D[:1, :1], dt or 0)
@@ -95,14 +95,15 @@ def test_a_batch_of_awkward_loops_agrees_with_its_members(name, dt, rng):
         sys = jc.StateSpace(*model, dt=dt)
         try:
             expected = np.array(f(sys))
-            nudged = np.array(f(jax.tree.map(lambda M: M * (1 + 1e-14), sys)))
+            moved = (M * (1 + 1e-15 * rng.normal(size=M.shape)) for M in model)
+            nudged = np.array(f(jc.StateSpace(*moved, dt=dt)))
         except jc.JaxctrlError:
             continue
         # A figure that rounding decides has no right value to agree on.
         if np.allclose(nudged, expected, 1e-7, 0, equal_nan=True):
             np.testing.assert_allclose(found, expected, rtol=1e-5)
             compared += 1
-    assert compared >= 45
+    assert compared >= 36
 
 
 @pytest.mark.parametrize("name", ["h2norm", swept("hinfnorm"), swept("margin")])

@@ -17,9 +17,12 @@ TF, ZPK = jc.TransferFunction, jc.ZerosPolesGain
 
 def exact(num, den, points):
     with mpmath.workprec(400):
-        num, den = ([mpmath.mpf(float(x)) for x in c] for c in (num, den))
+
+        def value(c, s):
+            return mpmath.fsum(float(x) * s**k for k, x in enumerate(c[::-1]))
+
         points = [mpmath.mpc(complex(s)) for s in points]
-        return np.array([complex(mpmath.polyval(num, s) / mpmath.polyval(den, s)) for s in points])
+        return np.array([complex(value(num, s) / value(den, s)) for s in points])
 
 
 @pytest.mark.quick
@@ -92,7 +95,9 @@ def test_derivatives(rng):
         factored = ZPK([zero], jnp.array([a + 1j * b, a - 1j * b, -2]), gain)
         return (jc.freqresp(TF(num, den), omega) * jc.freqresp(factored, omega)).imag.sum()
 
-    check_derivatives(f, ([1.0, 2], [2.0, 3, 1, 1], [-1.0, 2, 3, 4], np.array([0.3, 5.0])), rng)
+    check_derivatives(
+        f, tuple(map(np.array, ([1.0, 2], [2.0, 3, 1, 1], [-1.0, 2, 3, 4], [0.3, 5]))), rng
+    )
 
 
 def test_a_gradient_keeps_conjugate_roots_paired():

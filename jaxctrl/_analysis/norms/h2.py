@@ -12,12 +12,13 @@ from ..._core.batching import across_members, when, with_shortcut
 from ..._core.derivatives import custom_jvp, with_expansion
 from ..._core.executor import entry, kernel
 from ..._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
-from ..._core.tolerances import HALF_DIGITS, IDENTITY, SIGNIFICANT
+from ..._core.tolerances import HALF_DIGITS, SIGNIFICANT
 from ..._core.tracing import frozen, numerics
 from ..._equations.lyapunov.hammarling import gramian_factor
 from ..._linalg.basics import modulus, safe_norm
 from ..._linalg.routh import routh_table
 from ..._linalg.small import product
+from ..._response.errors import default_rtol
 from ..._response.model import Model
 from ..._response.small.axis import AxisPolynomials, axis_members
 from ..._response.small.coefficients import with_errors
@@ -121,7 +122,7 @@ def routh_energy(matrices: tuple[Array, ...], discrete: bool) -> tuple[tuple[Arr
     gramian = functools.partial(_routh_gramian, discrete=discrete)
     seen, errors, stable, sure = across_members(gramian, matrices, axis_members())
     energy = xp.trace(seen)
-    accurate = xp.trace(errors) < IDENTITY(energy) * energy
+    accurate = xp.trace(errors) < default_rtol(energy.dtype) * energy
     return (xp.where(stable, energy, 1), stable), sure & (accurate | ~stable)
 
 

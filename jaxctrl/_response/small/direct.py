@@ -54,8 +54,11 @@ def solve_lanes(model: Model, s: Array, rtol: float) -> tuple[Array, Array, Arra
     (X, step), _ = flow.iterate(refine, (zero, inverse.times(B + zero)), _PASSES)
     head, tail = extended.product(C, X, lane_product)
     x = modulus(X).sum(1, keepdims=True)
-    # How far rounding in the data could move X, and so G.
-    moved = inverse.times(epsilon(s) * (modulus(s) * x + lane_product(modulus(A), x)), True)
-    error = lane_product(modulus(C), moved / 2 + modulus(step).sum(1, keepdims=True)).sum((0, 1))
+    # How far rounding in the data could move X and, by the sum of `residual_error`, G.
+    slack = epsilon(s) * (modulus(s) * x + lane_product(modulus(A), x))
+    moved, Y = inverse.times(slack, True), inverse.transposed().times(C.swapaxes(0, 1) + 0 * s)
+    error = (modulus(Y) * (slack + epsilon(s) * modulus(B).sum(1, keepdims=True))).sum((0, 1)) / 2
+    unsure = epsilon(s) / 2 * x + modulus(step).sum(1, keepdims=True)
+    error += lane_product(modulus(C), unsure).sum((0, 1))
     near_pole = ~(moved.max((0, 1)) <= NEAR_POLE * x.max((0, 1)))
     return head + (tail + lane_product(C, step)), error, near_pole
