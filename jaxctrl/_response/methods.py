@@ -40,15 +40,13 @@ def stays_sparse(model: Model) -> bool:
 class Use(NamedTuple):
     """What a reduction is for: a `few` points or a grid, in one call or `reused` by later ones.
 
-    `traced` says that it is under a transformation, `discrete` that the points lie around 1, and
-    `balanced` that the model already is.
+    `traced` says that it is under a transformation, and `discrete` that the points lie around 1.
     """
 
     few: bool = False
     reused: bool = False
     traced: bool = False
     discrete: bool = False
-    balanced: bool = False
 
 
 class Reduction(NamedTuple):
@@ -108,9 +106,7 @@ class Auto(AbstractMethod):
             return Direct().reduce(model, use)
         if use.traced and not use.few and is_small(model):
             rtol = self.rtol or default_rtol(model.B.dtype)
-            return Reduction(
-                model if use.balanced else model.balanced(), SmallForm(rtol, use.discrete)
-            )
+            return Reduction(model.balanced(), SmallForm(rtol, use.discrete))
         return _chained(model, functools.partial(_fastest_form, use=use), self.rtol, use)
 
 

@@ -14,24 +14,28 @@ from jaxtyping import Array
 
 from ..._core import flow
 from ..._core.backend import lax, xp
+from ..._core.batching import chunk_size, few_at_a_time, for_batches
 from ..._core.derivatives import custom_jvp
 from ..._core.executor import kernel
 from ..._core.status import Status, first_failure
-from ..._core.tolerances import AT_ORIGIN, CONVERGED, DISTINCT, GENERIC, HALF_DIGITS
+from ..._core.tolerances import AT_ORIGIN, CONVERGED, DISTINCT, GENERIC, HALF_DIGITS, ROUGH
 from ..._core.tracing import frozen, is_concrete, numerics
-from ..._linalg.basics import largest
+from ..._linalg.basics import largest, reciprocal
 from ..._linalg.condensed.eigen import eigenvalues
 from ..._linalg.hamiltonian import bilinear
-from ..._linalg.scaling.osborne import similar, state_scaling
 from ..._linalg.zero_estimates import zero_estimates
 from ..._response.boundary import at_angle
-from ..._response.evaluate import evaluate, reduce_model
-from ..._response.methods import Auto, Use
+from ..._response.errors import default_rtol, relative
+from ..._response.evaluate import evaluate
+from ..._response.methods import Auto
 from ..._response.model import Model
-from ..._response.peak.local import response_at, response_with_slope
+from ..._response.peak.local import response_with_slope
+from ..._response.small.direct import solve_lanes
+from ..._response.small.form import is_small
 from ..._systems import blocks
 
 _NET = 200  # Points of the safety net: about a dozen to a decade.
+_MEMBERS = 2  # Of a batch, whose solves on the whole grid then fit a cache.
 _NEWTON_STEPS = 60  # Enough for bisection alone to reach rounding.
 
 
@@ -46,7 +50,7 @@ class Sampled(NamedTuple):
 @kernel
 def _grid(model: Model, *, discrete: bool) -> tuple[Array, Array]:
     L = Model(*bilinear(*model[:4]), None) if discrete else model
-    poles = eigenvalues(L.A)
+    poles, closed = lax.map(eigenvalues, xp.stack([L.A, L.A - L.B @ L.C]))
     speed = xp.abs(poles)
     usable = speed > AT_ORIGIN(poles) * xp.nanmax(speed, initial=0)
     centre = xp.exp(xp.log(xp.where(usable, speed, 1)).sum() / xp.maximum(usable.sum(), 1))
@@ -62,8 +66,7 @@ def _grid(model: Model, *, discrete: bool) -> tuple[Array, Array]:
         xp.where(usable, speed, 0).max(initial=0),
     )
     # A loop of near-integrators crosses over at the speed of the closed loop, far beyond its poles.
-    closed = L.A - L.B @ L.C
-    high = xp.maximum(high, largest(similar(closed, state_scaling(closed))))
+    high = xp.fmax(high, largest(closed))
     low, high = (
         xp.minimum(low, centre) * DISTINCT(poles),
         xp.maximum(high, centre) / DISTINCT(poles),
@@ -87,12 +90,28 @@ def _grid(model: Model, *, discrete: bool) -> tuple[Array, Array]:
     return angle, xp.where(xp.isinf(omega), -1, at_angle(angle, True))
 
 
+def _by_lanes(given: tuple[Model, Array]) -> tuple[Array, Array]:
+    """A direct solve at each point. It compiles in a third of the time that `Auto` takes."""
+    model, s = given
+    far, lanes = xp.isinf(s), jax.tree.map(lambda M: M[..., None], model)
+    G, error, _ = solve_lanes(lanes, xp.where(far, GENERIC + 1j, s), default_rtol(s.dtype))
+    G, error = xp.where(far, 0, G[0, 0]) + model.D[0, 0], xp.where(far, 0, error)
+    error = relative(error, G[:, None, None])
+    # Only zero frequency can be a pole. If that is cancelled, the net starts on a flat response.
+    flat = ~(error[0] < error[2]) & (xp.abs(G[3] - G[2]) < ROUGH(s) * xp.abs(G[2]))
+    first = flat & (xp.arange(len(s)) == 0)
+    return xp.where(first, G[2].real, G)[:, None, None], xp.where(first, error[2], error)
+
+
 def sample(model: Model, discrete: bool, where: str) -> Sampled:
     """The response of a real, balanced model on a grid that separates its crossings."""
     model = frozen(model)
     omega, points = _grid(model, discrete=discrete)
-    use = Use(traced=not is_concrete(model), discrete=discrete, balanced=True)
-    G, error = evaluate(reduce_model(model, Auto(), use=use), points, Auto(), True, where)
+    if is_small(model) and not is_concrete(model):
+        batch = functools.partial(few_at_a_time, _by_lanes, size=chunk_size(1, _MEMBERS))
+        G, error = for_batches(_by_lanes, batch, (model, points))
+    else:
+        G, error = evaluate(model, points, Auto(), True, where)
     return Sampled(omega, G, error)
 
 
@@ -126,11 +145,15 @@ def _part(logarithm: Array, of_phase: Any) -> Array:
 
 
 def newton_step(model: Model, omega: Array, of_phase: Any, discrete: bool) -> tuple[Array, ...]:
-    """At each frequency: L, the log of its gain or its phase from 180°, and the slope of that."""
+    """At each frequency: the log of the gain or the phase from 180°, the step that makes that zero,
+    and L after that step."""
     L, change = (
         x[:, 0, 0] for x in flow.vmap(lambda x: response_with_slope(model, x, discrete))(omega)
     )
-    return L, _part(xp.log(-L), of_phase), _part(change / L, of_phase)
+    value = _part(xp.log(-L), of_phase)
+    step = -value / _part(change * reciprocal(L), of_phase)
+    # A long step is not taken, as where the phase jumps.
+    return value, step, L + change * xp.where(xp.abs(value) < ROUGH(step), xp.nan_to_num(step), 0)
 
 
 def refine(
@@ -146,10 +169,10 @@ def refine(
 
     def step(_: Array, state: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
         x, low, high, _ = state
-        L, value, slope = newton_step(model, x, of_phase, discrete)
+        value, change, L = newton_step(model, x, of_phase, discrete)
         early = (value < 0) == rising
         low, high = xp.where(early, x, low), xp.where(early, high, x)
-        guess = x - value / slope
+        guess = x + change
         middle = xp.where(low > 0, xp.sqrt(low) * xp.sqrt(high), high / 16)
         new = xp.where((guess >= low) & (guess <= high), guess, middle)
         return (new, low, high, L), (xp.abs(new - x) > CONVERGED(x) * x).any()
@@ -159,12 +182,12 @@ def refine(
     return xp.where(moves, root, low), L
 
 
-@functools.partial(custom_jvp, nondiff_argnums=(3, 4))
+@functools.partial(custom_jvp, nondiff_argnums=(4, 5))
 def at_crossings(
-    model: Model, omega: Array, moves: Array, of_phase: tuple[bool, ...], discrete: bool
+    model: Model, omega: Array, L: Array, moves: Array, of_phase: tuple[bool, ...], discrete: bool
 ) -> tuple[Array, Array]:
-    """`omega` and L there, with the derivatives that keep each a crossing if it `moves`."""
-    return omega, response_at(model, omega, discrete)[:, 0, 0]
+    """`omega` and its response `L`, with the derivatives that keep a crossing if it `moves`."""
+    return omega, L
 
 
 @at_crossings.defjvp
@@ -172,7 +195,7 @@ def at_crossings(
 def _at_crossings_jvp(
     of_phase: tuple[bool, ...], discrete: bool, primals: tuple, tangents: tuple
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    (model, _, moves), (dA, dB, dC, dD, _) = primals, tangents[0]
+    (model, _, _, moves), (dA, dB, dC, dD, _) = primals, tangents[0]
     omega, L = at_crossings(*primals, of_phase, discrete)
     far = xp.isinf(omega)
     s = at_angle(xp.where(far, GENERIC, omega), discrete)

@@ -13,7 +13,7 @@ from ..._core.backend import lax, xp
 from ..._core.batching import across_members, with_shortcut
 from ..._core.executor import kernel
 from ..._core.status import first_failure
-from ..._core.tolerances import GENERIC, NEGLIGIBLE, SIGNIFICANT
+from ..._core.tolerances import GENERIC, IDENTITY, NEGLIGIBLE, SIGNIFICANT
 from ..._linalg.basics import top_few
 from ..._linalg.real_roots import are_all_roots, positive_roots
 from ..._response.model import Model
@@ -38,10 +38,11 @@ _JUMP = 1e-3  # Radians from 180°. A bracket that ends further off held a pole 
 
 
 class Crossovers(NamedTuple):
-    """For each margin: its frequency if it is `found`, and whether that `moves` with the loop,
-    which one at an end of the axis does not."""
+    """For each margin: its frequency and the response there if it is `found`, and whether that
+    `moves` with the loop, which one at an end of the axis does not."""
 
     omega: Array
+    L: Array
     found: Array
     moves: Array
     status: Array
@@ -66,10 +67,12 @@ def _distances(L: Array, omega: Array) -> Array:
 
 
 def _nearest(L: Array, omega: Array, found: Array, moves: Array) -> tuple[Array, ...]:
-    """From arrays of shape (margins, crossings, ...), the first three fields of `Crossovers`."""
+    """From arrays of shape (margins, crossings, ...), the first four fields of `Crossovers`."""
     best = xp.argmin(xp.where(found, _distances(L, omega), xp.inf), 1)[:, None]
-    omega, found, moves = (xp.take_along_axis(x, best, 1)[:, 0] for x in (omega, found, moves))
-    return xp.where(found, omega, GENERIC), found, found & moves
+    omega, L, found, moves = (
+        xp.take_along_axis(x, best, 1)[:, 0] for x in (omega, L, found, moves)
+    )
+    return xp.where(found, omega, GENERIC), L, found, found & moves
 
 
 @kernel
@@ -95,19 +98,19 @@ def _from_grid(model: Model, grid: Sampled, *, discrete: bool) -> Crossovers:
     values = xp.where(moves, values, after)
     found &= (~of_phase | (xp.abs(xp.angle(-values)) < _JUMP)).reshape(found.shape)
     values, roots, moves = (x.reshape(found.shape) for x in (values, roots, moves))
-    omega, found, moves = _nearest(values, roots, found, moves)
-    return Crossovers(omega, found, moves, blur_status(grid))
+    omega, L, found, moves = _nearest(values, roots, found, moves)
+    return Crossovers(omega, L, found, moves, blur_status(grid))
 
 
 def by_polynomials(model: Model, discrete: bool) -> tuple[Crossovers, Array]:
     """The crossings as roots of |N|² - |D|² and of Im(N D̄), and whether they are sure."""
     search = functools.partial(_polynomial_crossings, discrete=discrete)
-    (omega, found, moves), sure = across_members(search, model, axis_members())
+    (omega, L, found, moves), sure = across_members(search, model, axis_members())
     start = xp.where(moves, omega, GENERIC)
-    _, value, slope = newton_step(model, start, np.array(OF_PHASE), discrete)
-    step = xp.where(moves, value / slope, 0)
+    value, step, closer = newton_step(model, start, np.array(OF_PHASE), discrete)
+    step, L = xp.where(moves, step, 0), xp.where(moves, closer, L)
     sure &= (~moves | (xp.maximum(xp.abs(value), xp.abs(step) / start) <= SIGNIFICANT(step))).all()
-    return Crossovers(omega - step, found, moves, first_failure()), sure
+    return Crossovers(omega + step, L, found, moves, first_failure()), sure
 
 
 def _without_noise(runs: Array) -> Array:
@@ -145,6 +148,7 @@ def _polynomial_crossings(model: Model, discrete: bool) -> tuple[tuple[Array, ..
     ends, doubts = (y[:, :: len(c) - 1, 0] for y in with_errors(exact))
     sure &= ((doubts <= SIGNIFICANT(c) * xp.abs(ends)).all(0) & (ends != 0).any(0)).all(0)
     limits = xp.where(ends[0] == 0, 0, ends[1] / ends[0])
+    sure &= ((limits >= 0) | (doubts <= IDENTITY(c) * xp.abs(ends)).all(0)).all(0)
     far = xp.zeros_like(limits) + np.array([[0], [np.inf]], c.dtype)
 
     def by_margin(inner: Array, of_phase: Array, of_gain: Array) -> Array:

@@ -73,7 +73,9 @@ def margin(L: AbstractSystem) -> Margins:
 @kernel
 def _margins(x: Explicit, dt: Array | None, crossing: Crossovers) -> Margins:
     discrete, found = dt is not None, crossing.found
-    roots, values = at_crossings(x.model(), crossing.omega, crossing.moves, OF_PHASE, discrete)
+    roots, values = at_crossings(
+        x.model(), crossing.omega, crossing.L, crossing.moves, OF_PHASE, discrete
+    )
     roots, values = roots / (1 if dt is None else dt), xp.where(found, values, 1j)
     lead = xp.angle(-values)
     delay = xp.where(found[2], lead[2] % (2 * np.pi) / roots[2], xp.inf)
@@ -118,6 +120,6 @@ def _first_fall(model: Model, dt: Array | None, grid: Sampled) -> tuple[Array, A
     before, passes = gain_brackets(grid)
     index, discrete = xp.argmax(passes)[None], dt is not None
     low, high = (xp.where(passes.any(), grid.omega[i], GENERIC) for i in (before[index], index))
-    root, _ = refine(frozen(model), low, high, xp.abs(grid.L[index, 0, 0]) > 1, False, discrete)
-    root = at_crossings(model, root, high > low, (False,), discrete)[0][0]
+    root, L = refine(frozen(model), low, high, xp.abs(grid.L[index, 0, 0]) > 1, False, discrete)
+    root = at_crossings(model, root, L, high > low, (False,), discrete)[0][0]
     return xp.where(passes.any(), root / (1 if dt is None else dt), xp.inf), blur_status(grid)

@@ -53,8 +53,13 @@ def response_with_slope(model: Model, omega: Array, discrete: bool) -> tuple[Arr
     """G at one frequency and its derivative in omega, from one LU."""
     s = at_angle(omega, discrete)
     factors = sla.lu_factor(s * xp.eye(len(model.A), dtype=s.dtype) - model.A)
-    X = sla.lu_solve(factors, model.B.astype(s.dtype))
-    return model.C @ X + model.D, -1j * (s if discrete else 1) * model.C @ sla.lu_solve(factors, X)
+
+    def solve(X: Array, _: None) -> tuple[Array, Array]:
+        X = sla.lu_solve(factors, X)
+        return X, model.C @ X
+
+    once, twice = flow.scan(solve, model.B.astype(s.dtype), length=2)[1]
+    return once + model.D, -1j * (s if discrete else 1) * twice
 
 
 class _Bracket(NamedTuple):

@@ -1,7 +1,8 @@
 """Many searches at once, with the effort moving to those that lead (successive halving)."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -53,6 +54,31 @@ def agreed(values: np.ndarray, tolerance: float, count: int) -> bool:
     return bool(np.isfinite(values.min()) and (values <= values.min() + tolerance).sum() >= count)
 
 
+def _thread_count(searches: int, mesh: Any) -> int:
+    """Two halves on two threads use both cores of a CPU; the halves must have one shape."""
+    return _THREADS if mesh is None and not as_accelerator() and searches % _THREADS == 0 else 1
+
+
+@contextlib.contextmanager
+def compiling(objective: Any, starts: np.ndarray, optimizer: Any, mesh: Any) -> Iterator[None]:
+    """Compile the searches on `objective` on a second core, while the body of the block runs."""
+    if (threads := _thread_count(len(starts), mesh)) == 1:
+        yield
+        return
+    start, part = _start_bfgs if optimizer is None else _start_optax, starts[::threads]
+    idle = jax.device_get(start(part, part, optimizer)), np.zeros(len(part), np.int32)
+    x64 = bool(jax.config.read("jax_enable_x64"))
+
+    def run() -> None:
+        with jax.enable_x64(x64):
+            _advance_batch(objective, *idle, np.zeros((), starts.dtype), optimizer, mesh)
+
+    with ThreadPoolExecutor(1) as pool:
+        done = pool.submit(run)
+        yield
+        done.result()
+
+
 def multistart(
     objective: Any,
     starts: np.ndarray,
@@ -74,9 +100,7 @@ def multistart(
     run at all.
     """
     count = len(starts)
-    # Two halves on two threads use both cores of a CPU; the halves must have one shape.
-    halved = mesh is None and not as_accelerator() and count % _THREADS == 0
-    threads, devices = _THREADS if halved else 1, 1 if mesh is None else mesh.size
+    threads, devices = _thread_count(count, mesh), 1 if mesh is None else mesh.size
     # Neighbours in rank go to different devices, so that the leaders do not queue on one.
     dealt = np.argsort(np.arange(count // threads) % devices, kind="stable")
     start = _start_bfgs if optimizer is None else _start_optax

@@ -1,5 +1,6 @@
 """One run of tuning: descend from many starts, verify exactly, and repeat on what was missed."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..controllers.base import as_system
 from ..gain_goal import AbstractGainGoal
 from .budget import LARGE_PLANT, Budget, budget_for, descent_schedule
 from .grid_surrogate import GridBuilder
-from .multistart import agreed, multistart
+from .multistart import agreed, compiling, multistart
 from .objective import Performance, Task
 from .plant_set import PlantSet
 from .reduced_plant import reduced_plant
@@ -122,17 +123,17 @@ class Run:
         options = {"optimizer": optimizer, "mesh": self.plants.mesh}
         for _ in range(_ROUNDS):
             self.penalty, before = np.asarray(_PENALTIES[level], ceiling.dtype), self.best.rank
+            objective: Any = Performance(self.task, self.plants.working(), self.penalty, ceiling)
             if builder is None or not self.best.stable:
-                starts, stable, closest = stabilise(
-                    self.task, self.plants, self.sampler, starts, entered, self._tick
-                )
+                ahead = compiling(objective, starts.points, **options)
+                with ahead if builder is None else contextlib.nullcontext():
+                    starts, stable, closest = stabilise(
+                        self.task, self.plants, self.sampler, starts, entered, self._tick
+                    )
                 if not stable.any():
                     self.best = best_of(self.best, self._verify(closest))
                     break
             if builder is None:
-                objective: Any = Performance(
-                    self.task, self.plants.working(), self.penalty, ceiling
-                )
                 entered = stable
             else:
                 if not self.best.stable:
