@@ -148,7 +148,7 @@ def tangent_by_solves(
 
 @compiled_kernel
 def _undefined_at_poles(dG: Array, stage: Array, change: Model, ds: Array | None) -> Array:
-    leaves = jax.tree.leaves(change._replace(D=None))
+    leaves = jax.tree.leaves((change.A, change.B, change.C, change.E))
     moved = [leaf.sum() for leaf in leaves if leaf.dtype.kind in "fc"]
     moved += [] if ds is None else [ds[:, None, None]]
     return dG + undefined_where((stage == int(Stage.LIMIT))[:, None, None], moved, dG)

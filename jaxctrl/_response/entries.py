@@ -71,7 +71,7 @@ def entries_response(entries: AbstractEntries, s: Array, *, rtol: float) -> tupl
     def group_values(group: tuple[Array, ...]) -> tuple[Array, Array]:
         group = tuple(x.astype(xp.result_type(x, s.real)) for x in group)
         G, error, singular = entries.values(group, safe, rtol)
-        moves = sum(x.reshape(-1, len(G)).sum(0) for x in group if x.size)[:, None] + safe
+        moves = sum((x.reshape(-1, len(G), 1).sum(0) for x in group if x.size), safe)
         return _undefined_at(singular, G, moves), error
 
     G, error = (

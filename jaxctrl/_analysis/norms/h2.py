@@ -86,9 +86,8 @@ def _energy(matrices: tuple[Array, ...], discrete: bool) -> tuple[Array, Array]:
 @functools.partial(custom_jvp, nondiff_argnums=(1,))
 def _small_energy(matrices: tuple[Array, ...], discrete: bool) -> tuple[Array, Array]:
     """`_energy` of a small real system."""
-    options = {"discrete": discrete}
-    general, shortcut = (functools.partial(f, **options) for f in (_energy, routh_energy))
-    return with_shortcut(general, shortcut, matrices)
+    general = functools.partial(_energy, discrete=discrete)
+    return with_shortcut(general, functools.partial(routh_energy, discrete=discrete), matrices)
 
 
 @_small_energy.defjvp
@@ -109,7 +108,8 @@ def _small_energy_jvp(discrete: bool, primals: tuple, tangents: tuple) -> tuple[
 
 def _routh_gramian(matrices: tuple[Array, ...], discrete: bool) -> tuple[Array, ...]:
     """CPCᵀ, the error of its entries, and `stability`, for matrices with the members first."""
-    axis = AxisPolynomials.of(*matrices, discrete)
+    A, B, C = matrices
+    axis = AxisPolynomials.of(A, B, C, discrete)
     parts = routh_table(axis.denominator).components(axis.numerators)
     seen = (parts[:, :, None] * parts[:, None]).sum((0, 4)) * axis.unit * (1 + discrete)
     return *(xp.moveaxis(M, -1, 0) for M in with_errors(seen)), *axis.stability()

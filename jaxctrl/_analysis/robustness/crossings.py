@@ -57,7 +57,9 @@ def _grid(model: Model, *, discrete: bool) -> tuple[Array, Array]:
     mirror = L._replace(A=-L.A, B=-L.B)
     power, odd = blocks.cascade(L, mirror), blocks.added(L, mirror._replace(C=-L.C, D=-L.D))
     pair = jax.tree.map(lambda *x: xp.stack(x), power._replace(D=power.D - 1), odd)
-    cuts = xp.append(lax.map(lambda x: zero_estimates(*x[:4], GENERIC * centre), pair), poles)
+    cuts = xp.append(
+        lax.map(lambda x: zero_estimates(x.A, x.B, x.C, x.D, GENERIC * centre), pair), poles
+    )
     cuts = xp.nan_to_num(cuts.imag, nan=centre, posinf=centre, neginf=centre)
     # The two members of a conjugate pair mark the two sides of their crossing.
     cuts = xp.where(cuts == 0, centre, xp.abs(cuts) * (1 + xp.sign(cuts) * DISTINCT(poles)))

@@ -84,7 +84,7 @@ def scan_response(
     """
 
     def scan(side: int) -> Callable[[tuple], tuple[Events, Array, Array]]:
-        return lambda given: _scan(*given, rise, band, side)
+        return lambda given: _scan(*given, rise=rise, band=band, side=side)
 
     def batch(given: tuple) -> tuple[Events, Array, Array]:
         return few_at_a_time(scan(_BATCH_SIDE), given, chunk_size(1, _BATCH_MEMBERS))
@@ -97,6 +97,7 @@ def _scan(
     final: Array,
     density: Density,
     dt: Array | None,
+    *,
     rise: tuple[float, float],
     band: float,
     side: int,

@@ -30,7 +30,7 @@ class Adjugate(NamedTuple):
         return lane_product(self.basis.swapaxes(0, 1), self.weights)
 
 
-def adjugate(A: Array, b: Array, jitter: tuple[Array, Array] | None = None) -> Adjugate:
+def adjugate(A: Array, b: Array, jitter: tuple[Any, Any] | None = None) -> Adjugate:
     """For A of shape (n, n, ...) and b of shape (n, ...), whose last axes broadcast.
 
     `jitter` holds factors near 1, of shapes (n, n, ...) and (n, n + 1, ...), for the vectors of

@@ -79,7 +79,7 @@ class _Level(NamedTuple):
 
 def find_peak(model: Model, discrete: bool, only_if_stable: bool) -> Peak:
     """The largest gain or, if `only_if_stable`, infinity for an unstable model."""
-    options = {"discrete": discrete, "only_if_stable": only_if_stable}
+    options: dict[str, Any] = {"discrete": discrete, "only_if_stable": only_if_stable}
     general = functools.partial(_level_sets, **options)
     if not is_small(model):
         return general(frozen(model))

@@ -52,8 +52,8 @@ def polynomial_peak(model: Model, discrete: bool, only_if_stable: bool) -> tuple
     top = across_members(functools.partial(_climb, discrete=discrete), model, axis_members())
     highest, tolerance = top.highest, peak_tolerance(epsilon(model.A))
     if model.B.shape[1] > 1:
-        continuous = bilinear(*model[:4]) if discrete else model[:4]
-        F, U, R, V = hamiltonian_parts(*continuous, top.gain * (1 + tolerance / 2))
+        A, B, C, D = bilinear(*model[:4]) if discrete else model[:4]
+        F, U, R, V = hamiltonian_parts(A, B, C, D, top.gain * (1 + tolerance / 2))
         H = (F + product(U, invert(R), V)) / top.unit
         highest = across_members(_hamiltonian_bounds, (H, top.x), axis_members() // 4)
 
@@ -145,6 +145,6 @@ def _is_positive(runs: Array, x: Array) -> Array:
     c, errors = (y[0, :, 0] for y in with_errors(runs[None]))
     turns = positive_roots(derivative(c)[: max(len(c) - 1, 2)]).points
     height = clearance(c, errors, turns)
-    convex = clearance(*(derivative(derivative(y)) for y in (c, errors)), turns) > 1
+    convex = clearance(derivative(derivative(c)), derivative(derivative(errors)), turns) > 1
     own = (xp.abs(turns - x) <= ROUGH(x) * turns) & convex & (height > -1)
     return (xp.isinf(turns) | (height > 1) | own).all(0) & (c[0] > errors[0]) & (c[-1] > errors[-1])
