@@ -16,7 +16,7 @@ from ._analysis.structure.controllability import (
     observability,
 )
 from ._analysis.structure.forms import controller_form, hessenberg_form, observer_form, schur_form
-from ._analysis.structure.roots import is_stable, poles, zeros
+from ._analysis.structure.roots import is_stable, poles, spectral_abscissa, spectral_radius, zeros
 from ._analysis.time.response import impulse, initial, lsim, step
 from ._analysis.time.step_info import step_info
 from ._core.status import JaxctrlError, Status
@@ -45,7 +45,6 @@ from ._linalg.krylov.block_arnoldi import block_arnoldi
 from ._linalg.krylov.block_lanczos import block_lanczos
 from ._linalg.krylov.lanczos import lanczos
 from ._linalg.scaling.osborne import balance
-from ._linalg.spectrum import spectral_abscissa, spectral_radius
 from ._linalg.uncontrollability import distance_to_uncontrollability
 from ._reduction.balanced_truncation import balanced_truncation
 from ._reduction.irka import irka

@@ -6,8 +6,9 @@ outputs and inputs are y and u; the others are z and w. Sensitivities are those 
 y and u.
 """
 
+import copy
 import math
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, cast
 
 import equinox as eqx
 from jaxtyping import Array
@@ -28,6 +29,7 @@ from ._tuning.closed_loop import ClosedLoop, Ports
 from ._tuning.custom_goal import Custom
 from ._tuning.gain_goal import AbstractGainGoal, Shaping
 from ._tuning.goal import AbstractGoal, AbstractRollOffGoal, require
+from ._tuning.weights import SplitWeight, split_weight
 
 __all__ = [
     "H2",
@@ -80,6 +82,12 @@ class _Channel(eqx.Module):
     def is_bounded(self) -> bool:
         return self.bound is not None
 
+    def _with_arrays(self) -> Any:
+        goal = copy.copy(self)
+        for name in ("weight", "input_weight"):
+            object.__setattr__(goal, name, split_weight(getattr(self, name)))
+        return AbstractGoal._with_arrays(cast(AbstractGoal, goal))
+
     @property
     def _is_isotropic(self) -> bool:
         return all(x is None for x in (self.inputs, self.outputs, self.weight, self.input_weight))
@@ -93,10 +101,15 @@ class _Channel(eqx.Module):
             rows.size * columns.size > 0,
             "the plant has no w or no z; loop_plant builds them from an ordinary G",
         )
-        weights = (
-            _filter(self.weight, len(rows), dt, 1),
-            _filter(self.input_weight, len(columns), dt, 0),
+        left, right = (
+            (W.stable, W.rest) if isinstance(W, SplitWeight) else (W, None)
+            for W in (self.weight, self.input_weight)
         )
+        weights = [
+            model
+            for a, b in zip(left, right, strict=True)
+            for model in (_filter(a, len(rows), dt, 1), _filter(b, len(columns), dt, 0))
+        ]
         return Shaping(rows, columns, 0.0, *weights), 1 / (1 if self.bound is None else self.bound)
 
 
@@ -104,7 +117,8 @@ class Hinf(_Channel, AbstractGainGoal):
     """‖weight T input_weight‖∞ / bound, for the loop T from `inputs` of w to `outputs` of z.
 
     Channels are an index, a slice or a list, and default to all. A weight is a number, a matrix or
-    a stable system.
+    a system. If it has a pole that is not stable, as 1/s does, the loop must cancel that with a
+    zero, or the value is infinite.
 
     >>> P = jc.StateSpace(1, [[1, 1]], [[1], [1]])
     >>> float(jc.goals.Hinf()(P, jc.StaticGain(-3.0)))

@@ -3,10 +3,11 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxctrl as jc
 from jaxctrl import goals, s
-from references.checks import assert_portable, check_derivatives
+from references.checks import assert_close, assert_portable, check_derivatives
 
 
 def test_goals_in_closed_form(rng):
@@ -29,3 +30,20 @@ def test_goals_in_closed_form(rng):
     assert np.all(values(-k) == np.inf)
     check_derivatives(lambda k: values(k).sum(), k, rng, order=1, rtol=1e-5)
     assert_portable(jax.grad(goals.PeakSensitivity(), 1), plant, jc.StaticGain(k))
+
+
+@pytest.mark.parametrize("side", ["weight", "input_weight"])
+def test_the_loop_may_cancel_a_pole_of_the_weight(side, rng):
+    plant, options = jc.loop_plant(1 / (jc.s + 1)), {"inputs": 0, "outputs": 0, side: 1 / jc.s}
+    assert_close(jc.goals.H2(**options)(plant, jc.PID(1.0, 1.0, None)), 0.5**0.5)
+    assert jc.goals.H2(**options)(plant, jc.StaticGain(1.0)) == np.inf
+    for kp, ki in rng.uniform(0.5, 3, (3, 2)):
+        exact = (jc.s + 1) / (jc.s**2 + (1 + kp) * jc.s + ki)
+        for goal, norm in ((jc.goals.H2, jc.h2norm), (jc.goals.Hinf, jc.hinfnorm)):
+            assert_close(goal(**options)(plant, jc.PID(kp, ki, None)), norm(exact), 1e-8)
+
+
+def test_a_goal_has_no_slope_in_the_sampling_period():
+    plant, K = jc.loop_plant(jc.c2d(1 / (jc.s + 1), 0.1)), jc.PID(1.0, 1.0, None, dt=0.1)
+    slope = jax.grad(lambda K: jc.goals.PoleRegion(min_decay=1)(plant, K))(K)
+    assert slope.dt == 0 and slope.ki != 0

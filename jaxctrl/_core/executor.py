@@ -141,7 +141,7 @@ def foreign(fn: F, convert: Callable[[HostArray], Any] = to_device) -> F:
 def hook(owner: Any, name: str) -> Callable[..., Any]:
     """A public method of `owner`, which is `foreign` if a user's subclass supplies it."""
     method = getattr(owner, name)
-    is_ours = getattr(type(owner), name).__module__.startswith("jaxctrl.")
+    is_ours = (getattr(type(owner), name).__module__ or "").startswith("jaxctrl.")
     return method if is_ours else foreign(method)
 
 

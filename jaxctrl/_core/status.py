@@ -40,6 +40,7 @@ class Status(enum.IntEnum):
     NOT_POSITIVE = 20
     BREAKDOWN = 21
     NOT_HERMITIAN = 22
+    UNVERIFIED = 23
 
 
 _CAUSES = {
@@ -62,6 +63,7 @@ _CAUSES = {
     Status.UNCONTROLLABLE: "a mode that would have to move cannot be moved",
     Status.NOT_CONJUGATE: "the poles are not closed under conjugation",
     Status.NOT_HERMITIAN: "the matrix is not Hermitian",
+    Status.UNVERIFIED: "the result is the best for a reduced model, but perhaps not for this one",
     Status.INACCURATE: "the result misses its tolerance",
     Status.NOT_POSITIVE: "a covariance is not positive semidefinite, or not definite where needed",
     Status.BREAKDOWN: "the left and right Krylov spaces have no nonsingular pairing at this order",

@@ -21,18 +21,20 @@ from .limits import check_model
 
 FORMAT_VERSION = 1
 VERSION_KEY = "jaxctrl_format"
-_WANTED = {"a", "b", "c", "d", "e", "m", "k", "cv", "dt", "ts", "tuning", VERSION_KEY}
+_DELAYS = {"inputdelay", "outputdelay", "iodelay", "internaldelay"}
+_WANTED = {"a", "b", "c", "d", "e", "m", "k", "cv", "dt", "ts", "tuning", VERSION_KEY, *_DELAYS}
 
 
 @entry
 def load(path: str | os.PathLike, *, dt: float | None = None) -> StateSpace | SecondOrder:
     """Read a system from a .mat file (up to v7.3), a .npz file, or a Matrix Market set.
 
-    The variables A, B, C, D and E may be in either case, of any numeric type, and sparse. A missing
-    D is zero, a missing E the identity, and a missing C is Bᵀ, with a warning. `dt` overrides the
-    sampling period that the file stores as `dt` or `Ts`; 0 means continuous time. A Matrix Market
-    set is named by its folder, its common stem, or any of its files. A file with M and K but no A
-    gives a `SecondOrder`, whose D is the damping. Nothing is unpickled.
+    The variables A, B, C, D and E may be in either case, of any numeric type, and sparse. D must
+    have the case of B or C, and E that of A; any other is ignored with a warning, as a delay is. A
+    missing D is zero, a missing E the identity, and a missing C is Bᵀ, with a warning. `dt`
+    overrides the sampling period that the file stores as `dt` or `Ts`; 0 means continuous time. A
+    Matrix Market set is named by its folder, its common stem, or any of its files. A file with M
+    and K but no A gives a `SecondOrder`, whose D is the damping. Nothing is unpickled.
     """
     path = Path(path).expanduser()
     variables = read_variables(path, _WANTED)
@@ -64,13 +66,41 @@ def read_variables(path: Path, wanted: set[str] | None) -> dict[str, Any]:
     return variables
 
 
-def _find(variables: dict[str, Any], name: str) -> Any:
-    """The variable of that name, in that case if possible. MATLAB writes [] for "absent"."""
+def _key(variables: dict[str, Any], name: str) -> str | None:
+    """That name as the file spells it, in the same case if possible."""
     matches = [key for key in variables if key.lower() == name.lower()]
-    value = variables[name if name in matches else matches[0]] if matches else None
+    return name if name in matches else next(iter(matches), None)
+
+
+def _find(variables: dict[str, Any], name: str) -> Any:
+    """The variable of that name. MATLAB writes [] for "absent"."""
+    value = variables.get(_key(variables, name) or "")
     return (
         None if value is None or (name in ("D", "E") and value.shape in ((0, 0), (0,))) else value
     )
+
+
+def _matrix(variables: dict[str, Any], name: str) -> Any:
+    value = _find(variables, name)
+    if value is not None and value.dtype.kind not in "biufc":
+        raise ValueError(f"{_key(variables, name)} does not hold numbers")
+    return value
+
+
+def _without_strays(variables: dict[str, Any], mechanical: bool, path: Path) -> dict[str, Any]:
+    """A saved workspace may hold any d or e. Those of the model have the case of their partners."""
+    kept = dict(variables)
+    for name, partners in {"D": "MK"}.items() if mechanical else {"D": "BC", "E": "A"}.items():
+        found = list(filter(None, (_key(variables, partner) for partner in partners)))
+        for key in {name, name.lower()} & set(variables):
+            if found and all(key.isupper() != partner.isupper() for partner in found):
+                del kept[key]
+                if key.swapcase() not in variables:
+                    warn(f"{path}: {key} was ignored, as its case is not that of {found[0]}")
+    for key, value in variables.items():
+        if key.lower() in _DELAYS and (value.dtype.kind not in "biuf" or abs(value).sum()):
+            warn(f"{path}: {key} was ignored, so the model has no delay; pade can add one")
+    return kept
 
 
 def _number(variables: dict[str, Any], name: str) -> float | None:
@@ -86,10 +116,9 @@ def _number(variables: dict[str, Any], name: str) -> float | None:
 
 
 def _assemble(variables: dict[str, Any], dt: float | None, path: Path) -> Any:
-    A, B, C, D, E = (_find(variables, name) for name in "ABCDE")
-    M, K = _find(variables, "M"), _find(variables, "K")
-    mechanical = A is None and M is not None and K is not None
-    A = M if mechanical else A
+    mechanical = _key(variables, "A") is None and all(_key(variables, name) for name in "MK")
+    variables = _without_strays(variables, mechanical, path)
+    A, B, C, D, E = (_matrix(variables, name) for name in ("MBCDK" if mechanical else "ABCDE"))
     if A is None and "tuning" in variables:
         raise ValueError("holds a result of tuning; read it with load_tuning")
     missing = [name for name, M in (("A", A), ("B", B)) if M is None]
@@ -100,7 +129,7 @@ def _assemble(variables: dict[str, Any], dt: float | None, path: Path) -> Any:
         warn(f"{path} has no C, so C is taken to be the transpose of B")
         C = B.T
     if scipy.sparse.issparse(A) or scipy.sparse.issparse(B) or scipy.sparse.issparse(C):
-        stored = sum(X.size for X in (A, B, C, E, K) if X is not None)
+        stored = sum(X.size for X in (A, B, C, E) if X is not None)
         check_model(
             max((*A.shape, *B.shape[:1], *C.shape[1:], 0)),
             stored,
@@ -113,7 +142,7 @@ def _assemble(variables: dict[str, Any], dt: float | None, path: Path) -> Any:
     if mechanical:
         if dt:
             raise ValueError("is a second-order model, which cannot have a sampling period")
-        return SecondOrder(M, D, K, B, C, Cv=_find(variables, "Cv"))
+        return SecondOrder(A, D, E, B, C, Cv=_matrix(variables, "Cv"))
     if D is not None and D.shape in ((), (1, 1)) and D.dtype.kind in "biuf" and D.sum() == 0:
         D = None
     return StateSpace(A, B, C, D, E=E, dt=dt)

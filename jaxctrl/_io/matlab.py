@@ -49,18 +49,24 @@ def read(path: Path, wanted: Callable[[str], bool]) -> dict[str, Any]:
             value.check_format(full_check=True)
     if _has_A(found):
         return {name: value for name, value in found.items() if wanted(name)}
-    if any(isinstance(value, scipy.io.matlab.MatlabOpaque) for value in found.values()):
-        raise ValueError(_OBJECTS)
     structs = {
         name: {field: value[field].item() for field in value.dtype.names}
         for name, value in found.items()
         if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1
     }
-    return {name: value for name, value in _choose(found, structs).items() if wanted(name)}
+    found = _choose(found, structs)
+    opaque = any(isinstance(value, scipy.io.matlab.MatlabOpaque) for value in found.values())
+    if opaque and not _has_model(found):
+        raise ValueError(_OBJECTS)
+    return {name: value for name, value in found.items() if wanted(name)}
 
 
 def _has_A(names: Any) -> bool:
     return "A" in names or "a" in names
+
+
+def _has_model(names: Any) -> bool:
+    return _has_A(names) or {"m", "k"} <= {name.lower() for name in names}
 
 
 def _choose(top: Any, structs: dict[str, Any]) -> Any:
@@ -85,8 +91,10 @@ def _read_hdf5(path: Path, wanted: Callable[[str], bool]) -> dict[str, Any]:
         return values["real"] + 1j * values["imag"] if values.dtype.names else values
 
     def matrix(name: str, node: Any) -> Any:
-        if node.attrs.get("MATLAB_class") in (b"char", b"cell", b"struct"):
-            raise ValueError(f"{name} does not hold numbers")
+        kind = node.attrs.get("MATLAB_class")
+        if kind in (b"char", b"cell", b"struct") or "MATLAB_object_decode" in node.attrs:
+            # As SciPy gives text. It is an error only if the model turns out to need it.
+            return np.array("not numbers")
         if "MATLAB_sparse" not in node.attrs:
             values = numbers(name, node)
             return np.zeros(values.astype(int)) if node.attrs.get("MATLAB_empty") else values.T
@@ -101,10 +109,10 @@ def _read_hdf5(path: Path, wanted: Callable[[str], bool]) -> dict[str, Any]:
     with h5py.File(path, "r") as file:
         top = members(file)
         if not _has_A(top):
-            if any("MATLAB_object_decode" in node.attrs for node in top.values()):
-                raise ValueError(_OBJECTS)
             structs = {x: n for x, n in top.items() if n.attrs.get("MATLAB_class") == b"struct"}
             top = _choose(top, {name: members(node) for name, node in structs.items()})
+        if not _has_model(top) and any("MATLAB_object_decode" in x.attrs for x in top.values()):
+            raise ValueError(_OBJECTS)
         return {name: matrix(name, node) for name, node in top.items() if wanted(name)}
 
 

@@ -5,7 +5,7 @@ import io
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from .limits import check_size
 KIND = "a Matrix Market set"
 _MEMBER = re.compile(r"(?:(.*)[._-])?([abcdemk]|cv|dt|ts)(?:\.mtx|\.mm)?", re.IGNORECASE)
 _VERSION = re.compile(r"^%\s*(jaxctrl_format) (\d+)", re.MULTILINE)
+_NUMBER = r"-?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan|inf(?:inity)?)"
+# Fortran writes 1.5D+02, and leaves out the letter of a three-digit exponent, as in 1.5-101.
+_FORTRAN = re.compile(r"(?<=[\d.])(?:[dD](?=[-+\d])|(?=[-+]\d{3}(?!\S)))")
 
 
 def _sets(folder: Path) -> dict[str, dict[str, Path]]:
@@ -62,25 +65,41 @@ def read(path: Path, wanted: Callable[[str], bool]) -> dict[str, Any]:
 
 
 def _parse(name: str, text: str) -> Any:
+    """SciPy would read a malformed number up to its first fault, so each line is checked first."""
     import scipy.io
 
-    lines = [line for line in map(str.strip, text.splitlines()) if line]
-    body = "\n".join(line for line in lines[1:] if line[0] != "%")
-    # Fortran writes 1.5D+02. SciPy would stop there, or at a decimal comma, without a word.
-    body = re.sub(r"(?<=[\d.])[dD](?=[-+\d])", "e", body)
-    if bad := re.search(r"[^\d\s.eE+-]", re.sub(r"(?i)nan|inf(inity)?", "", body)):
-        raise ValueError(f"unexpected {bad[0]!r} among the numbers")
-    data = "\n".join([*lines[:1], body, ""]).encode()
-    rows, columns, stored, layout, field, _ = scipy.io.mminfo(io.BytesIO(data))
+    lines = {
+        k: " ".join(line.split()) for k, line in enumerate(text.splitlines(), 1) if line.strip()
+    }
+    header = lines.pop(min(lines)) if lines else ""
+    places = [k for k, line in lines.items() if line[0] != "%"]
+    body = _FORTRAN.sub("e", "\n".join(lines[k] for k in places))
+    body = re.sub(r"(?<!\S)\+(?=[\w.])", "", body)
+
+    def refuse(row: int, fault: str) -> NoReturn:
+        raise ValueError(f"line {places[row]}, {lines[places[row]][:40]!r}, {fault}")
+
+    data = f"{header}\n{body}\n".encode()
+    rows, columns, stored, layout, field, symmetry = scipy.io.mminfo(io.BytesIO(data))
     check_size(name, (rows, columns), stored, len(data) // 500 + 1)
     if rows * columns == 0:
         return np.zeros((rows, columns))
-    if field == "integer" and "." in body:
-        raise ValueError("the header says integer, but the numbers have fractions")
-    width = {"pattern": 0, "complex": 2}.get(field, 1) + 2 * (layout == "coordinate")
-    for line in body.splitlines()[1:]:
-        if len(line.split()) != width:
-            raise ValueError(f"the line {line[:40]!r} should have {width} numbers")
+    indices, values = 2 * (layout == "coordinate"), {"pattern": 0, "complex": 2}.get(field, 1)
+    form = re.compile(" ".join([r"\d+"] * indices + [_NUMBER] * values), re.ASCII | re.IGNORECASE)
+    seen = set()
+    for row, line in enumerate(body.split("\n")[1:], 1):
+        if not form.fullmatch(line):
+            stray = re.search(r"[^\w\s.+-]", line)
+            wanted = f"should have {indices + values} well-formed numbers"
+            refuse(row, f"has an unexpected {stray[0]!r}" if stray else wanted)
+        if field == "integer" and not float(line.split()[-1]).is_integer():
+            refuse(row, "has a fraction, but the header says integer")
+        if indices and symmetry != "general":
+            i, j = map(int, line.split()[:2])
+            if i != j and (j, i) in seen:
+                refuse(row, f"mirrors an earlier entry, but a {symmetry} file holds one triangle")
+            seen.add((i, j))
+    data = re.sub(rb"(?i)\binteger\b", b"real", data, count=1) if field == "integer" else data
     return scipy.io.mmread(io.BytesIO(data), spmatrix=False)
 
 

@@ -83,13 +83,15 @@ def binary_exponent(power: Float[Array, "..."]) -> Array:
 
 
 def times_power_of_two(x: Array, k: Array) -> Array:
-    """2ᵏx for complex x and a `binary_exponent` k, even where 2ᵏ itself is out of range."""
+    """2ᵏx for a `binary_exponent` k, even where 2ᵏ itself is out of range."""
     info = np.finfo(x.dtype)
     k = xp.clip(k, 2 * info.minexp, -2 * info.minexp).astype(np.dtype(f"int{info.bits}"))
     first, second = (
         lax.bitcast_convert_type((half + (info.maxexp - 1)) << info.nmant, info.dtype)
         for half in (k >> 1, k - (k >> 1))
     )
+    if not xp.iscomplexobj(x):
+        return x * first * second
     return lax.complex(x.real * first * second, x.imag * first * second)
 
 

@@ -5,12 +5,14 @@ import numpy as np
 from jaxtyping import Array
 
 from .._core import flow
-from .._core.backend import lax, xp
+from .._core.backend import lax, sla, xp
 from .._core.derivatives import custom_jvp
 from .._core.status import nan_unless
 from .._core.tolerances import IDENTITY
 from .._core.tracing import frozen, numerics
-from .basics import largest, norm1
+from .basics import adjoint, largest, norm1
+from .condensed.eigen import eigenvalues
+from .condensed.schur import reduce_to_schur, to_complex_schur
 from .expm import exponential
 
 _NODES, _NEAR_IDENTITY = 7, 0.25  # That many nodes reach rounding within that distance of I.
@@ -21,10 +23,14 @@ _MOST_STEPS = 100  # Of either iteration. Each step halves an exponent, or does 
 def logarithm(A: Array) -> Array:
     """The principal logarithm of a balanced A; NaN if an eigenvalue is real and not positive.
 
-    Method: square roots by the Denman-Beavers iteration until A is near I, then a Padé approximant
-    as a Gauss-Legendre sum.
+    Method: square roots until A is near I, then a Padé approximant as a Gauss-Legendre sum. The
+    first root comes from the Schur form, and the others from the Denman-Beavers iteration, which
+    would lose the digits of an eigenvalue near the negative axis.
     """
-    return _logarithm(A)
+    left = (eigenvalues(A).real < 0).any()
+    return xp.where(left, 2, 1).astype(A.real.dtype) * _logarithm(
+        flow.cond(left, _schur_root, lambda A: A, A)
+    )
 
 
 @logarithm.defjvp
@@ -42,6 +48,21 @@ def _logarithm_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array
         lambda _, change: frechet(A, change),
         lambda _, change: frechet(A.T, change),
     )
+
+
+def _schur_root(A: Array) -> Array:
+    """The principal square root, by Björck and Hammarling's recurrence; NaN if there is none."""
+    T, Q = to_complex_schur(*reduce_to_schur(A))
+    values, index = xp.diagonal(T), xp.arange(len(A))
+
+    def column(j: Array, U: Array) -> Array:
+        M = U + U[j, j] * xp.eye(len(A), dtype=U.dtype)
+        above = sla.solve_triangular(M, xp.where(index < j, T[:, j], 0))
+        return U.at[:, j].add(above)
+
+    root = Q @ flow.fori_loop(0, len(A), column, xp.diag(xp.sqrt(values))) @ adjoint(Q)
+    exists = ~((values.imag == 0) & (values.real <= 0)).any()
+    return nan_unless(exists, root if xp.iscomplexobj(A) else root.real)
 
 
 def _square_root(A: Array) -> Array:

@@ -1,16 +1,18 @@
 """Eigenvalues with first and second derivatives, and the test of stability."""
 
-from jaxtyping import Array, Bool, Complex, Float
+import numpy as np
+from jaxtyping import Array, Bool, Complex
 
 from .._core import flow
 from .._core.backend import sla, xp
+from .._core.batching import when
 from .._core.derivatives import with_expansion
-from .._core.executor import entry, kernel
-from .._core.inputs import MatrixLike, as_square, epsilon, tiny
-from .._core.status import Status, all_finite, first_failure, raise_if_failed
+from .._core.executor import kernel
+from .._core.inputs import epsilon, tiny
+from .._core.status import Status, all_finite, first_failure
 from .._core.tolerances import GENERIC
 from .._core.tracing import frozen
-from .basics import largest, quasirandom
+from .basics import largest, modulus, quasirandom
 from .condensed.eigen import eigenvalues, eigenvectors
 from .scaling.osborne import similar, state_scaling
 
@@ -21,8 +23,35 @@ def stability_margins(values: Array, A: Array, discrete: bool) -> tuple[Array, A
     return margins, 4 * epsilon(A) * xp.maximum(largest(A), largest(values))
 
 
-def all_stable(values: Array, A: Array, discrete: bool) -> Bool[Array, ""]:
+def sharp_margins(values: Array, A: Array, discrete: bool) -> tuple[Array, Array]:
+    """`stability_margins` of all the eigenvalues of A, with the slow ones judged through A⁻¹.
+
+    That is needed only in float32, where ordinary plants have poles below ε times their fastest.
+    """
     margins, rounding = stability_margins(values, A, discrete)
+    found = margins, xp.broadcast_to(rounding, margins.shape)
+    if discrete or len(A) < 2 or np.finfo(A.dtype).bits > 32:
+        return found
+    return when(
+        (xp.abs(margins) <= rounding).any(), _through_inverse, frozen((values, A)), frozen(found)
+    )
+
+
+def _through_inverse(given: tuple[Array, Array], found: tuple[Array, Array]) -> tuple[Array, Array]:
+    (values, A), (margins, rounding) = given, found
+    inverse = xp.linalg.inv(A)
+    slow = 1 / eigenvalues(inverse)
+    slow = slow[xp.argsort(xp.abs(slow))][xp.argsort(xp.argsort(xp.abs(values)))]
+    # Rounding the entries of A moves those of its inverse by this much.
+    error = 4 * epsilon(A) * largest(modulus(inverse) @ modulus(A) @ modulus(inverse))
+    better = error * xp.abs(slow) ** 2 < rounding
+    return xp.where(better, -slow.real, margins), xp.where(
+        better, error * xp.abs(slow) ** 2, rounding
+    )
+
+
+def all_stable(values: Array, A: Array, discrete: bool) -> Bool[Array, ""]:
+    margins, rounding = sharp_margins(values, A, discrete)
     return (margins > rounding).all()
 
 
@@ -103,7 +132,7 @@ def _expand_one(context: tuple[Array, Array], change: Array) -> Array:
 
 
 @kernel
-def _extreme(A: Array, *, radius: bool) -> tuple[Array, Array]:
+def extreme_eigenvalue(A: Array, *, radius: bool) -> tuple[Array, Array]:
     if len(A) == 0:
         return xp.asarray(0 if radius else -xp.inf, A.real.dtype), first_failure()
     A = similar(A, state_scaling(A))
@@ -111,30 +140,3 @@ def _extreme(A: Array, *, radius: bool) -> tuple[Array, Array]:
     measure = xp.abs if radius else xp.real
     value = one_eigenvalue(A, values[xp.argmax(measure(values))])
     return measure(value), spectrum_status(A, values)
-
-
-@entry
-def spectral_abscissa(A: MatrixLike) -> Float[Array, ""]:
-    """The largest real part of an eigenvalue of A.
-
-    Method: balancing and the QR iteration. Cost: about 10n³. It is twice differentiable where that
-    eigenvalue, or pair, is simple; at a tie the derivative is that of one branch.
-
-    >>> float(jc.spectral_abscissa([[-1.0, 9.0], [0.0, -3.0]]))
-    -1.0
-    """
-    value, status = _extreme(as_square("A", A), radius=False)
-    raise_if_failed(status, "spectral_abscissa")
-    return value
-
-
-@entry
-def spectral_radius(A: MatrixLike) -> Float[Array, ""]:
-    """The largest modulus of an eigenvalue of A, computed as `spectral_abscissa` is.
-
-    >>> float(jc.spectral_radius([[-1.0, 9.0], [0.0, -3.0]]))
-    3.0
-    """
-    value, status = _extreme(as_square("A", A), radius=True)
-    raise_if_failed(status, "spectral_radius")
-    return value

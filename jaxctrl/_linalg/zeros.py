@@ -21,9 +21,11 @@ from .._core.tracing import frozen
 from .basics import adjoint, largest, modulus, norm1, perturbed, power_of_two, quasirandom
 from .condensed.eigen import eigenvalues
 from .condensed.staircase import default_tolerance, perturbation_ulps
+from .scaling.osborne import similar, state_scaling
 from .spectrum import one_eigenvalue
 
 _MULTIPLE_ROOT = Tolerance(1 / 6)  # How far rounding scatters a root of multiplicity six.
+_BARELY = 0.5  # A diagonal entry this near 1 is balanced by its distance from 1, and not from 0.
 _PARKED = -7.3  # Times the size of A: an eigenvalue for idle states, far from the real ones.
 
 
@@ -157,6 +159,19 @@ def _snapped(values: Array, rerun: Array, limit: Array) -> Array:
     return xp.where(moduli <= reach, 0, xp.where(undamped, 1j * values.imag, values))
 
 
+def _for_fast_sampling(matrices: tuple, noise: Any) -> tuple:
+    """The same system, balanced for points at distance 1 if it has exact states that barely move.
+
+    The zeros that sampling adds lie there, and on the scale of A - I they would seem infinite.
+    """
+    A, B, C, D, E = matrices
+    if E is not None or B.size == 0 or C.size == 0:
+        return matrices
+    slow = (modulus(frozen(xp.diagonal(A)) - 1) < _BARELY).any() & (noise == 0)
+    scale = xp.where(slow, state_scaling(A, B, C, speed=1.0), 1)
+    return similar(A, scale), B / scale[:, None], C * scale, D, E
+
+
 def finite_zeros(
     matrices: tuple, tol: Any, *, states: Any = None, noise: Any = 0, snap: Any = None
 ) -> Roots:
@@ -166,6 +181,7 @@ def finite_zeros(
     ‖A‖ in the others. Given `snap`, a zero that rounding has moved off the imaginary axis is put
     back, and where `snap` is true so is one off the origin.
     """
+    matrices = _for_fast_sampling(matrices, noise)
     A, B, C, D, E = frozen(matrices)
     n, eps, zero = len(A), epsilon(A), xp.zeros((), xp.int32)
     idle = xp.arange(n) >= (n if states is None else states)

@@ -127,9 +127,9 @@ class PolynomialEntries(AbstractEntries):
         inverse = reciprocal(xp.where(r.singular, 1, D))
         error = (r.N_error + r.D_error * modulus(frozen(N * inverse))) * modulus(frozen(inverse))
         exponent = (len(den) - len(num)) * horner_exponent(xp.where(xp.isinf(s), 0, s))
-        G, error = (times_power_of_two(x, exponent) for x in (N * inverse, error + 0 * r.D))
+        G, error = (times_power_of_two(x, exponent) for x in (N * inverse, error))
         doubt = r.doubt * xp.where(xp.isinf(r.limit), 1, modulus(r.limit))
-        return xp.where(r.singular, r.limit, G), xp.where(r.singular, doubt, error.real), r.singular
+        return xp.where(r.singular, r.limit, G), xp.where(r.singular, doubt, error), r.singular
 
 
 def _aligned(num: Array, den: Array) -> Array:

@@ -16,7 +16,10 @@ from .model import Model
 
 
 def make_model(A: MatrixLike, B: MatrixLike, C: MatrixLike, D: MatrixLike, E: MatrixLike) -> Model:
-    """Convert and check the matrices. A vector B is a column, and a vector C a row."""
+    """Convert and check the matrices.
+
+    A vector B is a column and a vector C a row, except beside one state, where they cannot be.
+    """
     for name, matrix in (("A", A), ("B", B), ("C", C)):
         if matrix is None:
             raise ValueError(f"{name} must be a matrix, not None")
@@ -26,9 +29,12 @@ def make_model(A: MatrixLike, B: MatrixLike, C: MatrixLike, D: MatrixLike, E: Ma
     D = None if D is None else as_2d(densify("D", D))
     A = A.reshape(0, 0) if A.shape == (0,) else as_2d(A)
     n = check_square("A", A)
-    if n == 0 and D is not None and D.ndim == 2 and B.size == C.size == 0:
-        B, C = B.reshape(0, D.shape[1]), C.reshape(D.shape[0], 0)
-    B, C = B[:, None] if B.ndim == 1 else B, C[None, :] if C.ndim == 1 else C
+    if n == 0 and D is not None and B.size == C.size == 0:
+        D = D.reshape(min(D.size, 1), D.size) if D.ndim == 1 and B.ndim == C.ndim == 1 else D
+        if D.ndim == 2:
+            B, C = B.reshape(0, D.shape[1]), C.reshape(D.shape[0], 0)
+    B = B if B.ndim != 1 else B[None, :] if n == 1 else B[:, None]
+    C = C if C.ndim != 1 else C[:, None] if n == 1 else C[None, :]
     check_shape("B", B, (n, None), A=A)
     check_shape("C", C, (None, n), A=A)
     shape = C.shape[0], B.shape[1]

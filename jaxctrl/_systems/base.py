@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Complex
 
 from .._core.backend import xp
-from .._core.executor import entry, hook
+from .._core.executor import entry, foreign, hook
 from .._core.inputs import MatrixLike, as_inexact, check_count, complex_dtype, densify, epsilon
 from .._core.record import Record
 from .._core.tolerances import GENERIC
@@ -118,6 +118,7 @@ class AbstractSystem(Record):
 
     @entry
     def __sub__(self, other: Any) -> "AbstractSystem":
+        other = as_operand(other)
         signed = isinstance(other, AbstractSystem | int | float | complex)
         return add(self, -(other if signed else as_gain(other, self)))
 
@@ -130,12 +131,14 @@ class AbstractSystem(Record):
     def __rmul__(self, other: Any) -> "AbstractSystem":
         return multiply(other, self)
 
+    __matmul__, __rmatmul__ = __mul__, __rmul__
+
     def __neg__(self) -> "AbstractSystem":
         return multiply(self, -1)
 
     @entry
     def __truediv__(self, other: Any) -> "AbstractSystem":
-        if isinstance(other, AbstractSystem):
+        if isinstance(other := as_operand(other), AbstractSystem):
             return multiply(self, other._inverse())
         if isinstance(other, int | float | complex):
             return multiply(self, 1 / other)
@@ -169,6 +172,12 @@ Operand = AbstractSystem | MatrixLike
 """A system, or a constant gain."""
 
 
+def as_operand(x: Any) -> Any:
+    """`x` or, if it is a user's module with a `system()` method, the system that this gives."""
+    is_wrapper = not isinstance(x, AbstractSystem) and callable(getattr(x, "system", None))
+    return check_system(foreign(x.system)(), "the result of system()") if is_wrapper else x
+
+
 def check_system(sys: Any, name: str = "sys") -> AbstractSystem:
     if not isinstance(sys, AbstractSystem):
         library = type(sys).__module__.partition(".")[0]
@@ -185,6 +194,7 @@ def not_rational(sys: AbstractSystem) -> TypeError:
 
 
 def _combined(rules: Callable[[AbstractSystem], Any], a: Operand, b: Operand) -> Any:
+    a, b = as_operand(a), as_operand(b)
     systems = [x for x in (a, b) if isinstance(x, AbstractSystem)]
     for sys in systems:
         if (result := rules(sys)(a, b)) is not NotImplemented:

@@ -20,7 +20,7 @@ from .base import AbstractSystem
 from .minimal import minimal_model, without_regular_mass
 from .state_space import check_rational
 from .transfer_function import TransferFunction
-from .zeros_poles_gain import ZerosPolesGain
+from .zeros_poles_gain import ZerosPolesGain, without_split_roots
 
 
 class _Entry(NamedTuple):
@@ -100,7 +100,9 @@ def _cut(entry: _Entry, *, size: tuple[int, int]) -> tuple[Array, Array, Array]:
 
 def _factors(sys: AbstractSystem, tol: Any, size: Any, where: str) -> list[list[tuple]]:
     """The zeros, poles, gain and minimal model of each entry."""
-    tol, system = check_tolerance("tol", tol), check_rational(sys)._realisation()
+    tol = check_tolerance("tol", tol)
+    sys = without_split_roots(sys) if isinstance(sys, ZerosPolesGain) else sys
+    system = check_rational(sys)._realisation()
     model = without_regular_mass(system._model().dense())
     p, m = model.D.shape
     if p * m == 0:

@@ -9,10 +9,12 @@ from .._core import flow
 from .._core.backend import xp
 from .._core.executor import entry, kernel
 from .._core.inputs import MatrixLike
+from .._core.sizes import known
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
 from .._core.tolerances import IDENTITY
 from .._core.tracing import frozen, is_concrete
-from .._linalg.basics import is_singular, norm1
+from .._linalg.basics import adjoint, is_singular, norm1, power_of_two
+from .._linalg.condensed.schur import reduce_to_schur
 from .._linalg.expm import hold_integrals
 from .._linalg.logm import logarithm
 from .._linalg.scaling.osborne import similar
@@ -148,6 +150,8 @@ def d2c(
 
     "zoh" and "foh" take a matrix logarithm, so a real pole at or below 0 is an error; for "tustin"
     a pole at -1 is. The result of a logarithm is verified by its exponential. Cost: O(n³).
+    A pair of poles very near the negative axis can make the logarithm huge in the system's own
+    states. An eager call then gives the result in those of a Schur form.
 
     >>> jc.d2c(jc.StateSpace(1, 0.25, 1, dt=0.25)).B.round(6).tolist()
     [[1.0]]
@@ -156,15 +160,29 @@ def d2c(
     if sys.dt is None:
         raise ValueError("sys is already continuous")
     _check(method, prewarp, sys.dt)
-    matrices, status = _d2c(model, sys.dt, prewarp, method=method)
+    x = explicit(model)
+    matrices, status = _d2c(x, sys.dt, prewarp, method=method)
+    if method != "tustin" and known(status) == Status.NO_EQUIVALENT:
+        matrices, status = _d2c(_in_normal_blocks(x), sys.dt, prewarp, method=method)
     hint = "it lies at -1" if method == "tustin" else 'it is real and not positive; try "tustin"'
     raise_if_failed(status, "d2c", NO_EQUIVALENT=hint)
     return StateSpace(*matrices)
 
 
 @kernel
-def _d2c(model: Model, dt: Array, prewarp: Any, *, method: Hold) -> tuple[tuple[Array, ...], Array]:
-    x = explicit(model)
+def _in_normal_blocks(x: Explicit) -> Explicit:
+    """The system in the states of a Schur form, scaled so that each 2 x 2 block is normal."""
+    T, Q = reduce_to_schur(frozen(x.A))
+    below, above = (xp.pad(xp.abs(xp.diagonal(T, k)), (1, 0)) for k in (-1, 1))
+    scale = power_of_two(xp.sqrt(below / above))
+    A = similar(T + adjoint(Q) @ (x.A - frozen(x.A)) @ Q, scale)
+    return x._replace(
+        A=A, B=adjoint(Q) @ x.B / scale[:, None], C=x.C @ Q * scale, scale=xp.ones_like(scale)
+    )
+
+
+@kernel
+def _d2c(x: Explicit, dt: Array, prewarp: Any, *, method: Hold) -> tuple[tuple[Array, ...], Array]:
     identity = xp.eye(len(x.A), dtype=x.A.dtype)
     if method == "tustin":
         h, inverse = _half_period(dt, prewarp), xp.linalg.inv(x.A + identity)

@@ -12,13 +12,12 @@ from .._core.executor import entry
 from .._core.inputs import epsilon
 from .._core.record import Record
 from .._core.status import Status, first_failure, nan_unless, raise_if_failed
-from .._linalg.polynomials import convolve
 from .._response.model import Model
 from . import blocks
-from .base import AbstractSystem, Operand, add, check_system, multiply
+from .base import AbstractSystem, Operand, add, as_operand, check_system, multiply
 from .blocks import repeated
 from .state_space import StateSpace, common_period, models_of, system_of, to_ss
-from .transfer_function import TransferFunction, as_ratios
+from .transfer_function import TransferFunction, as_ratios, product_of
 
 
 def _joined(operator: Callable[[Operand, Operand], Any], a: Operand, b: Operand) -> Any:
@@ -90,14 +89,15 @@ def feedback(G: Operand, H: Operand = 1, *, sign: int = -1) -> AbstractSystem:
     """
     if sign not in (1, -1):
         raise ValueError(f"sign must be 1 or -1, not {sign!r}")
+    G, H = as_operand(G), as_operand(H)
     dt = common_period(G, H)
     if ratios := as_ratios(G, H):
         (n1, d1), (n2, d2) = ratios
-        open_, loop = convolve(d1, d2), -sign * convolve(n1, n2)
+        open_, loop = product_of(d1, d2), -sign * product_of(n1, n2)
         den = xp.polyadd(open_, loop)
         posed = ~(xp.abs(den[0]) <= 8 * epsilon(den) * xp.abs(open_[0])) | (len(open_) != len(loop))
         _require_posed(posed, "feedback")
-        return TransferFunction(convolve(n1, d2), nan_unless(posed, den), dt=dt)
+        return TransferFunction(product_of(n1, d2), nan_unless(posed, den), dt=dt)
     forward, back = models_of(G, H)
     if not isinstance(G, AbstractSystem):
         forward = repeated(forward, back.D.shape[0])

@@ -9,9 +9,10 @@ from .._core.executor import kernel
 from .._core.inputs import epsilon
 from .._core.sizes import known, static_size
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
-from .._core.tolerances import CONVERGED
+from .._core.tolerances import CONVERGED, GENERIC, ROUGH
 from .._core.tracing import frozen
-from .._linalg.basics import adjoint, is_singular, norm1
+from .._linalg.basics import adjoint, is_singular, modulus, norm1
+from .._linalg.condensed.eigen import eigenvalues
 from .._linalg.condensed.staircase import (
     compressed,
     default_tolerance,
@@ -55,6 +56,25 @@ def inverted(model: Model, shift: Array | None = None) -> tuple[Model, Array, Ar
     return Model(solved[:, : len(A)], solved[:, len(A) :], C, D, None), shift, status
 
 
+def _shift_near_poles(model: Model) -> Array:
+    """The typical shift, unless algebraic states have drawn it far above all the poles.
+
+    Seen from there the poles would crowd together, and the low frequencies would lose their digits.
+    """
+    standard, shift, _ = inverted(model)
+    values = eigenvalues(standard.A) * shift
+    fastest = xp.where(xp.abs(values) > 0.1, xp.abs(1 - 1 / values), 0).max()
+    far = (fastest > 0) & (fastest < ROUGH(shift)) & ~is_singular(model.A)
+    return xp.where(far, GENERIC * fastest, 1) * shift
+
+
+def _is_constant(model: Model, tol: float | None) -> Array:
+    """Whether every pole has a zero within `tol`. The staircase, which scales C, cannot tell."""
+    A, B, C, D, _ = frozen(model)
+    moves = xp.outer(modulus(C).sum(1), modulus(B).sum(0)) * norm1(xp.linalg.inv(A))
+    return (moves <= (default_tolerance(A) if tol is None else tol) * modulus(D)).all()
+
+
 @kernel
 def minimal_model(model: Model, tol: float | None) -> Padded:
     """Remove what is uncontrollable or unobservable. A descriptor model is padded with 0 = x."""
@@ -65,15 +85,23 @@ def minimal_model(model: Model, tol: float | None) -> Padded:
     model = standard = model.balanced(canonical=True)
     shift = zero
     if model.E is not None:
-        standard, shift, status = inverted(model)
+        standard, shift, status = inverted(model, _shift_near_poles(frozen(model)))
+        # The pencil's scaling leaves blocks that share no equation at any size beside each other.
+        standard = standard.balanced()
     A, B, C, D, _ = standard
     V, count, noise = minimal_basis(A, B, C, tol)
+    if model.E is None:
+        constant = _is_constant(standard, tol)
+        V, count = xp.where(constant, 0, V), xp.where(constant, 0, count)
     small = Model(compressed(A, V, count == n), adjoint(V) @ B, C @ V, D, None)
     if model.E is None:
         return Padded(small, count, status, noise * norm1(frozen(A)))
     small = small._replace(A=shift * small.A - xp.eye(n, dtype=A.dtype), E=small.A)
     small = Model(*(xp.where(count == n, x, y) for x, y in zip(model, small, strict=True)))
     noise = xp.maximum(noise, epsilon(A)) * (1 + shift * norm1(frozen(A)))
+    # What is left of E is rounding alone if G is a constant.
+    floor = xp.maximum(default_tolerance(A), perturbation_ulps(A) * noise) * norm1(frozen(A))
+    small = small._replace(E=xp.where((count < n) & (norm1(frozen(small.E)) <= floor), 0, small.E))
     return Padded(small, count, status, xp.where(count == n, 0, noise))
 
 

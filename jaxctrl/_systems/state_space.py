@@ -19,7 +19,7 @@ from .._response.matrices import make_model
 from .._response.methods import AbstractMethod
 from .._response.model import Model
 from . import blocks
-from .base import AbstractSystem, Operand, as_gain, check_system, not_rational
+from .base import AbstractSystem, Operand, as_gain, as_operand, check_system, not_rational
 from .period import as_period, describe_time
 
 
@@ -222,7 +222,7 @@ def dense_model(sys: AbstractSystem) -> Model:
 
 def common_period(*operands: Operand) -> Array | None:
     """The sampling period that the operands share. A static gain fits any time domain."""
-    systems = [x for x in operands if isinstance(x, AbstractSystem)]
+    systems = [x for x in map(as_operand, operands) if isinstance(x, AbstractSystem)]
     periods = [x.dt for x in systems if x.dt is not None]
     if not periods:
         return None
@@ -238,6 +238,7 @@ def common_period(*operands: Operand) -> Array | None:
 
 
 def models_of(*operands: Operand) -> list[Model]:
+    operands = tuple(map(as_operand, operands))
     return [
         dense_model(x)
         if isinstance(x, AbstractSystem)

@@ -9,8 +9,10 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from .._core.backend import xp
 from .._core.executor import entry, kernel
-from .._core.inputs import as_inexact, check_count
+from .._core.inputs import as_inexact, check_count, tiny
+from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
 from .._core.tracing import is_concrete
+from .._linalg.basics import binary_exponent, modulus, power_of_two, times_power_of_two
 from .._linalg.polynomials import convolve
 from .._response.entries import PolynomialEntries
 from .._response.model import Model
@@ -20,6 +22,7 @@ from .period import as_period, describe_time
 from .state_space import AbstractRationalSystem, StateSpace, common_period
 
 Lengths = tuple[tuple[tuple[int, int], ...], ...]
+_SAFE_RANGE = 0.75  # The share of the exponents in which coefficients are left as they are.
 
 
 class TransferFunction(AbstractEntrywise):
@@ -82,14 +85,14 @@ class TransferFunction(AbstractEntrywise):
         if not (ratios := as_ratios(a, b)):
             return super()._product(a, b)
         (n1, d1), (n2, d2) = ratios
-        return TransferFunction(convolve(n1, n2), convolve(d1, d2), dt=common_period(a, b))
+        return TransferFunction(product_of(n1, n2), product_of(d1, d2), dt=common_period(a, b))
 
     def _sum(self, a: Operand, b: Operand) -> Any:
         if not (ratios := as_ratios(a, b)):
             return super()._sum(a, b)
         (n1, d1), (n2, d2) = ratios
-        num = xp.polyadd(convolve(n1, d2), convolve(n2, d1))
-        return TransferFunction(num, convolve(d1, d2), dt=common_period(a, b))
+        num = xp.polyadd(product_of(n1, d2), product_of(n2, d1))
+        return TransferFunction(num, product_of(d1, d2), dt=common_period(a, b))
 
     def _identity(self) -> AbstractSystem:
         return TransferFunction(1, 1, dt=self.dt) if self.n_inputs == 1 else super()._identity()
@@ -140,7 +143,32 @@ def as_ratios(*operands: Operand) -> list[tuple[Array, Array]] | None:
             unify=True, **{f"operand {i // 2 + 1}{' ' * (i % 2)}": x for i, x in enumerate(parts)}
         )
     ]
-    return list(zip(flat[::2], flat[1::2], strict=True))
+    return list(map(_centred, flat[::2], flat[1::2]))
+
+
+@kernel
+def _centred(num: Array, den: Array) -> tuple[Array, Array]:
+    """The same ratio, with coefficients around 1 if a product of them could leave the range."""
+    c, most = xp.append(num, den), np.finfo(num.dtype).maxexp
+    high, low = (sign * xp.where(c != 0, sign * _exponents(c), -most).max() for sign in (1, -1))
+    shift = xp.where(xp.maximum(high, -low) > _SAFE_RANGE * most / 2, -(high + low) // 2, 0)
+    return times_power_of_two(num, shift), times_power_of_two(den, shift)
+
+
+def product_of(a: Array, b: Array) -> Array:
+    """The product of two polynomials; an error, or NaN, if its coefficients leave the range."""
+    c, status = _checked_product(a, b)
+    raise_if_failed(status, "multiplying polynomials", OVERFLOW="use to_ss or to_zpk, or float64")
+    return c
+
+
+@kernel
+def _checked_product(a: Array, b: Array) -> tuple[Array, Array]:
+    c = convolve(a, b)
+    # The first and the last coefficient are single products, and set the fastest and slowest root.
+    lost = [(modulus(c[k]) < tiny(c)) & (a[k] != 0) & (b[k] != 0) for k in (0, -1)]
+    failed = all_finite(a, b) & (~all_finite(c) | lost[0] | lost[1])
+    return nan_unless(~failed, c), first_failure((failed, Status.OVERFLOW))
 
 
 def _trimmed(x: Any) -> Any:
@@ -191,8 +219,27 @@ def _companion(num: Array, den: Array) -> Model:
     if improper:
         A, E = A - B * xp.pad(den, (n - len(den), 0)), xp.eye(n, dtype=num.dtype) - B * B.T
         return Model(A, B, num[None], xp.zeros((1, 1), num.dtype), E)
-    num, den = xp.pad(num, (len(den) - len(num), 0)) / den[0], den / den[0]
+    both, rate = _monic(xp.stack([xp.pad(num, (len(den) - len(num), 0)), den]))
+    (num, den), A, B = both, rate * A, rate * B
     return Model(A - B * den[1:], B, (num[1:] - num[0] * den[1:])[None], num[None, :1], None)
+
+
+def _exponents(c: Array) -> Array:
+    return binary_exponent(power_of_two(modulus(c)))
+
+
+def _monic(both: Array) -> tuple[Array, Array]:
+    """Numerator and denominator over its leading coefficient, as polynomials in s/rate.
+
+    The rate is 1 unless a coefficient would then leave the range of the precision.
+    """
+    den, k = both[1], np.arange(both.shape[1], dtype=np.int32)
+    ratios = xp.where(den != 0, _exponents(den) - _exponents(den[0]), 0)
+    last = xp.where(den != 0, k, 0).max()
+    unsafe = xp.abs(ratios).max() > _SAFE_RANGE * np.finfo(den.dtype).maxexp
+    speed = xp.where(unsafe, ratios[last] // xp.maximum(last, 1), 0)
+    both = times_power_of_two(both, -speed * k - _exponents(den[0]))
+    return both / both[1, 0], times_power_of_two(xp.ones_like(den[0].real), speed)
 
 
 def _laplace_variable() -> TransferFunction:
@@ -218,8 +265,15 @@ def pade(delay: ArrayLike, order: int = 1) -> TransferFunction:
     if delay.shape or xp.iscomplexobj(delay) or (is_concrete(delay) and not 0 <= delay < np.inf):
         raise ValueError(f"delay must be one time that is not negative, not {delay}")
     k = np.arange(order, dtype=delay.dtype)
-    den = xp.cumprod(
-        xp.pad(delay * ((order - k) / ((2 * order - k) * (k + 1))), (1, 0), constant_values=1)
+    steps = delay * ((order - k) / ((2 * order - k) * (k + 1)))
+    # The constant term is 1, unless the leading one would then leave the range of the precision.
+    span, most = _exponents(steps).sum(dtype=xp.int32), np.finfo(delay.dtype).maxexp
+    shift = xp.where(xp.abs(span) > _SAFE_RANGE * most, -span // 2, 0)
+    den = xp.cumprod(xp.append(times_power_of_two(xp.ones_like(delay), shift), steps))
+    fits = (xp.abs(span) < 2 * _SAFE_RANGE * most) | (delay == 0)
+    raise_if_failed(
+        first_failure((~fits, Status.OVERFLOW)), "pade", OVERFLOW="use a lower order, or float64"
     )
+    den = nan_unless(fits, den)
     signs = (-1) ** np.arange(order + 1, dtype=delay.dtype)
     return TransferFunction((den * signs)[::-1], den[::-1])

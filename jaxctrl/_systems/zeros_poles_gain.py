@@ -12,7 +12,8 @@ from .._core.backend import xp
 from .._core.executor import entry, kernel
 from .._core.inputs import MatrixLike, as_inexact, complex_dtype
 from .._core.status import nan_unless
-from .._core.tracing import is_concrete
+from .._core.tolerances import HALF_DIGITS
+from .._core.tracing import frozen, is_concrete
 from .._linalg.spectrum import in_pairs
 from .._response.entries import FactoredEntries
 from .._response.model import Model
@@ -120,6 +121,21 @@ class ZerosPolesGain(AbstractEntrywise):
 @kernel
 def _grouped(G: ZerosPolesGain) -> FactoredEntries:
     return FactoredEntries.of([G._entry(i, j) for i, j in np.ndindex(G._ports())], G._ports())
+
+
+@kernel
+def without_split_roots(G: ZerosPolesGain) -> ZerosPolesGain:
+    """A pair whose quadratic is within rounding of a square becomes a double real root."""
+
+    def merged(roots: Array) -> Array:
+        fixed = frozen(roots)
+        close = xp.abs(fixed.imag) <= HALF_DIGITS(roots) * xp.abs(fixed)
+        return xp.where(close, roots.real, roots)
+
+    def roots(G: ZerosPolesGain) -> tuple:
+        return G.zeros, G.poles
+
+    return eqx.tree_at(roots, G, jax.tree.map(merged, roots(G))) if G._is_real else G
 
 
 def _section(zeros: Array, poles: Array) -> Model:

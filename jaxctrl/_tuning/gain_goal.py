@@ -12,24 +12,36 @@ from .._response.model import Model
 from .._systems import blocks
 from .closed_loop import ClosedLoop, Ports
 from .goal import AbstractGoal
+from .weights import weighted
 
 
 class Shaping(NamedTuple):
-    """left (channel + offset I) right, where the weights may be None."""
+    """(left + left_rest) (channel + offset I) (right + right_rest), where any weight may be None.
+
+    The rests hold the weights' poles that are not stable.
+    """
 
     rows: np.ndarray
     columns: np.ndarray
     offset: float = 0.0
     left: Model | None = None
     right: Model | None = None
+    left_rest: Model | None = None
+    right_rest: Model | None = None
+
+    def whole_weights(self) -> list[Model | None]:
+        pairs = (self.left, self.left_rest), (self.right, self.right_rest)
+        return [W if W is None or rest is None else blocks.added(W, rest) for W, rest in pairs]
 
     def apply(self, loop: ClosedLoop) -> Model:
         model = loop.channel(self.rows, self.columns)
         model = model._replace(
             D=model.D + self.offset * xp.eye(len(self.rows), len(self.columns), dtype=model.D.dtype)
         )
-        model = model if self.right is None else blocks.cascade(self.right, model)
-        return model if self.left is None else blocks.cascade(model, self.left)
+        if self.right is not None:
+            rest = None if self.right_rest is None else self.right_rest.transposed()
+            model = weighted(model.transposed(), self.right.transposed(), rest).transposed()
+        return model if self.left is None else weighted(model, self.left, self.left_rest)
 
 
 class AbstractGainGoal(AbstractGoal):

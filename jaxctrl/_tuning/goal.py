@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from .._core.backend import taken_in, xp
 from .._core.executor import entry, filter_kernel, hook
-from .._core.tracing import is_concrete
+from .._core.tracing import frozen, is_concrete
 from .._response.model import Model
 from .._systems.base import AbstractSystem
 from .closed_loop import ClosedLoop, close_loop
@@ -78,7 +78,11 @@ def value_of(goal: AbstractGoal, loop: ClosedLoop) -> Array:
 
 @filter_kernel
 def _goal_value(goal: AbstractGoal, plant: AbstractSystem, controller: Any) -> Array:
-    return value_of(goal, close_loop(plant, controller))
+    def held(path: tuple, x: Any) -> Any:
+        # A sampling period is no parameter, and an optimiser must not move it.
+        return frozen(x) if path and getattr(path[-1], "name", None) == "dt" else x
+
+    return value_of(goal, close_loop(plant, jax.tree.map_with_path(held, controller)))
 
 
 class AbstractRollOffGoal(AbstractGoal):

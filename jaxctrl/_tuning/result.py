@@ -15,12 +15,19 @@ from .closed_loop import closed_system
 from .search.coordinates import Coordinates
 from .search.run import Run
 
+_VERDICTS = {
+    Status.OK: "stable",
+    Status.UNSTABLE: "NOT STABLE",
+    Status.UNVERIFIED: "stable, but optimal ONLY FOR A REDUCED PLANT",
+}
+
 
 class TuningResult(eqx.Module):
     """The tuned `controller`, and figures recomputed exactly on its loops.
 
     `values` holds each goal's worst case over the plants, soft goals first, in the order given.
-    `stable` covers every plant. `status` is OK, GOALS_NOT_MET or UNSTABLE. `history` is the
+    `stable` covers every plant. `status` is OK, GOALS_NOT_MET, UNSTABLE or, for the optimum of a
+    reduced plant that the full one did not bear out, UNVERIFIED. `history` is the
     optimiser's best merit as it went: the worst soft goal, raised by any excess in the hard ones.
     `before` and `after` are the closed loops from w to z of the worst plant.
     """
@@ -42,9 +49,7 @@ class TuningResult(eqx.Module):
         return self.stable & _met(np.asarray(self.values), self.bounded)
 
     def __repr__(self) -> str:
-        verdict = {Status.OK: "stable", Status.UNSTABLE: "NOT STABLE"}.get(
-            Status(int(self.status)), "stable, with goals NOT MET"
-        )
+        verdict = _VERDICTS.get(Status(int(self.status)), "stable, with goals NOT MET")
         width = max(4, *map(len, self.labels))
         lines = [
             f"Tuned {type(self.controller).__name__}: {verdict}",
@@ -70,7 +75,8 @@ def tuning_result(run: Run, like: Any) -> TuningResult:
     hard = tuple(k >= task.soft for k in range(len(task.goals)))
     bounded = tuple(h or goal.is_bounded for h, goal in zip(hard, task.goals, strict=True))
     values = best.values if best.stable else np.full_like(best.values, np.inf)
-    status = Status.OK if _met(values, bounded).all() else Status.GOALS_NOT_MET
+    status = Status.OK if run.confirmed else Status.UNVERIFIED
+    status = status if _met(values, bounded).all() else Status.GOALS_NOT_MET
     worst = run.plants.plants[int(np.argmax([result.values.max() for result in best.results]))]
     return TuningResult(
         jax.tree.unflatten(jax.tree.structure(like), jax.tree.leaves(controller)),

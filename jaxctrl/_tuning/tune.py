@@ -18,6 +18,7 @@ from .._core.warn import warn
 from .._systems.base import AbstractSystem
 from .controllers.base import as_system
 from .custom_goal import Custom
+from .diagnosis import warn_of_wiring, why_unstable
 from .goal import AbstractGoal
 from .result import TuningResult, tuning_result
 from .search.coordinates import coordinates_of
@@ -81,10 +82,16 @@ def tune(
     bar = tqdm(desc="tuning", unit=" bursts", delay=3, leave=False, disable=not progress)
     with bar, one_blas_thread(), pinned(plants.executor):
         run = Run(task, plants, x, searches, np.random.default_rng(seed), bar)
+        warn_of_wiring(plants.plants[0], run.ports)
         run.optimise(optimizer, steps)
         result = tuning_result(run, controller)
     if not result.stable:
-        warn("tune found no controller of this structure that stabilises the loop")
+        warn(why_unstable(plants.plants, run.ports))
+    elif not run.confirmed:
+        warn(
+            "tune searched on reduced plants, and the full plant did not bear them out; the "
+            "figures are exact, but the controller may be far from an optimum"
+        )
     return result
 
 

@@ -98,7 +98,7 @@ def test_matrix_market_as_editors_save_it(tmp_path):
         (tmp_path / f"m_{name}.mtx").write_bytes(text.format("1.5D+02").encode(encoding))
     assert_same_system(jc.load(tmp_path), jc.StateSpace(150, 150, 150))
     (tmp_path / "m_A.mtx").write_text(text.format("1,5"))
-    with pytest.raises(ValueError, match="m_A.mtx: unexpected ','"):
+    with pytest.raises(ValueError, match="m_A.mtx: line 4, .* unexpected ','"):
         jc.load(tmp_path)
     (tmp_path / "m_A.mtx").write_text(text.replace("1 1", "99999 99999").format(1))
     with pytest.raises(ValueError, match="cannot hold"):
@@ -128,3 +128,49 @@ def test_a_sparse_header_cannot_claim_a_huge_model(tmp_path):
         (tmp_path / f"{name}.mtx").write_text(f"{header}\n{shape} 1\n1 1 1.0\n")
     with pytest.raises(ValueError, match="claims 90000000 states"):
         jc.load(tmp_path)
+
+
+@pytest.mark.parametrize("stray", ["d", "e", "InputDelay"])
+def test_a_stray_variable_is_ignored_aloud(stray, tmp_path):
+    scipy.io.savemat(tmp_path / "m.mat", {"sys": {"A": -1.0, "B": 1.0, "C": 2.0, stray: 0.5}})
+    with pytest.warns(UserWarning, match=f"{stray} was ignored"):
+        assert jc.load(tmp_path / "m.mat")(1).tolist() == [[1]]
+
+
+def test_d_takes_the_case_of_b_and_c_and_e_that_of_a(tmp_path):
+    variables = {"A": -1.0, "E": 3.0, "b": 1.0, "c": 2.0, "d": 0.5, "D": 7.0, "InputDelay": 0}
+    scipy.io.savemat(tmp_path / "m.mat", variables)
+    assert jc.load(tmp_path / "m.mat")(1).tolist() == [[1]]
+
+
+def test_unrelated_text_in_a_v73_file(tmp_path):
+    jc.save(tmp_path / "m.mat", jc.StateSpace(-1, 1, 2), mat_version="7.3")
+    with h5py.File(tmp_path / "m.mat", "a") as file:
+        file["m"], file["k"] = np.uint16([[104], [105]]), np.uint32([[1, 2]])
+        file["m"].attrs["MATLAB_class"] = np.bytes_("char")
+        file["k"].attrs.update(MATLAB_class=np.bytes_("string"), MATLAB_object_decode=3)
+    assert jc.load(tmp_path / "m.mat")(1).tolist() == [[1]]
+
+
+@pytest.mark.parametrize(
+    "kind, lines, value",
+    [
+        ("real general", ["1 1 1.5-101"], 1.5e-101),
+        ("real general", ["+1\u00a01\u00a0+1.5"], 1.5),
+        ("integer general", ["1 1 1e3"], 1000),
+        ("real general", ["1 1 1.5.3"], None),
+        ("real general", ["1 1 1e"], None),
+        ("real general", ["1.5 1 2"], None),
+        ("integer general", ["1 1 1e-3"], None),
+        ("real symmetric", ["2 1 3", "1 2 3"], None),
+    ],
+)
+def test_matrix_market_numbers_are_right_or_refused_by_line(kind, lines, value, tmp_path):
+    jc.save(tmp_path, jc.StateSpace(-np.eye(2), [1, 1], [1, 1]))
+    text = [f"%%MatrixMarket matrix coordinate {kind}", "% a note", f"2 2 {len(lines)}", *lines]
+    (tmp_path / "A.mtx").write_text("\n".join(text), encoding="utf-8")
+    if value is None:
+        with pytest.raises(ValueError, match=f"line {len(text)}"):
+            jc.load(tmp_path)
+    else:
+        assert jc.load(tmp_path).A.todense()[0, 0] == value

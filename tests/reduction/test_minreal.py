@@ -57,3 +57,34 @@ def test_balancing_keeps_every_tap_of_a_delay_line(rng, pole):
     small, z = jc.minreal(sys + sys, method=jc.Balancing()), np.array([-1, 1j])
     assert small.n_states <= 30
     assert_close(small(z), 2 * sys(z), 1e-6)
+
+
+def test_a_system_over_itself_is_a_constant(rng):
+    g = jc.to_ss(1 / (jc.s + 1))
+    assert jc.minreal(g / g).n_states == 0 and jc.to_tf(g / g).den.tolist() == [1]
+    G = jc.TransferFunction([[[2], [1]], [[1], [3]]], [[[1, 1], [1, 2]], [[1, 3], [1, 1]]])
+    assert_close(jc.hinfnorm(G * jc.inverse(G)), 1.0)
+    for n in (1, 2, 3, 2, 3):
+        g = jc.StateSpace(*random_model(rng, n, 1, 1)[:3])
+        assert jc.minreal(g / g).n_states == 0
+        assert_close(jc.minreal(g / g).D, np.ones((1, 1)))
+
+
+def test_an_improper_entry_of_another_size_keeps_its_digits():
+    G = jc.TransferFunction([[[1e12]], [[1e-3, 55.00002, 1]]], [2e8, 1e12 + 4e6])
+    np.testing.assert_allclose(
+        jc.dcgain(jc.to_ss(G)).ravel(), np.array([1e12, 1]) / (1e12 + 4e6), 1e-6
+    )
+
+
+def test_cancelling_down_to_a_constant(rng):
+    TF = jc.TransferFunction
+    assert jc.minreal(TF([1, 0.1 * 3], [1, 0.3])).den.tolist() == [1]
+    assert jc.minreal(TF([1, 1.0001], [1, 1]), tol=1e-3).den.tolist() == [1]
+    assert len(jc.minreal(jc.ZerosPolesGain([-2], [-2 + 1e-10j, -2 - 1e-10j], 1)).poles) == 1
+    for n in (1, 2, 3, 2, 3):
+        roots, gain = -rng.uniform(0.5, 3, n), rng.normal()
+        assert len(jc.minreal(TF(gain * np.poly(roots[::-1]), np.poly(roots))).den) == 1
+        assert len(jc.minreal(TF(np.poly(roots * 1.001), np.poly(roots))).den) == n + 1
+    # This one equals its feedthrough at zero frequency, and at no other.
+    assert len(jc.minreal(TF([1, 0.022, 1e-4], [1, 0.02, 1e-4])).den) == 3

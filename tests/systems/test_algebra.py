@@ -1,6 +1,7 @@
 """The forms of a system, their algebra and their loops."""
 
 import control
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -137,3 +138,31 @@ def test_crowded_poles_are_not_taken_for_a_pole():
     assert_close(jc.evalfr(G, z), exact_response(S.A, S.B, S.C, S.D, z), 1e-6)
     with pytest.raises(jc.JaxctrlError, match="blurs"):
         jc.margin(jc.TransferFunction(*scipy.signal.butter(8, 0.005), dt=1))
+
+
+def test_coefficients_beyond_the_range_of_float32():
+    single, double = jc.pade(np.float32(1e-3), 10), jc.pade(1e-3, 10)
+    assert len(single.den) == 11 and single.den.dtype == np.float32
+    assert_close(jc.to_ss(single)(np.complex64(5e3j)), double(5e3j), 1e-3)
+    G = jc.TransferFunction(np.float32([1e20]), np.float32([1e20, 1e22]))
+    assert_close((G**3)(0), np.full((1, 1), 1e-6 + 0j), 1e-5)
+    with pytest.raises(jc.JaxctrlError, match="overflows"):
+        jc.TransferFunction(np.float32([1]), np.float32([1, 1e9])) ** 12
+
+
+def test_ordinary_ways_to_write_a_system():
+    class Wrapper(eqx.Module):
+        gain: float
+
+        def system(self):
+            return self.gain / (jc.s + 1)
+
+    assert jc.StateSpace([], [], [], []).D.shape == (0, 0)
+    G = jc.StateSpace(-2, [6, 4], 1)
+    assert jc.dcgain(G).tolist() == [[3, 2]] and jc.StateSpace(-2, 1, [6, 4]).n_outputs == 2
+    assert jc.spectral_abscissa(G) == -2 and jc.spectral_radius(
+        jc.s**2 / (jc.s + 3)
+    ) == pytest.approx(3)
+    assert jc.dcgain(G @ np.ones((2, 1))) == 5 and (np.ones((3, 1)) @ G).n_outputs == 3
+    assert_close(jc.dcgain(Wrapper(2.0) * G - Wrapper(1.0)), np.array([[5.0, 3]]))
+    assert_close(jc.dcgain(jc.feedback(G[0, 0], Wrapper(1.0))), np.array([[0.75]]))

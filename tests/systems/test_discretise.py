@@ -9,7 +9,7 @@ import scipy.signal
 import scipy.sparse.linalg
 
 import jaxctrl as jc
-from references.checks import assert_close, assert_portable, check_derivatives
+from references.checks import assert_close, assert_portable, assert_same_roots, check_derivatives
 from references.models import random_model
 
 
@@ -96,3 +96,12 @@ def test_matched_discretisation():
     assert G.zeros.tolist() == [-1, -1]
     assert_close(G.gain * 4 / np.prod(1 - G.poles), 2 + 0j)
     assert_close(G.poles, np.exp([-0.5, -1 + 0.5j, -1 - 0.5j]))
+
+
+@pytest.mark.parametrize("gap", [1e-2, 1e-4, 1e-6, 1e-8])
+@pytest.mark.parametrize("method", ["zoh", "foh"])
+def test_poles_beside_the_negative_axis_have_a_continuous_counterpart(gap, method):
+    G = jc.TransferFunction([1], [1, 1, 0.25 + gap], dt=1)
+    found = jc.d2c(G, method=method)
+    assert_same_roots(jc.poles(found), np.log(-0.5 + np.array([1j, -1j]) * gap**0.5), 1e-8)
+    assert_close(jc.c2d(found, 1, method=method)(0.3 + 1j), G(0.3 + 1j), 1e-6)

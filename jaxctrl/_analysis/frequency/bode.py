@@ -1,5 +1,7 @@
 """Magnitude and phase, with the phase on the branch that it reaches from low frequency."""
 
+import math
+
 import jax
 import numpy as np
 from jaxtyping import Array, Float
@@ -9,11 +11,17 @@ from ..._core.backend import lax, xp
 from ..._core.executor import entry, kernel
 from ..._core.inputs import MatrixLike
 from ..._core.record import Record
+from ..._core.tolerances import CONVERGED
 from ..._core.tracing import frozen, is_concrete
 from ..._response.methods import AbstractMethod, Auto
 from ..._systems.base import AbstractSystem, check_system
 from .grid import Sweep, adaptive_sweep
 from .response import as_frequencies, freqresp
+
+_ASIDE, _FURTHER = (
+    8,
+    3,
+)  # Where the gain is read beside a root: so many gaps, and that times further.
 
 
 class Bode(Record):
@@ -30,7 +38,8 @@ def bode(sys: AbstractSystem, omega: MatrixLike = None, *, method: AbstractMetho
 
     Where G behaves as k sʳ at low frequency, the phase starts at 90r degrees, less 180 if k < 0.
     From there it is followed on an adaptive grid, so a coarse or unsorted `omega` still gets the
-    right branch. It drops by 180 at an undamped pole, where it is NaN, and rises at such a zero.
+    right branch. It drops by 180 at an undamped pole, where it is NaN, and rises at such a zero,
+    for each time that the root is repeated.
 
     That adaptive grid is the default `omega`. It spans the poles and nearby zeros, ends at the
     Nyquist frequency in discrete time, and resolves light damping. Under a transformation its
@@ -99,9 +108,37 @@ def _follow(omega: Array, error: Array, g: Array) -> Array:
     peak = level[1:] + level[:-1] > around
     turned = xp.where(peak, step % (-2 * xp.pi), step % (2 * xp.pi))
     step = xp.where(xp.abs(step) > xp.pi - 2e-3, turned, step)
+    step += _hidden_turns(omega, valid, level, xp.pad(xp.cumsum(step), (1, 0)))
     first = xp.argmax(valid & (omega > 0))
     second = xp.argmax(valid & (omega > 1.3 * omega[first]))
     slope = (level[second] - level[first]) / xp.log(omega[second] / omega[first])
     expected = xp.pi / 2 * (xp.round(xp.where(second > first, slope, 0)) - 1)
     start = angle[0] + 2 * xp.pi * xp.round((expected - angle[0]) / (2 * xp.pi))
     return start + xp.pad(xp.cumsum(step), (1, 0))
+
+
+def _hidden_turns(omega: Array, valid: Array, level: Array, phase: Array) -> Array:
+    """For each interval, the whole turns at a repeated root on the axis, which no step shows.
+
+    The gain is sharply highest or lowest there, the phase is flat on either side, and the power of
+    the distance by which the gain changes is the root's multiplicity.
+    """
+    count, index = len(omega), xp.arange(len(omega))
+    omega = xp.minimum(omega, xp.where(xp.isfinite(omega), omega, 0).max())
+    valid &= xp.pad(omega[1:] > omega[:-1] * (1 + CONVERGED(omega)), (1, 0), constant_values=True)
+    before = xp.pad(lax.cummax(xp.where(valid, index, 0))[:-1], (1, 0))
+    after = xp.append(lax.cummin(xp.where(valid, index, count - 1), reverse=True)[1:], count - 1)
+    reach = _ASIDE * (omega[after] - omega[before])
+    sides = omega + reach * np.array([[-1], [1], [-_FURTHER], [_FURTHER]], omega.dtype)
+    levels, phases = (
+        xp.interp(sides.ravel(), omega, x).reshape(sides.shape) for x in (level, phase)
+    )
+    order = xp.round((levels[:2] - levels[2:]).mean(0) / math.log(_FURTHER))
+    rise = xp.sign(order) * (level - xp.stack([level[before], level[after], *levels[:2]]))
+    sharp = (
+        (rise[0] > 0) & (rise[1] >= 0) & (rise[2:] > xp.abs(order) * math.log(1.5 * _ASIDE)).all(0)
+    )
+    flat = (xp.abs(phases[:2] - xp.stack([phase[before], phase[after]])) < 1).all(0)
+    repeated = valid & sharp & flat & (xp.abs(order) > 1) & (reach * _FURTHER < omega)
+    turns = xp.round((-order * xp.pi - (phases[1] - phases[0])) / (2 * xp.pi))
+    return 2 * xp.pi * xp.where(repeated, turns, 0)[:-1]

@@ -5,6 +5,7 @@ resonance. Bisecting the intervals over which log G changes most then finds the 
 has the same size, so that it compiles once, and the whole runs under jit.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -31,6 +32,7 @@ from ..._systems.state_space import AbstractRationalSystem, to_ss
 
 _BISECTIONS = 12  # Rounds, which can narrow an interval four-thousandfold.
 _SMOOTH = 0.2  # A change in log G of 11°, or 1.7 dB.
+_GRADING = 3  # An interval this much wider than both its neighbours has been passed over.
 _PROBES = 4  # Decades on either side of the poles in which zeros are looked for.
 
 
@@ -200,6 +202,14 @@ def _propose(
     probes = xp.concatenate([probes, xp.full(size - len(probes), 10 * plan.low)])
     left, right = sweep.omega[:-1], sweep.omega[1:]
     score = xp.hypot(*_changes(sweep)).max((1, 2), initial=0)
+    # An interval may have like ends and yet hold a double root. Its neighbours are then much finer.
+    widths = right - left
+    beside = xp.pad(widths, 1, constant_values=xp.inf)
+    coarse = (widths > _GRADING * xp.maximum(beside[:-2], beside[2:])) & (widths < left / 4)
+    steep = xp.pad(score, 1)
+    score = xp.where(
+        coarse & (xp.minimum(steep[:-2], steep[2:]) > _SMOOTH / 4), xp.maximum(score, 1), score
+    )
     divisible = right > left * (1 + 16 * CONVERGED(left))
     score = xp.where(xp.isfinite(right) & divisible, score + 1e-3 * xp.log(right / left), -1)
     worst, index = lax.top_k(score, size)
@@ -213,7 +223,10 @@ def _record(
     i: Array, sweep: Sweep, seeds: Array, new: Sweep, plan: _Plan, cover: Array | None
 ) -> tuple[Sweep, Array]:
     # The range grows to take in any decade beyond the poles in which a zero still turns the phase.
-    turning = xp.abs(_changes(new)[1]).max((1, 2), initial=0) > _SMOOTH
+    # A lightly damped one turns it only close by, but bends the gain's slope from a whole number.
+    gain, phase = _changes(new)
+    bend = math.log(10) * xp.abs(gain / math.log(10) - xp.round(gain / math.log(10)))
+    turning = xp.maximum(xp.abs(phase), bend).max((1, 2), initial=0) > _SMOOTH
     reach = 10.0 ** np.arange(1, _PROBES, dtype=seeds.dtype) * 10
     low = plan.low / xp.where(turning[: _PROBES - 1], reach, 1).max()
     high = plan.high * xp.where(turning[_PROBES : 2 * _PROBES - 1], reach, 1).max()

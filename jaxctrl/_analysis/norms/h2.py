@@ -26,7 +26,7 @@ from ..._response.small.form import is_small
 from ..._systems.base import AbstractSystem
 from ..._systems.explicit import explicit
 from ..large import large_model
-from ..structure.roots import norm_model
+from ..structure.roots import norm_model, warn_if_undecided
 from .gramians import reachability, stand_in
 from .low_rank import large_h2norm
 
@@ -49,6 +49,7 @@ def h2norm(sys: AbstractSystem) -> Float[Array, ""]:
     model, hidden = norm_model(sys)
     value, status = h2_of(model, discrete=sys.dt is not None)
     raise_if_failed(status, "h2norm")
+    warn_if_undecided(xp.isinf(value), model, sys.dt is not None, "h2norm")
     return xp.full_like(value, xp.inf) if hidden else value
 
 

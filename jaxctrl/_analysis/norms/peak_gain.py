@@ -21,7 +21,7 @@ from ..._systems.explicit import explicit
 from ..._systems.minimal import response_model
 from ..._systems.state_space import to_ss
 from ..large import LARGE, large_model
-from ..structure.roots import norm_model
+from ..structure.roots import norm_model, warn_if_undecided
 from .subspace_peak import large_peak
 
 _LEAST_FILL = 0.75  # Of the states. Padding a smaller model would more than double its cost.
@@ -91,7 +91,7 @@ def peak_gain(sys: AbstractSystem) -> PeakGain:
     must be regular.
 
     A sparse model that is large, or has a singular E, goes to a subspace method instead. That finds
-    a local peak, usually the highest, and cannot be transformed.
+    a local peak, usually the highest, so its `status` is UNVERIFIED. It cannot be transformed.
 
     Method: the level-set iteration of Boyd, Balakrishnan, Bruinsma and Steinbuch, with a local
     climb between levels, so that one Hamiltonian eigenproblem usually suffices. Cost: about 100n³.
@@ -106,7 +106,7 @@ def peak_gain(sys: AbstractSystem) -> PeakGain:
     small = model.is_sparse and model.E is not None and len(model.B) <= LARGE
     if large_model(sys) or (small and known(is_singular(densify("E", model.E)))):
         gain, omega = (xp.asarray(x, model.D.real.dtype) for x in large_peak(model, sys.dt))
-        return PeakGain(gain, omega, first_failure())
+        return PeakGain(gain, omega, first_failure((xp.isfinite(gain), Status.UNVERIFIED)))
     result = peak_of(response_model(sys), sys.dt, hinf=False)
     raise_if_failed(result.status, "peak_gain")
     return result
@@ -122,4 +122,5 @@ def hinfnorm(sys: AbstractSystem) -> Float[Array, ""]:
     model, hidden = norm_model(sys)
     result = peak_of(model, sys.dt, hinf=True)
     raise_if_failed(result.status, "hinfnorm")
+    warn_if_undecided(xp.isinf(result.gain), model, sys.dt is not None, "hinfnorm")
     return xp.full_like(result.gain, xp.inf) if hidden else result.gain

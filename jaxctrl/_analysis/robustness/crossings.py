@@ -40,17 +40,19 @@ _NEWTON_STEPS = 60  # Enough for bisection alone to reach rounding.
 
 
 class Sampled(NamedTuple):
-    """A response on a rising grid from zero, with its relative error."""
+    """A response on a rising grid from zero, its relative error, and whether the loop closed around
+    it is plainly `unstable`."""
 
     omega: Array
     L: Array
     error: Array
+    unstable: Array
 
 
 @kernel
-def _grid(model: Model, *, discrete: bool) -> tuple[Array, Array]:
+def _grid(model: Model, *, discrete: bool) -> tuple[Array, Array, Array]:
     L = Model(*bilinear(*model[:4]), None) if discrete else model
-    poles, closed = lax.map(eigenvalues, xp.stack([L.A, L.A - L.B @ L.C]))
+    poles, closed = lax.map(eigenvalues, xp.stack([L.A, L.A - L.B @ L.C / (1 + L.D)]))
     speed = xp.abs(poles)
     usable = speed > AT_ORIGIN(poles) * xp.nanmax(speed, initial=0)
     centre = xp.exp(xp.log(xp.where(usable, speed, 1)).sum() / xp.maximum(usable.sum(), 1))
@@ -86,10 +88,13 @@ def _grid(model: Model, *, discrete: bool) -> tuple[Array, Array]:
         )
     )
     omega = xp.append(omega, xp.inf)
+    unstable = (
+        closed.real > HALF_DIGITS(poles) * xp.abs(closed) + AT_ORIGIN(poles) * largest(closed)
+    ).any()
     if not discrete:
-        return omega, at_angle(omega, False)
+        return omega, at_angle(omega, False), unstable
     angle = 2 * xp.arctan(omega)
-    return angle, xp.where(xp.isinf(omega), -1, at_angle(angle, True))
+    return angle, xp.where(xp.isinf(omega), -1, at_angle(angle, True)), unstable
 
 
 def _by_lanes(given: tuple[Model, Array]) -> tuple[Array, Array]:
@@ -108,13 +113,13 @@ def _by_lanes(given: tuple[Model, Array]) -> tuple[Array, Array]:
 def sample(model: Model, discrete: bool, where: str) -> Sampled:
     """The response of a real, balanced model on a grid that separates its crossings."""
     model = frozen(model)
-    omega, points = _grid(model, discrete=discrete)
+    omega, points, unstable = _grid(model, discrete=discrete)
     if is_small(model) and not is_concrete(model):
         batch = functools.partial(few_at_a_time, _by_lanes, size=chunk_size(1, _MEMBERS))
         G, error = for_batches(_by_lanes, batch, (model, points))
     else:
         G, error = evaluate(model, points, Auto(), True, where)
-    return Sampled(omega, G, error)
+    return Sampled(omega, G, error, unstable)
 
 
 def blur_status(grid: Sampled) -> Array:

@@ -39,12 +39,14 @@ _JUMP = 1e-3  # Radians from 180°. A bracket that ends further off held a pole 
 
 class Crossovers(NamedTuple):
     """For each margin: its frequency and the response there if it is `found`, and whether that
-    `moves` with the loop, which one at an end of the axis does not."""
+    `moves` with the loop, which one at an end of the axis does not. Also whether the closed loop
+    is `unstable`."""
 
     omega: Array
     L: Array
     found: Array
     moves: Array
+    unstable: Array
     status: Array
 
 
@@ -99,18 +101,18 @@ def _from_grid(model: Model, grid: Sampled, *, discrete: bool) -> Crossovers:
     found &= (~of_phase | (xp.abs(xp.angle(-values)) < _JUMP)).reshape(found.shape)
     values, roots, moves = (x.reshape(found.shape) for x in (values, roots, moves))
     omega, L, found, moves = _nearest(values, roots, found, moves)
-    return Crossovers(omega, L, found, moves, blur_status(grid))
+    return Crossovers(omega, L, found, moves, grid.unstable, blur_status(grid))
 
 
 def by_polynomials(model: Model, discrete: bool) -> tuple[Crossovers, Array]:
     """The crossings as roots of |N|² - |D|² and of Im(N D̄), and whether they are sure."""
     search = functools.partial(_polynomial_crossings, discrete=discrete)
-    (omega, L, found, moves), sure = across_members(search, model, axis_members())
+    (omega, L, found, moves, unstable), sure = across_members(search, model, axis_members())
     start = xp.where(moves, omega, GENERIC)
     value, step, closer = newton_step(model, start, np.array(OF_PHASE), discrete)
     step, L = xp.where(moves, step, 0), xp.where(moves, closer, L)
     sure &= (~moves | (xp.maximum(xp.abs(value), xp.abs(step) / start) <= SIGNIFICANT(step))).all()
-    return Crossovers(omega + step, L, found, moves, first_failure()), sure
+    return Crossovers(omega + step, L, found, moves, unstable, first_failure()), sure
 
 
 def _without_noise(runs: Array) -> Array:
@@ -163,4 +165,5 @@ def _polynomial_crossings(model: Model, discrete: bool) -> tuple[tuple[Array, ..
         by_margin(counts, limits < 0, never),
         by_margin(counts, never, never),
     )
-    return tuple(y.T for y in nearest), sure
+    stable, decided = axis._replace(denominator=runs[0] + runs[1]).stability()
+    return (*(y.T for y in nearest), ~stable), sure & decided

@@ -54,7 +54,8 @@ def margin(L: AbstractSystem) -> Margins:
 
     Of several crossings, the gain margin is that nearest to 1 on a log scale, the phase margin the
     least in size, and the delay margin the shortest. A negative real L at zero, Nyquist or infinite
-    frequency counts as a phase crossover. Margins do not say whether the loop is stable.
+    frequency counts as a phase crossover. The delay margin of an unstable loop is zero; the other
+    two do not say whether it is stable.
 
     Method: eigenvalues bracket each crossing, and Newton's method refines it on the response; a
     discrete loop goes through the bilinear map, which suits fast sampling. Cost: O(n³). It fails
@@ -85,7 +86,7 @@ def _margins(x: Explicit, dt: Array | None, crossing: Crossovers) -> Margins:
         xp.where(found[0], roots[0], xp.nan),
         xp.where(found[1], roots[1], xp.nan),
         # With a gain of 1 or more at infinite frequency, any delay at all destabilises.
-        delay if discrete else xp.where(xp.abs(x.D[0, 0]) >= 1, 0, delay),
+        xp.where(crossing.unstable | ((xp.abs(x.D[0, 0]) >= 1) & (not discrete)), 0, delay),
         first_failure((x.status != 0, x.status), (True, crossing.status)),
     )
     return nan_unless(result.status == 0, result)

@@ -2,17 +2,27 @@
 
 from typing import Any
 
-from jaxtyping import Array, Bool, Complex
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float
 
 from ..._core.backend import xp
 from ..._core.batching import when
 from ..._core.executor import entry, kernel
-from ..._core.inputs import check_tolerance, complex_dtype
+from ..._core.inputs import MatrixLike, as_square, check_tolerance, complex_dtype
 from ..._core.sizes import known, resized, static_size
 from ..._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
 from ..._core.tracing import frozen
+from ..._core.warn import warn
 from ..._linalg.basics import is_singular, norm1, power_of_two
-from ..._linalg.spectrum import all_stable, spectrum, spectrum_status, stability_margins
+from ..._linalg.condensed.eigen import eigenvalues
+from ..._linalg.spectrum import (
+    all_stable,
+    extreme_eigenvalue,
+    sharp_margins,
+    spectrum,
+    spectrum_status,
+    stability_margins,
+)
 from ..._linalg.zeros import finite_zeros
 from ..._response.model import Model
 from ..._systems.base import AbstractSystem
@@ -131,10 +141,67 @@ def is_stable(sys: AbstractSystem) -> Bool[Array, ""]:
             (stable, status),
         )
     raise_if_failed(status, "is_stable")
+    warn_if_undecided(~stable, model, discrete, "is_stable")
     return stable
+
+
+@kernel
+def _is_undecided(model: Model, *, discrete: bool) -> Array:
+    """Whether some pole is within rounding of the boundary, and none exactly on it or beyond."""
+    A = explicit(model).A
+    margins, rounding = sharp_margins(eigenvalues(A), A, discrete)
+    return ((margins >= -rounding) & (margins != 0)).all() & (margins <= rounding).any()
+
+
+def warn_if_undecided(unstable: Array, model: Model, discrete: bool, where: str) -> None:
+    """Warn if an eager call in float32 has found a system `unstable` only through rounding."""
+    narrow = np.finfo(model.D.dtype).bits <= 32
+    if narrow and known(unstable) and known(_is_undecided(frozen(model), discrete=discrete)):
+        warn(
+            f"{where}: float32 cannot tell on which side of the stability boundary a pole lies, so "
+            "the system counts as not stable; use float64"
+        )
 
 
 def norm_model(sys: AbstractSystem) -> tuple[Model, bool]:
     """`response_model`, and whether it has lost a mode that is not stable."""
     model = response_model(sys)
     return model, len(model.A) < to_ss(sys).n_states and not is_stable(sys)
+
+
+def _dynamics(A: MatrixLike | AbstractSystem) -> Array:
+    """A square matrix, or one whose eigenvalues are the poles of a system."""
+    if not isinstance(A, AbstractSystem):
+        return as_square("A", A)
+    model = dense_model(A)
+    if model.E is not None and known(is_singular(model.E)):
+        return xp.diag(poles(A))
+    x = explicit(model)
+    return nan_unless(x.status == 0, x.A)
+
+
+@entry
+def spectral_abscissa(A: MatrixLike | AbstractSystem) -> Float[Array, ""]:
+    """The largest real part of an eigenvalue of A, or of a pole if A is a system.
+
+    Method: balancing and the QR iteration. Cost: about 10n³. It is twice differentiable where that
+    eigenvalue, or pair, is simple; at a tie the derivative is that of one branch.
+
+    >>> float(jc.spectral_abscissa([[-1.0, 9.0], [0.0, -3.0]]))
+    -1.0
+    """
+    value, status = extreme_eigenvalue(_dynamics(A), radius=False)
+    raise_if_failed(status, "spectral_abscissa")
+    return value
+
+
+@entry
+def spectral_radius(A: MatrixLike | AbstractSystem) -> Float[Array, ""]:
+    """The largest modulus of an eigenvalue, or of a pole, computed as `spectral_abscissa` is.
+
+    >>> float(jc.spectral_radius([[-1.0, 9.0], [0.0, -3.0]]))
+    3.0
+    """
+    value, status = extreme_eigenvalue(_dynamics(A), radius=True)
+    raise_if_failed(status, "spectral_radius")
+    return value

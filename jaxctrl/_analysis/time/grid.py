@@ -19,11 +19,15 @@ _FEWEST, _TRACED, _MOST = 512, 2048, 32768  # Points: from a smooth figure to a 
 
 
 class Density(NamedTuple):
-    """Rising `times`, from 0 to the horizon, and the points a second wanted between them."""
+    """Rising `times`, from 0 to the horizon, and the points a second wanted between them.
+
+    The horizon is `cut_short` if a growing mode ends it before the others have died.
+    """
 
     times: Array
     rates: Array
     decays: Array
+    cut_short: Array
 
     @property
     def counts(self) -> Array:
@@ -51,6 +55,7 @@ def survey(model: Model, dt: Array | None, *, decay: float) -> Density:
     life = xp.where(damped, xp.where(rate > 0, life, -5 / rate), 10 * np.pi / speed)
     growing = moving & damped & (rate < 0)
     horizon = xp.where(moving, life, 0).max(initial=0)
+    cut_short = (growing & (life < xp.where(moving & ~growing, life, 0).max(initial=0))).any()
     horizon = xp.minimum(horizon, xp.where(growing, life, xp.inf).min(initial=xp.inf))
     horizon = xp.where(horizon > 0, horizon, 10 if dt is None else 100 * dt)
     if dt is not None:
@@ -58,7 +63,7 @@ def survey(model: Model, dt: Array | None, *, decay: float) -> Density:
     life = xp.where(damped & (rate > 0), xp.minimum(life, horizon), horizon)
     times = xp.concatenate([xp.zeros(1, life.dtype), xp.sort(life), horizon[None]])
     wanted = xp.where(life >= times[1:, None], speed * _PER_RADIAN, 0).max(1, initial=0)
-    return Density(times, xp.maximum(wanted, 256 / horizon), (rate > 0).all())
+    return Density(times, xp.maximum(wanted, 256 / horizon), (rate > 0).all(), cut_short)
 
 
 @kernel
@@ -80,7 +85,7 @@ def default_times(model: Model, dt: Array | None) -> Float[Array, " k"]:
     density = survey(frozen(model), frozen(dt), decay=7.0)
     if not is_concrete(density):
         return _spread(density, frozen(dt), size=_TRACED)
-    times, rates, _ = jax.device_get(density)
+    times, rates, _, _ = jax.device_get(density)
     horizon, wanted = np.nan_to_num([times[-1], np.diff(times) @ rates], nan=1.0).tolist()
     if dt is not None and (samples := horizon / float(frozen(dt))) < _MOST:
         return frozen(dt) * np.arange(int(samples) + 2, dtype=dt.dtype)

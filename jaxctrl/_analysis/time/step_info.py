@@ -1,8 +1,12 @@
 """Figures of a step response, located by root finding rather than read off a grid."""
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._core import flow
@@ -10,6 +14,7 @@ from ..._core.backend import lax, xp
 from ..._core.executor import entry, kernel
 from ..._core.inputs import epsilon
 from ..._core.record import Record
+from ..._core.sizes import known
 from ..._core.status import Status, first_failure, nan_unless, raise_if_failed
 from ..._core.tolerances import CONVERGED, HALF_DIGITS, NEGLIGIBLE
 from ..._core.tracing import frozen
@@ -17,7 +22,7 @@ from ..._linalg.propagation import in_stable_basis, propagate
 from ..._response.model import Model
 from ..._systems.base import AbstractSystem
 from ..._systems.explicit import explicit
-from ..._systems.minimal import response_model
+from ..._systems.minimal import minimal_system, response_model
 from ..frequency.response import dcgain
 from .events import scan_response
 from .grid import survey
@@ -55,7 +60,9 @@ def step_info(
 
     Method: a scan that resolves every mode brackets each event, and Newton's method refines it on
     the exact response, which also gives its derivatives. In discrete time events fall on samples.
-    It fails if the scan would pass 3e7 points, as for a damping ratio below 1e-5.
+    It fails if the scan would pass 3e7 points, as for a damping ratio below 1e-5, or if every entry
+    oscillates or grows exponentially. Under a transformation, one entry that grows faster than the
+    others settle makes them all NaN.
 
     >>> round(float(jc.step_info(jc.StateSpace(-1, 1, 1)).rise_time[0, 0]), 6)  # ln 9
     2.197225
@@ -68,7 +75,11 @@ def step_info(
             f"rise must increase within [0, 1] and settling lie in (0, 1), not "
             f"{rise} and {settling}"
         )
-    result = _step_info(model, sys.dt, dcgain(sys), rise=tuple(rise), band=settling)
+    figures = functools.partial(_step_info, rise=tuple(rise), band=settling)
+    final = dcgain(sys)
+    result, cut_short = figures(model, sys.dt, final)
+    if known(cut_short):
+        result = _entry_by_entry(figures, model, sys.dt, final)
     raise_if_failed(
         result.status,
         "step_info",
@@ -76,6 +87,20 @@ def step_info(
         INACCURATE="the response settles too slowly, or into too narrow a band, to be followed",
     )
     return result
+
+
+def _entry_by_entry(figures: Callable[..., Any], model: Model, dt: Any, final: Array) -> StepInfo:
+    """Each entry from a minimal model of its own, so that another's growth does not hide it."""
+
+    def one(i: int, j: int) -> StepInfo:
+        A, B, C, D, E = model
+        entry = Model(A, B[:, j : j + 1], C[i : i + 1], D[i : i + 1, j : j + 1], E)
+        small = minimal_system(entry, dt, None, None, "step_info")._model()
+        return figures(small, dt, final[i : i + 1, j : j + 1])[0]
+
+    entries = [one(i, j) for i, j in np.ndindex(final.shape)]
+    result = jax.tree.map(lambda *x: xp.stack(x).reshape(final.shape), *entries)
+    return eqx.tree_at(lambda x: x.status, result, result.status.min())
 
 
 class _Curve(NamedTuple):
@@ -131,7 +156,8 @@ class _Curve(NamedTuple):
 @kernel
 def _step_info(
     model: Model, dt: Array | None, final: Array, *, rise: tuple[float, float], band: float
-) -> StepInfo:
+) -> tuple[StepInfo, Array]:
+    """The figures, and whether they are all NaN because a growing mode cut the scan short."""
     x, discrete, (p, m) = explicit(model, discrete=dt is not None), dt is not None, final.shape
     density, period = survey(*frozen((model, dt)), decay=20.0), 1 if dt is None else dt
     system = in_stable_basis(*held_input(x, discrete), 2 * density.times[-1] / period, discrete)
@@ -192,8 +218,8 @@ def _step_info(
         xp.where(approached, xp.inf, peak_time * period),
         final,
     )
-    settles = finite & complete & (escaped <= 0.85 * end)
+    settles = finite & complete & (escaped <= 0.85 * end) & ~density.cut_short
     cause = xp.where(density.decays, int(Status.INACCURATE), int(Status.UNSTABLE))
-    status = first_failure((x.status != 0, x.status), (~settles.any(), cause))
+    status = first_failure((x.status != 0, x.status), (~settles.any() & finite.any(), cause))
     figures = jax.tree.map(lambda v: xp.where(settles, v, xp.nan).reshape(p, m), figures)
-    return nan_unless(status == 0, StepInfo(*[*figures, status]))
+    return nan_unless(status == 0, StepInfo(*[*figures, status])), density.cut_short

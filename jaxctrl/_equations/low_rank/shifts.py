@@ -15,6 +15,7 @@ from ..._linalg.condensed.eigen import eigenvectors
 from ..._linalg.sparse.resolvent import times
 
 SHIFTS_PLANNED = 4  # Steps for each projection.
+_ASIDE = 0.02  # A shift this far from the ideal one still removes two digits.
 _FRESH_COST = 0.7  # Of a factorisation, in steps, given that it will be used again.
 
 
@@ -56,6 +57,9 @@ def next_shifts(
     fresh = -poles.conj()
     fresh = np.where(abs(fresh.imag) < 0.3 * fresh.real, abs(fresh), fresh)
     fresh = fresh[fresh.imag >= 0] if real and (fresh.imag >= 0).any() else fresh
+    if sides[0].G.size:
+        # Feedback mirrors an unstable pole, so the ideal shift is that pole, where A has no solve.
+        fresh = fresh + _ASIDE * fresh.real
     if discrete:
         fresh = np.where(abs(fresh - 1) < 1e-6, 1 - 1e-6, fresh)
     points = np.r_[known, (1 + fresh) / (1 - fresh) if discrete else fresh]

@@ -3,8 +3,9 @@
 import collections
 import functools
 import hashlib
-import threading
+import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -18,7 +19,6 @@ from ..._core.progress import tick
 
 _KEPT = 2  # Sets of factors: a value and its derivative share one, and a complex pair has two.
 _recent: collections.OrderedDict[bytes, Any] = collections.OrderedDict()
-_lock = threading.Lock()
 
 
 def to_scipy_sparse(data: Any, indices: Any, shape: tuple[int, ...]) -> scipy.sparse.csc_array:
@@ -89,18 +89,26 @@ def factorise(M: Any) -> Any:
         return None
 
 
+@functools.cache
+def _keeper(process: int) -> ThreadPoolExecutor:
+    """The one thread that touches the kept factors: SciPy frees them only on that which made them.
+
+    A forked `process` inherits no thread, and so gets its own.
+    """
+    return ThreadPoolExecutor(1, "jaxctrl-superlu", functools.partial(np.seterr, all="ignore"))
+
+
 def _factorise_again(M: Any) -> Any:
     """Like `factorise`, but a Krylov process or a derivative finds its last factors waiting."""
     digest = hashlib.blake2b(str(M.dtype).encode())
     for part in (M.data, M.indices, M.indptr):
         digest.update(part.tobytes())
     key = digest.digest()
-    with _lock:
-        if key not in _recent:
-            _recent[key] = factorise(M)
-            if len(_recent) > _KEPT:
-                _recent.popitem(last=False)
-        return _recent[key]
+    if key not in _recent:
+        _recent[key] = factorise(M)
+        if len(_recent) > _KEPT:
+            _recent.popitem(last=False)
+    return _recent[key]
 
 
 def refined_solve(A: Any, E: Any, s: complex, lu: Any, rhs: Any, transpose: bool = False) -> Any:
@@ -124,7 +132,10 @@ def solve_pencil(A: BCOO, E: BCOO | None, s: Array, rhs: Array, transpose: bool)
     """(s_j E - A)⁻¹ rhs[..., j], or with the transposed pencil; NaN at a singular point."""
     dtype = np.result_type(A.dtype, s.dtype, rhs.dtype)
     result = jax.ShapeDtypeStruct((*rhs.shape[:2], s.shape[0]), dtype)
-    solve = functools.partial(_solve_on_host, transpose=transpose)
+
+    def solve(A: Any, E: Any, s: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+        return _keeper(os.getpid()).submit(_solve_on_host, A, E, s, rhs, transpose).result()
+
     return with_scipy(solve, result, A, E, s.astype(dtype), rhs)
 
 

@@ -20,7 +20,7 @@ from ..._linalg.basics import apply, largest, quasirandom
 from ..._linalg.condensed.eigen import eigenvalues
 from ..._linalg.hamiltonian import bilinear, level_eigenvalues
 from ..._linalg.singular import largest_singular_value
-from ..._linalg.spectrum import stability_margins
+from ..._linalg.spectrum import sharp_margins
 from ..boundary import at_angle
 from ..direct import DenseLU
 from ..hessenberg import HessenbergForm, hessenberg_solver
@@ -97,7 +97,7 @@ def _level_sets(model: Model, *, discrete: bool, only_if_stable: bool) -> Peak:
     A, B, C, D, _ = model
     n, eps, is_real = len(A), epsilon(A), not xp.iscomplexobj(A)
     poles = eigenvalues(A)
-    margins, rounding = stability_margins(poles, A, discrete)
+    margins, rounding = sharp_margins(poles, A, discrete)
     stable, on_boundary = (margins > rounding).all(), xp.abs(margins) <= rounding
     form = hessenberg_solver(model) if n > _SMALL else None
     wide = n > _SMALL and min(D.shape) > _WIDE

@@ -1,5 +1,6 @@
 """The notch filter."""
 
+import math
 from typing import Any
 
 import equinox as eqx
@@ -18,7 +19,8 @@ from .limits import Bounds, Fixed, Limit, make_limits
 class Notch(AbstractBuiltIn):
     """(s² + 2 depth damping ωs + ω²)/(s² + 2 damping ωs + ω²), with ω = `frequency` in rad/s.
 
-    Its gain is `depth` at that frequency, in discrete time too, and 1 far from it.
+    Its gain is `depth` at that frequency, in discrete time too, and 1 far from it. Beyond a depth
+    of 1 it is a resonance, so `tune` by default keeps below that, or below a higher start.
     """
 
     frequency: Float[Array, ""]
@@ -46,6 +48,12 @@ class Notch(AbstractBuiltIn):
             as_period(dt, self.depth.dtype),
             make_limits(values, fixed, bounds, " ".join(values)),
         )
+
+    def _search_limits(self) -> dict[str, Limit]:
+        limits = super()._search_limits()
+        if limits["depth"].upper == (math.inf,):
+            limits["depth"] = limits["depth"]._replace(upper=(max(float(self.depth), 1.0),))
+        return limits
 
     @entry
     def state_space(self) -> StateSpace:

@@ -127,8 +127,9 @@ class Gridded(eqx.Module):
         def shaped(s: Array, P: Array, Q: Array) -> Array:
             T = P[rows][:, columns] + _product(P[rows, -u:], _product(Q, P[-y:, columns]))
             T += shaping.offset * xp.eye(T.shape[0], T.shape[1], dtype=T.dtype)[:, :, None]
-            T = T if shaping.right is None else _product(T, _small_response(shaping.right, s)[0])
-            return T if shaping.left is None else _product(_small_response(shaping.left, s)[0], T)
+            left, right = shaping.whole_weights()
+            T = T if right is None else _product(T, _small_response(right, s)[0])
+            return T if left is None else _product(_small_response(left, s)[0], T)
 
         def at(omega: Array, x: Array) -> Array:
             s = on_boundary(omega, self.plant.dt)

@@ -31,7 +31,10 @@ _SAME_OPTIMUM = 5e-3  # Three searches that end this close have found the same o
 
 
 class Run:
-    """The state of one call of `tune`. `best` is the best point that has been verified."""
+    """The state of one call of `tune`. `best` is the best point that has been verified.
+
+    It is not `confirmed` if it is the optimum of a reduced plant that the full one disagrees with.
+    """
 
     def __init__(
         self,
@@ -44,7 +47,7 @@ class Run:
     ):
         self.task, self.plants, self.bar = task, plants, bar
         self.history: list[float] = []
-        self.work = 0
+        self.work, self.confirmed = 0, True
         self.penalty: Any = _PENALTIES[0]
         first = plants.plants[0]
         self.ports = ports_of(*models_of(first, as_system(task.coordinates.template)))
@@ -72,6 +75,7 @@ class Run:
         if large and more > _WIDE and all(goal._is_isotropic for goal in goals):
             confirmed = self._by_reduction(optimizer, steps)
             if confirmed or (fewer > _WIDE and self.best.stable):
+                self.confirmed = confirmed
                 return
         gridded = large and fewer <= _WIDE and not xp.iscomplexobj(first.D)
         gridded = gridded and any(isinstance(goal, AbstractGainGoal) for goal in goals)

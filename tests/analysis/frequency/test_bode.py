@@ -56,3 +56,38 @@ def test_a_large_sparse_model():
     result = jc.bode(jc.examples.heat_2d(24))
     assert result.omega[0] < 2 * np.pi**2 / 5 and abs(result.phase_deg[0]).max() < 15
     assert abs(np.diff(result.phase_deg, axis=0)).max() < 15
+
+
+def phase_from_roots(zeros, poles, omega):
+    """For a positive DC gain: each root turns the phase from zero, an undamped one as if damped."""
+
+    def turned(roots):
+        roots = np.array([r - 1e-12 * (r.real == 0) for r in roots], complex)
+        return np.angle(1 - 1j * np.reshape(omega, (-1, 1)) / roots).sum(1)
+
+    return np.degrees(turned(zeros) - turned(poles))
+
+
+def test_the_phase_starts_on_its_branch_and_turns_at_repeated_roots(rng):
+    result = jc.bode(jc.TransferFunction([1, 0.1, 1], [1, 12, 36]))
+    assert_close(
+        result.phase_deg[0, 0], phase_from_roots(np.roots([1, 0.1, 1]), [-6, -6], result.omega[0])
+    )
+    assert jc.bode(1 / (jc.s**2 + 1) ** 2, [0.5, 2]).phase_deg.round().ravel().tolist() == [0, -360]
+
+    def roots(speed):
+        damping = rng.choice([0, 0, 0.003, 0.05, 0.5, -0.05])
+        pair = speed * (-damping + np.array([1j, -1j]) * (1 - damping**2) ** 0.5)
+        return np.tile(pair, rng.integers(1, 4))
+
+    for k in range(40):
+        speeds = rng.permutation([0.3, 1.1, 4.0]) * rng.uniform(0.9, 1.1, 3)
+        zeros, poles, omega = (
+            roots(speeds[0]),
+            np.r_[roots(speeds[1]), [-speeds[2]] * 4],
+            [0.1, 0.6, 2, 9],
+        )
+        G = jc.TransferFunction(np.poly(zeros).real, np.poly(poles).real)
+        G = G if k % 2 else jc.ZerosPolesGain(zeros, poles, 1.0)
+        found = jc.bode(G, omega).phase_deg.ravel()
+        np.testing.assert_allclose(found, phase_from_roots(zeros, poles, omega), atol=1e-4)

@@ -151,3 +151,19 @@ def test_peak_gain_with_as_many_ports_as_states(discrete, rng):
         A, D = -A if k % 4 == 0 else A, D * [0, 1, 300][k % 3]
         peak = jc.peak_gain(jc.StateSpace(A, B, C, D, dt=1.0 if discrete else None))
         assert_close(peak.gain, slycot_peak(A, B, C, D, discrete)[0], 1e-8)
+
+
+def test_a_stiff_plant_in_float32_is_stable_or_there_is_a_warning(rng):
+    def lags(*times):
+        return jc.TransferFunction(
+            np.float32([1]), np.float32(np.poly(-1 / np.array(times)) * np.prod(times))
+        )
+
+    for G in (
+        lags(1e3, 1e-4),
+        *(lags(*10 ** (rng.uniform(-1, 1, 3) + [4, 0, -4])) for _ in range(5)),
+    ):
+        assert jc.is_stable(G) and abs(jc.hinfnorm(G) - 1) < 1e-4
+    assert not jc.is_stable(lags(-1e3, 1e-4))
+    with pytest.warns(UserWarning, match="float32 cannot tell"):
+        assert not jc.is_stable(jc.StateSpace(np.float32(1 - 2e-7), 1, 1, dt=1))

@@ -77,3 +77,14 @@ def test_a_proper_loop_with_an_ideal_derivative():
     assert_close(jc.hinfnorm(L), 3)
     assert_close(jc.step(L, [1.0]).y.ravel(), [1.5 + 1.5 * np.exp(-2)])
     assert jc.hinfnorm(jc.StateSpace(1, 1, 1) * (s - 1)) == np.inf
+
+
+def test_an_unstable_loop_has_no_delay_margin(rng):
+    for gain in (20, *rng.uniform(1.5, 16, 8)):
+        assert (jc.margin(gain / (jc.s + 1) ** 3).delay_margin > 0) == (gain < 8)
+    assert jc.margin(0.5 / (jc.s - 1)).delay_margin == 0 < jc.margin(2 / (jc.s - 1)).delay_margin
+
+
+def test_a_cancelled_integrator_does_not_hide_a_crossing_at_zero():
+    for margin in (jc.margin, jax.jit(jc.margin)):
+        assert_close(margin(-0.5 * jc.s / (jc.s * (jc.s + 1))).gain_margin, 2.0)

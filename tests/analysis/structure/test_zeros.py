@@ -106,3 +106,16 @@ def test_no_zero_comes_in_from_infinity_in_any_basis(rng):
         A, T = scipy.linalg.matrix_balance(A, permute=False)
         found = jc.zeros(jc.StateSpace(Q @ A @ Q.T, Q @ np.linalg.solve(T, B), C @ T @ Q.T))
         assert_close(np.sort(found.real), zeros, 1e-6)
+
+
+def test_the_zeros_of_a_plant_that_is_sampled_fast(rng):
+    G = jc.c2d(1 / (jc.s + 1) ** 6, 1e-3)
+    known = [-51.17449, -4.538038, -0.9991432, -0.2199821, -0.01950751]
+    for found in (jc.zeros(G), jc.to_zpk(G).zeros, np.roots(jc.to_tf(G).num)):
+        assert_same_roots(found, known, 1e-6)
+    # As the period shrinks, the new zeros tend to those of the Euler-Frobenius polynomials.
+    limits = {2: [1, 1], 3: [1, 4, 1], 4: [1, 11, 11, 1], 5: [1, 26, 66, 26, 1]}
+    for excess, polynomial in limits.items():
+        roots, dt = -rng.uniform(0.5, 5, excess + 2), 10 ** rng.uniform(-6, -4)
+        G = jc.c2d(jc.TransferFunction(np.poly(roots[:1]), np.poly(roots[1:])), dt)
+        assert_same_roots(jc.zeros(G), [*np.roots(polynomial), np.exp(roots[0] * dt)], 1e-2)

@@ -80,3 +80,15 @@ def test_step_info_resolves_ringing_and_every_sample():
     info = jc.step_info(sys)
     assert_close(info.peak_time, [[1e-3 * y.argmax()]])
     assert_close(info.settling_time, [[1e-3 * (np.flatnonzero(abs(y - 1) > 0.02)[-1] + 1)]])
+
+
+@pytest.mark.parametrize("other", [[1, -1], [1, -0.1, 4], [1, 0], [1, 0, 9]])
+def test_an_entry_that_does_not_settle_leaves_the_others_right(other):
+    G = jc.TransferFunction([[[1, 0.022, 1e-4], [1]]], [[[1, 0.02, 1e-4], other]])
+    info = jc.step_info(G)
+    np.testing.assert_allclose(info.overshoot, [[20 / np.e, np.nan]])
+    np.testing.assert_allclose(info.settling_time, [[357.715, np.nan]], 2e-6)
+
+
+def test_a_ramp_has_no_figures():
+    assert np.isnan(jc.step_info(1 / (jc.s**2 + jc.s)).rise_time).all()

@@ -9,7 +9,7 @@ import scipy.sparse.linalg
 
 import jaxctrl as jc
 from references.checks import assert_close
-from references.models import sparse_model
+from references.models import random_model, sparse_model
 
 
 @pytest.mark.parametrize(("discrete", "kind"), [(False, float), (True, float), (True, complex)])
@@ -69,3 +69,13 @@ def test_sylvester_factors_and_an_unstable_model(rng):
         jc.lyap_lowrank(A + 11 * E, F, E=E)
     with pytest.raises(ValueError, match="cannot run under jit"):
         jax.jit(lambda F: jc.lyap_lowrank(A, F))(F)
+
+
+@pytest.mark.parametrize("discrete", [False, True])
+def test_riccati_with_unstable_poles_that_the_ritz_values_find_exactly(discrete, rng):
+    for _ in range(3):
+        A, B, C, _ = random_model(rng, 3, 2, 2)
+        A = np.eye(3) - A if discrete else -A
+        solve = scipy.linalg.solve_discrete_are if discrete else scipy.linalg.solve_continuous_are
+        Z = jc.riccati_lowrank(A, B, C, discrete=discrete).Z
+        assert_close(Z @ Z.T, solve(A, B, C.T @ C, np.eye(2)), 1e-7)
