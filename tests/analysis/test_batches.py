@@ -106,8 +106,9 @@ def test_a_batch_of_awkward_loops_agrees_with_its_members(name, dt, rng):
     assert compared >= 36
 
 
-@pytest.mark.parametrize("name", ["h2norm", swept("hinfnorm"), swept("margin")])
-@pytest.mark.parametrize("family", ["lags", swept("sampled_masses")])
+@pytest.mark.parametrize("name", ["h2norm", "hinfnorm", "margin"])
+@pytest.mark.sweep
+@pytest.mark.parametrize("family", ["lags", "sampled_masses"])
 def test_derivatives_of_a_batch(name, family, rng):
     (A, B, C, D), dt = members(family, 3)
 
