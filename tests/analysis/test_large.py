@@ -71,6 +71,7 @@ def test_lqr_of_a_large_model_and_the_dense_limit(plate):
 def test_published_peaks(name, gain, omega):
     peak = jc.peak_gain(public_model(name))
     np.testing.assert_allclose([peak.gain, peak.omega], [gain, omega], rtol=2e-5)
+    assert peak.status == jc.Status.UNVERIFIED
 
 
 @needs_data

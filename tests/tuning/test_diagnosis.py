@@ -9,6 +9,7 @@ import jaxctrl as jc
 from jaxctrl._tuning.closed_loop import close_loop
 from jaxctrl._tuning.diagnosis import warn_of_wiring, why_unstable
 from jaxctrl._tuning.search.coordinates import coordinates_of
+from jaxctrl._tuning.search.run import Run
 from references.models import random_model
 
 G, K = 1 / (jc.s + 1), jc.PID(1.0, 1.0, None)
@@ -38,3 +39,11 @@ def test_a_notch_stays_a_notch(rng):
     coordinates, x = coordinates_of(jc.Notch(3.0), np.float64)
     depths = [coordinates.controller(x + 5 * rng.normal(size=3)).depth for _ in range(20)]
     assert 0 <= min(depths) < 0.1 and 0.9 < max(depths) <= 1
+
+
+def test_a_reduced_plant_that_is_not_borne_out_shows_in_the_result(rng, monkeypatch):
+    monkeypatch.setattr(Run, "_by_reduction", lambda *_: False)
+    plant = jc.StateSpace(*random_model(rng, 61, 18, 18)[:3])
+    with pytest.warns(UserWarning, match="did not bear them out"):
+        result = jc.tune(plant, jc.StaticGain(0.0), soft=jc.goals.Hinf(), progress=False)
+    assert result.status == jc.Status.UNVERIFIED and "REDUCED" in repr(result)

@@ -17,11 +17,12 @@ from ..model import Model
 from .coefficients import to_lanes
 
 _PASSES = 3  # Refinements. One is usual, and each gains as many digits as the first solve.
+_LANES = 128  # On a CPU, where the matrices of that many points fit the cache.
 
 
-def lane_count(model: Model) -> int:
+def lane_count() -> int:
     """How many points to solve at once."""
-    return chunk_size(1, 128)
+    return chunk_size(1, _LANES)
 
 
 def in_lanes(tree: Any, members: Array) -> Any:

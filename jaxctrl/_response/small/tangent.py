@@ -129,7 +129,7 @@ def push_forward(given: tuple[Linearisation, Change], rtol: float, discrete: boo
         return _direct_map(at, index)(_gathered(change, index, dG.shape[1]))
 
     places, flat = xp.arange(len(failed), dtype=xp.int32), dG.reshape(-1, *dG.shape[2:])
-    return update_where(failed, redo, places, flat, lane_count(at.model)).reshape(dG.shape)
+    return update_where(failed, redo, places, flat, lane_count()).reshape(dG.shape)
 
 
 def pull_back(
@@ -153,4 +153,4 @@ def pull_back(
         return sums._replace(s=total.s.ravel().at[index].add(ds).reshape(total.s.shape))
 
     total = jax.tree.map(xp.add, total, jax.linear_transpose(linear, total)(cotangent)[0])
-    return visit_where(failed, visit, total, lane_count(at.model))
+    return visit_where(failed, visit, total, lane_count())

@@ -23,6 +23,8 @@ from ..model import Model
 from .coefficients import Coefficients, perturbed_runs, shifted, to_lanes, with_errors
 from .direct import in_lanes, lane_count, points_at, solve_lanes
 
+_NUMBERS = 2**16  # In the largest array of a chunk, so that a CPU keeps a few in its cache.
+
 
 class Variable(NamedTuple):
     """The polynomials are in w = (s - 1 if discrete, else s)/`unit`, so that few overflow."""
@@ -48,7 +50,7 @@ class Variable(NamedTuple):
 def member_count(model: Model, points: int) -> int:
     """How many systems to take at once."""
     n, (p, m) = model.A.shape[-1], model.D.shape[-2:]
-    return chunk_size(max(3 * n * n * m, points * (1 + p) * m // 2), 2**16)
+    return chunk_size(max(3 * n * n * m, points * (1 + p) * m // 2), _NUMBERS)
 
 
 def ratios(c: Coefficients, w: Array) -> tuple[Complex[Array, "p m ..."], Array]:
@@ -95,5 +97,5 @@ def chunk_values(given: tuple[Model, Array], rtol: float, discrete: bool) -> Poi
 
     if rtol < math.inf:
         places = xp.arange(len(G), dtype=xp.int32)
-        points = update_where(~(points.error <= rtol), redo, places, points, lane_count(model))
+        points = update_where(~(points.error <= rtol), redo, places, points, lane_count())
     return jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), points)
