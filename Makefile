@@ -10,8 +10,11 @@ demo: $(VENV)/.has-plot
 test: $(VENV)/.has-test
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not sweep"
 
+# Derivatives, batches and the search of `tune` are compiled in `make test` already.
 compiled: $(VENV)/.has-test
-	JAXCTRL_COMPILE=always $(BIN)/pytest -q -n 2 --dist loadfile -m "not sweep"
+	JAXCTRL_COMPILE=always $(BIN)/pytest -q -n 2 --dist loadfile -m "not sweep" \
+		-k "not deriv and not gradient and not batch" tests/test_goals.py \
+		$(addprefix tests/,analysis equations linalg reduction response synthesis systems)
 
 sweep: $(VENV)/.has-test
 	$(BIN)/pytest -q -n 2 --dist worksteal -m sweep
