@@ -53,19 +53,31 @@ def member_count(model: Model, points: int) -> int:
     return chunk_size(max(3 * n * n * m, points * (1 + p) * m // 2), _NUMBERS)
 
 
-def ratios(c: Coefficients, w: Array) -> tuple[Complex[Array, "p m ..."], Array]:
+def _stored(arrays: tuple[Array, ...], valid: Array) -> tuple[Array, ...]:
+    """The arrays, or NaN if none is `valid`.
+
+    XLA stores the operands of a branch. It would otherwise work them out again for each use.
+    """
+    return flow.cond(valid, lambda x: x, lambda x: tuple(y * xp.nan for y in x), arrays)
+
+
+def ratios(
+    c: Coefficients, w: Array, store: bool = False
+) -> tuple[Complex[Array, "p m ..."], Array]:
     """G - D at the points w, and the sum of its entries' absolute errors at each.
 
-    The axes of the coefficients after their third broadcast with w.
+    The axes of the coefficients after their third broadcast with w. `store` pays on a long grid.
     """
     rows = xp.moveaxis(c.rows, 1, 0)
     # A coefficient that underflowed counts as the least number, and so does a power.
     errors = xp.moveaxis(c.errors, 1, 0) + tiny(w)
     lost = tiny(w) * xp.abs(rows).sum((0, 1))
     inverse = reciprocal(horner(rows[:, 0], w))
+    above, below = (horner(e, w, True) + lost for e in (errors[:, 1:].sum(1), errors[:, 0]))
     G, reach = horner(rows[:, 1:], w) * inverse, modulus(inverse)
-    drift = (horner(errors[:, 0], w, True) + lost) * reach
-    error = drift * modulus(G).sum(0) + (horner(errors[:, 1:].sum(1), w, True) + lost) * reach
+    parts = G, above * reach, below * reach
+    G, above, drift = _stored(parts, (lost >= 0).any()) if store else parts
+    error = drift * modulus(G).sum(0) + above
     return G, xp.where(drift < 0.1, error, xp.inf).sum(0)
 
 
@@ -73,8 +85,9 @@ def chunk_values(given: tuple[Model, Array], rtol: float, discrete: bool) -> Poi
     """For models and finite points with the members first."""
     model, s = given
     variable = Variable.of(s, discrete)
+    several = model.D[0].size > 1
     c = with_errors(perturbed_runs(*variable.matrices(model, discrete)))
-    G, error = ratios(jax.tree.map(lambda x: x[..., None], c), variable.w)
+    G, error = ratios(jax.tree.map(lambda x: x[..., None], c), variable.w, several)
     G = xp.transpose(G, (2, 3, 0, 1)) + model.D[:, None]
     shape, G = G.shape[:2], G.reshape(-1, *G.shape[2:])
     points = at_stage(Stage.FAST, G, relative(error.ravel(), G))
