@@ -204,13 +204,17 @@ def for_batches(single: Callable[[Any], T], batch: Callable[[Any], T], xs: Any) 
     return chosen(xs)
 
 
+def for_all(tree: T, count: int) -> T:
+    """The arguments of `across_members`, with those that are shared repeated for each member."""
+    return jax.tree.map(lambda x: xp.broadcast_to(x, (count, *x.shape[1:])), tree)
+
+
 def few_at_a_time(fn: Callable[[Any], T], xs: Any, size: int) -> T:
     """`fn(xs)`, but vmap takes `size` members at a time, so that the work stays in the cache and a
     loop waits only for the slowest of those. The limits of `across_members` hold."""
 
     def each(xs: Any) -> T:
-        count = max(map(len, jax.tree.leaves(xs)))
-        return jax.vmap(fn)(jax.tree.map(lambda x: xp.broadcast_to(x, (count, *x.shape[1:])), xs))
+        return jax.vmap(fn)(for_all(xs, max(map(len, jax.tree.leaves(xs)))))
 
     return across_members(each, xs, size)
 

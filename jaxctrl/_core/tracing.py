@@ -10,6 +10,7 @@ import equinox as eqx
 import jax
 
 from .backend import ARRAYS, hosting, lax, platform, portable
+from .deferred import deferred
 from .flow import varying
 from .mappings import make_room, note_new_program
 from .threads import is_middling, one_blas_thread
@@ -93,16 +94,25 @@ def compiler(build: Callable[..., Any], fn: Callable[..., T], **options: Any) ->
     return call
 
 
-def by_platform(*args: Any, default: Callable[..., T], **native: Callable[..., T]) -> T:
-    """Call the `native` version for the platform being compiled for, or the portable `default`."""
+def by_platform(
+    *args: Any, cpu: Callable[..., T], default: Callable[..., T], **native: Callable[..., T]
+) -> T:
+    """Call the version for the platform being compiled for, or the portable `default`.
+
+    The arguments are arrays without a derivative.
+    """
     if portable():
         return default(*args)
-    if (target := "cpu" if hosting.get() else _tracing_for.get()) in native:
-        return native[target](*args)
-    branches = {
-        name: lambda *x, f=f: varying(f(*x)) for name, f in {"default": default, **native}.items()
-    }
-    return cast(T, lax.platform_dependent(*args, **branches))
+    if hosting.get() or _tracing_for.get() == "cpu":
+        return cpu(*args)
+
+    def branch(fn: Callable[..., T]) -> Callable[..., T]:
+        if fn is cpu or platform() != "cpu" or not jax.sharding.get_abstract_mesh().empty:
+            return lambda *x: varying(fn(*x))
+        return lambda *x: deferred(numerics()(fn), jax.eval_shape(cpu, *x), *x)
+
+    branches = {name: branch(fn) for name, fn in {"cpu": cpu, "default": default, **native}.items()}
+    return cast(T, lax.platform_dependent(*frozen(args), **branches))
 
 
 def is_concrete(*trees: Any) -> bool:

@@ -33,12 +33,14 @@ class LaneInverse(NamedTuple):
     """M⁻¹X is W times X, with the rows of X and then those of the product put in this `order`."""
 
     W: Complex[Array, "n n k"]
-    order: Int[Array, "n k"]
-    reverse: Int[Array, "n k"]
+    order: Int[Array, "n k"] | None
+    reverse: Int[Array, "n k"] | None
 
     def times(self, X: Array, moduli: bool = False) -> Array:
         """M⁻¹X or, if `moduli`, |M⁻¹|X."""
         W = modulus(self.W) if moduli else self.W
+        if self.order is None:
+            return lane_product(W, X)
         return take_rows(lane_product(W, take_rows(X, self.order)), self.order)
 
     def transposed(self) -> "LaneInverse":

@@ -15,4 +15,4 @@ def zero_estimates(A: Array, B: Array, C: Array, D: Array, shift: Array) -> Comp
     n = len(A)
     M = xp.block([[shift * xp.eye(n, dtype=A.dtype) - A, -B], [-C, -D]])
     inverse = xp.linalg.inv(M)[:n, :n]
-    return shift - 1 / eigenvalues(similar(inverse, state_scaling(inverse)))
+    return shift - 1 / eigenvalues(similar(inverse, state_scaling(inverse)), in_blocks=False)

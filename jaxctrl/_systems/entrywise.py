@@ -55,10 +55,13 @@ class AbstractEntrywise(AbstractRationalSystem):
         return self.state_space() if size is None else self._minimal(size)
 
     def _minimal(self, size: int | None) -> StateSpace:
-        system = self.state_space()
-        if size is None and system.D.size == 1:
-            return system
-        return minimal_system(system._model(), self.dt, None, size, "to_ss")
+        if size is None and self._ports() == (1, 1):
+            return self.state_space()
+        return minimal_system(self._unreduced(), self.dt, None, size, "to_ss")
+
+    def _unreduced(self) -> Model:
+        """The realisation that leaves the least for rank decisions to remove."""
+        return self.state_space()._model()
 
 
 @kernel

@@ -9,7 +9,7 @@ from .._core.executor import kernel
 from .._core.inputs import epsilon
 from .._core.sizes import known, static_size
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
-from .._core.tolerances import CONVERGED, GENERIC, ROUGH
+from .._core.tolerances import CONVERGED, GENERIC, ROUGH, SIGNIFICANT
 from .._core.tracing import frozen
 from .._linalg.basics import adjoint, is_singular, modulus, norm1
 from .._linalg.condensed.eigen import eigenvalues
@@ -110,9 +110,9 @@ def without_algebraic_states(padded: Padded) -> tuple[Padded, Array]:
     """Solve for the states that have no dynamics, if the model is proper, and say whether it is."""
     A, B, C, D, E = padded.model
     n, size = len(A), norm1(frozen(A))
-    limit = xp.maximum(default_tolerance(A), perturbation_ulps(A) * padded.noise / size) * norm1(
-        frozen(E)
-    )
+    # The estimate of the noise is a worst case, which in float32 would take in true dynamics.
+    noise = xp.minimum(perturbation_ulps(A) * padded.noise / size, SIGNIFICANT(A))
+    limit = xp.maximum(default_tolerance(A), noise) * norm1(frozen(E))
     W, Z, null = (xp.flip(x, k) for x, k in zip(separate_mass(E, limit), (0, 1, 0), strict=True))
     # E is now diagonal. The next two steps only carry its derivative.
     still, moving = xp.diag(null).astype(A.dtype), xp.diag(~null).astype(A.dtype)

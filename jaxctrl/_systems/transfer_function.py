@@ -16,6 +16,7 @@ from .._linalg.basics import binary_exponent, modulus, power_of_two, times_power
 from .._linalg.polynomials import convolve
 from .._response.entries import PolynomialEntries
 from .._response.model import Model
+from . import blocks
 from .base import AbstractSystem, Operand, is_number
 from .entrywise import AbstractEntrywise, depth, entries_of, joined
 from .period import as_period, describe_time
@@ -115,6 +116,13 @@ class TransferFunction(AbstractEntrywise):
         A, B, C, D, E = _realise(self._single())
         return StateSpace(A, B, C, D, E=E, dt=self.dt)
 
+    def _unreduced(self) -> Model:
+        return (
+            _by_denominators(self)
+            if is_concrete(self) and self.num.ndim == 3
+            else super()._unreduced()
+        )
+
     def __repr__(self) -> str:
         if (
             not isinstance(self.num, jax.Array | np.ndarray)
@@ -207,21 +215,40 @@ def _grouped(G: TransferFunction) -> PolynomialEntries:
 @kernel
 def _realise(G: TransferFunction) -> Model:
     p, m = len(G._lengths), len(G._lengths[0])
-    return joined([_companion(*G._entry(i, j)) for i, j in np.ndindex(p, m)], p=p, m=m)
+    entries = (G._entry(i, j) for i, j in np.ndindex(p, m))
+    return joined([_companion(num[None], den) for num, den in entries], p=p, m=m)
 
 
+def _by_denominators(G: TransferFunction) -> Model:
+    """One companion form for the entries of a column that have the very same denominator."""
+    (p, m), parts, outputs, inputs = G._ports(), [], [], []
+    for j in range(m):
+        sharing: dict[bytes, list[int]] = {}
+        for i in range(p):
+            sharing.setdefault(np.asarray(G._entry(i, j)[1]).tobytes(), []).append(i)
+        for rows in sharing.values():
+            width = max(G._lengths[i][j][0] for i in rows)
+            nums = xp.asarray(np.asarray(G.num)[rows, j, -width:])
+            parts.append(_companion(nums, G._entry(rows[0], j)[1]))
+            outputs, inputs = outputs + rows, [*inputs, j]
+    feeds, reads = np.eye(m)[inputs], np.eye(p)[:, outputs]
+    return blocks.wired(blocks.side_by_side(parts), feeds, reads, np.zeros((p, m)))
+
+
+@kernel
 def _companion(num: Array, den: Array) -> Model:
-    """The controller form. An improper ratio gets a descriptor one, led by den(s)ξ = u."""
+    """The controller form of a column of numerators. If improper, it is led by den(s)ξ = u."""
     num, den = (x.astype(xp.result_type(num, den, 1.0)) for x in (num, den))
-    improper = len(num) > len(den)
-    n = len(num) if improper else len(den) - 1
+    width = num.shape[1]
+    improper = width > len(den)
+    n = width if improper else len(den) - 1
     A, B = xp.eye(n, k=-1, dtype=num.dtype), xp.eye(n, 1, dtype=num.dtype)
     if improper:
         A, E = A - B * xp.pad(den, (n - len(den), 0)), xp.eye(n, dtype=num.dtype) - B * B.T
-        return Model(A, B, num[None], xp.zeros((1, 1), num.dtype), E)
-    both, rate = _monic(xp.stack([xp.pad(num, (len(den) - len(num), 0)), den]))
-    (num, den), A, B = both, rate * A, rate * B
-    return Model(A - B * den[1:], B, (num[1:] - num[0] * den[1:])[None], num[None, :1], None)
+        return Model(A, B, num, xp.zeros_like(num[:, :1]), E)
+    both, rate = _monic(xp.vstack([den, xp.pad(num, ((0, 0), (len(den) - width, 0)))]))
+    den, num, A, B = both[0], both[1:], rate * A, rate * B
+    return Model(A - B * den[1:], B, num[:, 1:] - num[:, :1] * den[1:], num[:, :1], None)
 
 
 def _exponents(c: Array) -> Array:
@@ -229,17 +256,17 @@ def _exponents(c: Array) -> Array:
 
 
 def _monic(both: Array) -> tuple[Array, Array]:
-    """Numerator and denominator over its leading coefficient, as polynomials in s/rate.
+    """A denominator and its numerators over its leading coefficient, as polynomials in s/rate.
 
     The rate is 1 unless a coefficient would then leave the range of the precision.
     """
-    den, k = both[1], np.arange(both.shape[1], dtype=np.int32)
+    den, k = both[0], np.arange(both.shape[1], dtype=np.int32)
     ratios = xp.where(den != 0, _exponents(den) - _exponents(den[0]), 0)
     last = xp.where(den != 0, k, 0).max()
     unsafe = xp.abs(ratios).max() > _SAFE_RANGE * np.finfo(den.dtype).maxexp
     speed = xp.where(unsafe, ratios[last] // xp.maximum(last, 1), 0)
     both = times_power_of_two(both, -speed * k - _exponents(den[0]))
-    return both / both[1, 0], times_power_of_two(xp.ones_like(den[0].real), speed)
+    return both / both[0, 0], times_power_of_two(xp.ones_like(den[0].real), speed)
 
 
 def _laplace_variable() -> TransferFunction:

@@ -18,10 +18,9 @@ from ..._systems.base import AbstractSystem, check_system
 from .grid import Sweep, adaptive_sweep
 from .response import as_frequencies, freqresp
 
-_ASIDE, _FURTHER = (
-    8,
-    3,
-)  # Where the gain is read beside a root: so many gaps, and that times further.
+_ASIDE = 8  # Gaps of the grid from a root, at which its place within one no longer matters.
+_FURTHER = 3  # The gain is read again this many times further off.
+_BLURRED = 2e-3  # Of its frequency. A narrower blur is no wider than the gaps around it may be.
 
 
 class Bode(Record):
@@ -120,25 +119,27 @@ def _follow(omega: Array, error: Array, g: Array) -> Array:
 def _hidden_turns(omega: Array, valid: Array, level: Array, phase: Array) -> Array:
     """For each interval, the whole turns at a repeated root on the axis, which no step shows.
 
-    The gain is sharply highest or lowest there, the phase is flat on either side, and the power of
-    the distance by which the gain changes is the root's multiplicity.
+    The gain is sharply highest or lowest there, or rounding blurs a stretch that is centred on it.
+    The power of the distance by which the gain changes is the root's multiplicity.
     """
     count, index = len(omega), xp.arange(len(omega))
     omega = xp.minimum(omega, xp.where(xp.isfinite(omega), omega, 0).max())
     valid &= xp.pad(omega[1:] > omega[:-1] * (1 + CONVERGED(omega)), (1, 0), constant_values=True)
     before = xp.pad(lax.cummax(xp.where(valid, index, 0))[:-1], (1, 0))
     after = xp.append(lax.cummin(xp.where(valid, index, count - 1), reverse=True)[1:], count - 1)
-    reach = _ASIDE * (omega[after] - omega[before])
-    sides = omega + reach * np.array([[-1], [1], [-_FURTHER], [_FURTHER]], omega.dtype)
+    gap = omega[after] - omega
+    blurred = valid[after] & (after > index + 1) & (gap > _BLURRED * omega)
+    centre = xp.where(blurred, omega + gap / 2, omega)
+    reach = xp.where(blurred, gap / 2, _ASIDE * (omega[after] - omega[before]))
+    sides = centre + reach * np.array([[-1], [1], [-_FURTHER], [_FURTHER]], omega.dtype)
     levels, phases = (
         xp.interp(sides.ravel(), omega, x).reshape(sides.shape) for x in (level, phase)
     )
     order = xp.round((levels[:2] - levels[2:]).mean(0) / math.log(_FURTHER))
     rise = xp.sign(order) * (level - xp.stack([level[before], level[after], *levels[:2]]))
-    sharp = (
-        (rise[0] > 0) & (rise[1] >= 0) & (rise[2:] > xp.abs(order) * math.log(1.5 * _ASIDE)).all(0)
-    )
-    flat = (xp.abs(phases[:2] - xp.stack([phase[before], phase[after]])) < 1).all(0)
-    repeated = valid & sharp & flat & (xp.abs(order) > 1) & (reach * _FURTHER < omega)
+    sharp = (rise[0] > 0) & (rise[1] >= 0) & ~blurred[before]
+    sharp &= (rise[2:] > xp.abs(order) * math.log(1.5 * _ASIDE)).all(0)
+    sharp &= (xp.abs(phases[:2] - xp.stack([phase[before], phase[after]])) < 1).all(0)
+    repeated = valid & (sharp | blurred) & (xp.abs(order) > 1) & (reach * _FURTHER < centre)
     turns = xp.round((-order * xp.pi - (phases[1] - phases[0])) / (2 * xp.pi))
     return 2 * xp.pi * xp.where(repeated, turns, 0)[:-1]

@@ -6,6 +6,7 @@ Frequencies are in rad/s, or in radians a sample if `discrete`.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,10 +18,11 @@ from ..._core.backend import lax, xp
 from ..._core.batching import chunk_size, few_at_a_time, for_batches
 from ..._core.derivatives import custom_jvp
 from ..._core.executor import kernel
+from ..._core.inputs import epsilon
 from ..._core.status import Status, first_failure
 from ..._core.tolerances import AT_ORIGIN, CONVERGED, DISTINCT, GENERIC, HALF_DIGITS, ROUGH
 from ..._core.tracing import frozen, is_concrete, numerics
-from ..._linalg.basics import largest, reciprocal
+from ..._linalg.basics import largest, modulus, reciprocal
 from ..._linalg.condensed.eigen import eigenvalues
 from ..._linalg.hamiltonian import bilinear
 from ..._linalg.zero_estimates import zero_estimates
@@ -97,12 +99,30 @@ def _grid(model: Model, *, discrete: bool) -> tuple[Array, Array, Array]:
     return angle, xp.where(xp.isinf(omega), -1, at_angle(angle, True)), unstable
 
 
-def _by_lanes(given: tuple[Model, Array]) -> tuple[Array, Array]:
-    """A direct solve at each point. It compiles in a third of the time that `Auto` takes."""
+def _by_lanes(model: Model, s: Array) -> tuple[Array, Array]:
+    lanes = jax.tree.map(lambda M: M[..., None], model)
+    G, error, _ = solve_lanes(lanes, s, default_rtol(s.dtype))
+    return G[0, 0], error
+
+
+def _by_inverse(model: Model, s: Array) -> tuple[Array, Array]:
+    """The same by LAPACK, which is slower in a batch but leaves a fifth as much to compile."""
+    M, b, c = s[:, None, None] * model.mass() - model.A, model.B[:, 0], model.C[0]
+    inverse = xp.linalg.inv(M)
+    x, y = (inverse * b).sum(2), (inverse * c[:, None]).sum(1)
+    terms = M * x[:, None]
+    residual = b - terms.sum(2)
+    slack = modulus(y) * (modulus(terms).sum(2) + modulus(b)) + modulus(c * x)
+    correction = y * residual
+    return (c * x + correction).sum(1), (epsilon(s) * slack + modulus(correction)).sum(1)
+
+
+def _directly(solve: Callable[..., tuple], given: tuple[Model, Array]) -> tuple[Array, Array]:
+    """A direct `solve` at each point, which compiles far sooner than `Auto`."""
     model, s = given
-    far, lanes = xp.isinf(s), jax.tree.map(lambda M: M[..., None], model)
-    G, error, _ = solve_lanes(lanes, xp.where(far, GENERIC + 1j, s), default_rtol(s.dtype))
-    G, error = xp.where(far, 0, G[0, 0]) + model.D[0, 0], xp.where(far, 0, error)
+    far = xp.isinf(s)
+    G, error = solve(model, xp.where(far, GENERIC + 1j, s))
+    G, error = xp.where(far, 0, G) + model.D[0, 0], xp.where(far, 0, error)
     error = relative(error, G[:, None, None])
     # Only zero frequency can be a pole. If that is cancelled, the net starts on a flat response.
     flat = ~(error[0] < error[2]) & (xp.abs(G[3] - G[2]) < ROUGH(s) * xp.abs(G[2]))
@@ -115,8 +135,9 @@ def sample(model: Model, discrete: bool, where: str) -> Sampled:
     model = frozen(model)
     omega, points, unstable = _grid(model, discrete=discrete)
     if is_small(model) and not is_concrete(model):
-        batch = functools.partial(few_at_a_time, _by_lanes, size=chunk_size(1, _MEMBERS))
-        G, error = for_batches(_by_lanes, batch, (model, points))
+        one, member = (functools.partial(_directly, solve) for solve in (_by_inverse, _by_lanes))
+        batch = functools.partial(few_at_a_time, member, size=chunk_size(1, _MEMBERS))
+        G, error = for_batches(one, batch, (model, points))
     else:
         G, error = evaluate(model, points, Auto(), True, where)
     return Sampled(omega, G, error, unstable)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import TypeVar
 
+import numpy as np
 from jaxtyping import Array, Complex
 
 from ..._core import flow
@@ -53,8 +54,11 @@ def real_eigenbasis(A: Array, native_only: bool) -> tuple[Array, Array, Array]:
     return values, xp.where(values.imag < 0, -V.imag, V.real), partners(values.imag > 0)
 
 
-def eigenvalues(A: Array) -> Complex[Array, " n"]:
-    """Eigenvalues alone; NaN on failure. Balance A first. Not differentiable."""
+def eigenvalues(A: Array, in_blocks: bool = True) -> Complex[Array, " n"]:
+    """Eigenvalues alone; NaN on failure. Balance A first. Not differentiable.
+
+    Parts of A that are in series are kept apart, unless `in_blocks` is off, as for a dense A.
+    """
     if A.shape[0] <= 1:
         return xp.diagonal(A).astype(complex_dtype(A.dtype))
 
@@ -64,7 +68,7 @@ def eigenvalues(A: Array) -> Complex[Array, " n"]:
         ]
 
     finite = all_finite(A)
-    reach = reachable(A)
+    reach = reachable(A) if in_blocks else np.True_
     A = xp.where(finite & reach & reach.T, A, 0)
     values = _on_platform(A, native, lambda A: schur_eigenvalues(qr_iteration(A)[0]))
     return nan_unless(finite, values)

@@ -6,7 +6,7 @@ import jax
 from jaxtyping import Array
 
 from ..._core import flow
-from ..._core.backend import xp
+from ..._core.backend import as_accelerator, xp
 from ..._core.batching import chunk_size, gathered
 from ..._core.inputs import epsilon
 from ..._linalg import extended
@@ -35,14 +35,20 @@ def points_at(s: Array, index: Array) -> Array:
     return gathered(s.ravel(), index % s.size)
 
 
-def resolvents(A: Array, s: Array) -> LaneInverse:
-    return lane_inverse(s * xp.eye(len(A), dtype=A.dtype)[:, :, None] - A)
+def resolvents(A: Array, s: Array, alone: bool = False) -> LaneInverse:
+    """(sI - A)⁻¹. For one system `alone`, LAPACK costs less than compiling the elimination."""
+    M = s * xp.eye(len(A), dtype=A.dtype)[:, :, None] - A
+    if alone and not as_accelerator():
+        return LaneInverse(to_lanes(xp.linalg.inv(xp.moveaxis(M, -1, 0))), None, None)
+    return lane_inverse(M)
 
 
-def solve_lanes(model: Model, s: Array, rtol: float) -> tuple[Array, Array, Array]:
+def solve_lanes(
+    model: Model, s: Array, rtol: float, alone: bool = False
+) -> tuple[Array, Array, Array]:
     """G - D, its absolute error, and whether the point may be a pole, as `DenseLU` finds them."""
     A, B, C, _, _ = model
-    inverse, zero = resolvents(A, s), xp.zeros_like(s, shape=(*B.shape[:2], len(s)))
+    inverse, zero = resolvents(A, s, alone), xp.zeros_like(s, shape=(*B.shape[:2], len(s)))
 
     def refine(count: Array, state: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
         X, step = state

@@ -9,11 +9,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jaxtyping import Array
 
 from ..._core.backend import xp
-from ..._core.batching import gathered, update_where, visit_where
+from ..._core.batching import for_all, gathered, update_where, visit_where
 from ..._core.inputs import epsilon
+from ..._core.tolerances import GENERIC
 from ..._linalg.basics import modulus, reciprocal
 from ..._linalg.condensed.adjugate import adjugate
 from ..._linalg.horner import at_powers, scaled_powers
@@ -22,6 +24,9 @@ from ..model import Model
 from .coefficients import to_lanes
 from .direct import in_lanes, lane_count, points_at, resolvents
 from .values import Variable
+
+_SLIGHT_WORK = 2**15  # Points times the cube of the order: about half a millisecond.
+_CALL_ORDER = 5  # Below this order, a call of LAPACK costs no less.
 
 
 class Change(NamedTuple):
@@ -84,10 +89,10 @@ def _polynomial_map(at: Linearisation, rtol: float, discrete: bool) -> tuple[Cal
     return linear, (at.regular & ~served).ravel()
 
 
-def _direct_map(at: Linearisation, index: Array) -> Callable[[Change], Array]:
+def _direct_map(at: Linearisation, index: Any) -> Callable[[Change], Array]:
     """The map to dG at these flat places from a change that is gathered for them, lanes last."""
     A, B, C, _, _ = in_lanes(at.model, index // at.regular.shape[1])
-    inverse = resolvents(A, s := points_at(at.s, index))
+    inverse = resolvents(A, s := points_at(at.s, index), _is_slight(at))
     X, Y = inverse.times(B + 0 * s), inverse.transposed().times(C.swapaxes(0, 1) + 0 * s)
 
     def linear(change: Change) -> Array:
@@ -101,10 +106,6 @@ def _direct_map(at: Linearisation, index: Array) -> Callable[[Change], Array]:
     return linear
 
 
-def _for_all(tree: Any, count: int) -> Any:
-    return jax.tree.map(lambda x: xp.broadcast_to(x, (count, *x.shape[1:])), tree)
-
-
 def _gathered(change: Change, index: Array, points: int) -> Change:
     matrices = jax.tree.map(
         lambda M: to_lanes(gathered(M, index // points)), change._replace(s=None)
@@ -116,12 +117,34 @@ def _full(given: tuple[Linearisation, Any]) -> tuple[Linearisation, Any]:
     """The same, with the members in every array but those of the model and the points."""
     at, rest = given
     count = max(map(len, jax.tree.leaves(given)))
-    return at._replace(regular=_for_all(at.regular, count)), _for_all(rest, count)
+    return at._replace(regular=for_all(at.regular, count)), for_all(rest, count)
+
+
+def _is_slight(at: Linearisation) -> bool:
+    """Whether one system's direct solves cost too little for the polynomials to be compiled."""
+    return (
+        len(at.regular) == 1
+        and at.regular.size * max(at.model.A.shape[-1], _CALL_ORDER) ** 3 <= _SLIGHT_WORK
+    )
+
+
+def _whole_map(at: Linearisation) -> Callable[[Change], Array]:
+    """The map to dG at every point of one system, by direct solves."""
+    at = at._replace(s=xp.where(at.regular, at.s, GENERIC + 1j))
+    direct = _direct_map(at, np.arange(at.regular.size))
+
+    def linear(change: Change) -> Array:
+        matrices = jax.tree.map(to_lanes, change._replace(s=None))
+        return direct(matrices._replace(s=None if change.s is None else change.s[0]))
+
+    return linear
 
 
 def push_forward(given: tuple[Linearisation, Change], rtol: float, discrete: bool) -> Array:
     """dG, as (members, points, outputs, inputs)."""
     at, change = _full(given)
+    if _is_slight(at):
+        return xp.where(at.regular[..., None, None], _whole_map(at)(change), 0)
     linear, failed = _polynomial_map(at, rtol, discrete)
     dG = linear(change)
 
@@ -137,7 +160,6 @@ def pull_back(
 ) -> Change:
     """The cotangents of a change so far, plus those that a cotangent of G brings."""
     at, (total, cotangent) = _full(given)
-    linear, failed = _polynomial_map(at, rtol, discrete)
     points, flat = cotangent.shape[1], cotangent.reshape(-1, *cotangent.shape[2:])
 
     def visit(index: Array, used: Array, total: Change) -> Change:
@@ -152,5 +174,9 @@ def pull_back(
             return sums
         return sums._replace(s=total.s.ravel().at[index].add(ds).reshape(total.s.shape))
 
+    if _is_slight(at):
+        weights = xp.where(at.regular[0, :, None, None], flat, 0)
+        return jax.tree.map(xp.add, total, jax.linear_transpose(_whole_map(at), total)(weights)[0])
+    linear, failed = _polynomial_map(at, rtol, discrete)
     total = jax.tree.map(xp.add, total, jax.linear_transpose(linear, total)(cotangent)[0])
     return visit_where(failed, visit, total, lane_count())

@@ -95,7 +95,7 @@ def chunk_values(given: tuple[Model, Array], rtol: float, discrete: bool) -> Poi
     def redo(index: Array) -> Points:
         members = index // shape[1]
         lanes = in_lanes(model, members)
-        G, error, near_pole = solve_lanes(lanes, points_at(s, index), rtol)
+        G, error, near_pole = solve_lanes(lanes, points_at(s, index), rtol, shape[0] == 1)
         error = relative(error, xp.moveaxis(G + lanes.D, -1, 0))
         suspect = (near_pole & (error > HALF_DIGITS(s))) | xp.isinf(error)
 

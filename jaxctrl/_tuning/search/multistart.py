@@ -1,8 +1,8 @@
 """Many searches at once, with the effort moving to those that lead (successive halving)."""
 
-import contextlib
 import functools
-from collections.abc import Callable, Iterator
+import threading
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -59,24 +59,35 @@ def _thread_count(searches: int, mesh: Any) -> int:
     return _THREADS if mesh is None and not as_accelerator() and searches % _THREADS == 0 else 1
 
 
-@contextlib.contextmanager
-def compiling(objective: Any, starts: np.ndarray, optimizer: Any, mesh: Any) -> Iterator[None]:
-    """Compile the searches on `objective` on a second core, while the body of the block runs."""
+def compile_ahead(
+    objective: Any, starts: np.ndarray, optimizer: Any, mesh: Any
+) -> Callable[[], Any]:
+    """Compile the searches on `objective` on a second core. The result waits for that to end."""
     if (threads := _thread_count(len(starts), mesh)) == 1:
-        yield
-        return
+        return lambda: None
     start, part = _start_bfgs if optimizer is None else _start_optax, starts[::threads]
     idle = jax.device_get(start(part, part, optimizer)), np.zeros(len(part), np.int32)
-    x64 = bool(jax.config.read("jax_enable_x64"))
+    x64, lowered = bool(jax.config.read("jax_enable_x64")), threading.Event()
 
     def run() -> None:
         with jax.enable_x64(x64):
             _advance_batch(objective, *idle, np.zeros((), starts.dtype), optimizer, mesh)
 
-    with ThreadPoolExecutor(1) as pool:
+    def listen(event: str, _: float, **about: Any) -> None:
+        if "to_mlir" in event and "_advance_batch" in about.get("fun_name", ""):
+            lowered.set()
+
+    # Tracing holds Python's lock, so work beside it would only delay the compiler's start.
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    pool = ThreadPoolExecutor(1)
+    try:
         done = pool.submit(run)
-        yield
-        done.result()
+        done.add_done_callback(lambda _: lowered.set())
+        lowered.wait()
+    finally:
+        pool.shutdown(wait=False)
+        jax.monitoring.unregister_event_duration_listener(listen)
+    return done.result
 
 
 def multistart(

@@ -1,6 +1,6 @@
 """One run of tuning: descend from many starts, verify exactly, and repeat on what was missed."""
 
-import contextlib
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from ..controllers.base import as_system
 from ..gain_goal import AbstractGainGoal
 from .budget import LARGE_PLANT, Budget, budget_for, descent_schedule
 from .grid_surrogate import GridBuilder
-from .multistart import agreed, compiling, multistart
+from .multistart import agreed, compile_ahead, multistart
 from .objective import Performance, Task
 from .plant_set import PlantSet
 from .reduced_plant import reduced_plant
@@ -49,6 +49,7 @@ class Run:
         self.history: list[float] = []
         self.work, self.confirmed = 0, True
         self.penalty: Any = _PENALTIES[0]
+        self._await_compiler: Callable[[], Any] = lambda: None
         first = plants.plants[0]
         self.ports = ports_of(*models_of(first, as_system(task.coordinates.template)))
         self.sampler = Sampler(first, task.coordinates, x, searches, rng)
@@ -104,6 +105,10 @@ class Run:
         """Search, and again near the best point and afresh while the searches disagree."""
         speed = max(float(np.linalg.norm(result.poles)) for result in self.best.results)
         ceiling = np.asarray(_STIFFNESS * max(speed, 1), self.best.x.dtype)
+        if builder is None:
+            points = np.tile(self.best.x, (self.sampler.count, 1))
+            objective = Performance(self.task, self.plants.working(), ceiling, ceiling)
+            self._await_compiler = compile_ahead(objective, points, optimizer, self.plants.mesh)
         starts, merits = self.sampler.draw(0), np.empty(0)
         starts.points[0] = self.sampler.origin
         for done in range(1, _ROUNDS):
@@ -129,11 +134,10 @@ class Run:
             self.penalty, before = np.asarray(_PENALTIES[level], ceiling.dtype), self.best.rank
             objective: Any = Performance(self.task, self.plants.working(), self.penalty, ceiling)
             if builder is None or not self.best.stable:
-                ahead = compiling(objective, starts.points, **options)
-                with ahead if builder is None else contextlib.nullcontext():
-                    starts, stable, closest = stabilise(
-                        self.task, self.plants, self.sampler, starts, entered, self._tick
-                    )
+                starts, stable, closest = stabilise(
+                    self.task, self.plants, self.sampler, starts, entered, self._tick
+                )
+                self._await_compiler()
                 if not stable.any():
                     self.best = best_of(self.best, self._verify(closest))
                     break

@@ -1,5 +1,6 @@
 """Random starting points, on scales that suit the plant."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -36,7 +37,12 @@ class Sampler:
     ):
         self.origin, self.count, self.rng = origin, count, rng
         self.bounded = np.isfinite(coordinates.lower) | np.isfinite(coordinates.upper)
-        self.natural = _natural_scales(plant, coordinates, origin)
+        self._problem = plant, coordinates
+
+    @functools.cached_property
+    def natural(self) -> np.ndarray:
+        """Found at the first draw, when the search is already being compiled."""
+        return _natural_scales(*self._problem, self.origin)
 
     def draw(self, spread: float) -> Starts:
         """Starts on the plant's scales or on the controller's own, widened by `spread` decades."""
