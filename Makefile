@@ -30,7 +30,7 @@ lint: $(VENV)/.has-test $(VENV)/.has-lint
 
 bench: $(VENV)/.has-test $(VENV)/.has-bench
 	set -e; for name in first_call executors programs frequency batches equations structure \
-		design large tuning accuracy; do \
+		design methods large tuning diagrams measured robust accuracy; do \
 		$(BIN)/python -m benchmarks.$$name; done
 
 devices: $(VENV)/.has-test

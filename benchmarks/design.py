@@ -29,11 +29,9 @@ def kalman(rng, n):
     def run(method):
         return lambda: jc.kalman_filter(sys, 1, 1, y, x0=0, P0=1, G=B, method=method)
 
-    compare(
-        f"Kalman filter, {n} states: condensed over plain",
-        run(jc.Hessenberg()),
-        run(jc.Covariance()),
-    )
+    for form in (jc.Hessenberg(), jc.Schur()):
+        label = f"Kalman filter, {n} states: {type(form).__name__} over plain"
+        compare(label, run(form), run(jc.Covariance()))
 
 
 def main():

@@ -12,14 +12,9 @@ import numpy as np
 
 import jaxctrl as jc
 from references.data import DATA, compleib, published
-from references.peers import slycot_peak
+from references.peers import checked_norm
 
 from .timing import describe_machine
-
-
-def checked_norm(loop):
-    A, B, C, D = (np.asarray(M) for M in (loop.A, loop.B, loop.C, loop.D))
-    return slycot_peak(A, B, C, D)[0] if np.linalg.eigvals(A).real.max() < 0 else np.inf
 
 
 def timed(*args, **options):
@@ -36,6 +31,8 @@ def static_gain(name, row):
     norm = checked_norm(jc.lft(plant, result.controller))
     line = f"{name:7} {norm:12.6g} (own {result.values[0]:.6g})"
     line += f"  cold {cold:4.1f} s  warm {warm:4.1f} s"
+    assert norm >= (result.bound or 0) * (1 - 1e-6)
+    line += f"  bound {result.bound or np.nan:.6g}"
     if row:
         line += f"  {norm / float(row['target']):.4f} of the target;"
         line += f" BFGS baseline {row['bfgs_seconds']} s"

@@ -8,6 +8,8 @@ from ._analysis.norms.h2 import h2norm
 from ._analysis.norms.peak_gain import hinfnorm, peak_gain
 from ._analysis.robustness.disk_margin import disk_margin
 from ._analysis.robustness.margins import bandwidth, margin
+from ._analysis.robustness.mu import mu
+from ._analysis.robustness.worst_case import robust_margin, worst_case_gain
 from ._analysis.structure.controllability import (
     controllability,
     is_detectable,
@@ -27,7 +29,7 @@ from ._equations.low_rank.sylvester import sylvester_lowrank
 from ._equations.lyapunov.hammarling import dlyapchol, lyapchol
 from ._equations.lyapunov.hessenberg_schur import HessenbergSchur
 from ._equations.lyapunov.lyap import dlyap, lyap, sylvester
-from ._equations.methods import Doubling, Schur
+from ._equations.methods import Doubling, Schur, Sign
 from ._equations.riccati.care import care, dare
 from ._equations.riccati.extended_pencil import ExtendedPencil
 from ._equations.riccati.newton import Newton
@@ -47,6 +49,7 @@ from ._linalg.krylov.lanczos import lanczos
 from ._linalg.scaling.osborne import balance
 from ._linalg.uncontrollability import distance_to_uncontrollability
 from ._reduction.balanced_truncation import balanced_truncation
+from ._reduction.fit import fit
 from ._reduction.irka import irka
 from ._reduction.minreal import Balancing, Staircase, minreal
 from ._reduction.modal_truncation import modal_truncation
@@ -62,7 +65,12 @@ from ._synthesis.kalman.filter import kalman_filter
 from ._synthesis.kalman.information import Information
 from ._synthesis.lq import lqe, lqg, lqr
 from ._synthesis.mechanical import place_modes, stabilize
-from ._synthesis.observers import observer, observer_controller, sylvester_observer
+from ._synthesis.observer_equation import sylvester_observer
+from ._synthesis.observers import observer, observer_controller
+from ._synthesis.optimal.controller_reduction import reduce_controller
+from ._synthesis.optimal.h2syn import h2syn
+from ._synthesis.optimal.hinfsyn import hinfsyn
+from ._synthesis.optimal.loop_shaping import loop_shaping
 from ._synthesis.placement.deadbeat import deadbeat
 from ._synthesis.placement.partial import place_partial
 from ._synthesis.placement.place import place
@@ -70,9 +78,13 @@ from ._synthesis.placement.robust import Robust
 from ._systems.base import AbstractSystem
 from ._systems.condensed import condense
 from ._systems.conversions import to_tf, to_zpk
+from ._systems.delay import delay, pade
+from ._systems.diagram import connect
 from ._systems.discretise import c2d, d2c
+from ._systems.frequency_data import FrequencyData
 from ._systems.interconnect import (
     append,
+    block,
     feedback,
     inverse,
     lft,
@@ -82,15 +94,18 @@ from ._systems.interconnect import (
     sensitivity,
     series,
 )
+from ._systems.linearise import linearize, trim
+from ._systems.naming import named, sum_block
 from ._systems.second_order import SecondOrder
 from ._systems.state_space import AbstractRationalSystem, StateSpace, to_ss
-from ._systems.transfer_function import TransferFunction, pade, s
+from ._systems.transfer_function import TransferFunction, s
+from ._systems.uncertain import UncertainDynamics, UncertainReal
 from ._systems.zeros_poles_gain import ZerosPolesGain
 from ._tuning.controllers.base import AbstractController
 from ._tuning.controllers.fixed_order import FixedOrder
 from ._tuning.controllers.lead_lag import LeadLag
 from ._tuning.controllers.notch import Notch
-from ._tuning.controllers.pid import PID
+from ._tuning.controllers.pid import PID, PID2
 from ._tuning.controllers.static_gain import StaticGain
 from ._tuning.goal import AbstractGoal
 from ._tuning.tune import tune
@@ -111,6 +126,7 @@ __all__ = [
     "Doubling",
     "ExtendedPencil",
     "FixedOrder",
+    "FrequencyData",
     "Hessenberg",
     "HessenbergSchur",
     "Information",
@@ -120,20 +136,25 @@ __all__ = [
     "Newton",
     "Notch",
     "PID",
+    "PID2",
     "Robust",
     "Schur",
     "SecondOrder",
+    "Sign",
     "Staircase",
     "StateSpace",
     "StaticGain",
     "Status",
     "TransferFunction",
+    "UncertainDynamics",
+    "UncertainReal",
     "ZerosPolesGain",
     "append",
     "arnoldi",
     "balance",
     "balanced_truncation",
     "bandwidth",
+    "block",
     "block_arnoldi",
     "block_diagonalize",
     "block_lanczos",
@@ -141,12 +162,14 @@ __all__ = [
     "c2d",
     "care",
     "condense",
+    "connect",
     "controllability",
     "controller_form",
     "d2c",
     "dare",
     "dcgain",
     "deadbeat",
+    "delay",
     "disk_margin",
     "distance_to_uncontrollability",
     "dlyap",
@@ -157,15 +180,18 @@ __all__ = [
     "expm",
     "feedback",
     "finite_lqr",
+    "fit",
     "freqresp",
     "from_control",
     "from_scipy",
     "goals",
     "gramian",
     "h2norm",
+    "h2syn",
     "hessenberg",
     "hessenberg_form",
     "hinfnorm",
+    "hinfsyn",
     "hsv",
     "impulse",
     "initial",
@@ -178,9 +204,11 @@ __all__ = [
     "kalman_filter",
     "lanczos",
     "lft",
+    "linearize",
     "load",
     "load_tuning",
     "loop_plant",
+    "loop_shaping",
     "lqe",
     "lqg",
     "lqr",
@@ -193,6 +221,8 @@ __all__ = [
     "mixed_sensitivity",
     "modal_truncation",
     "moment_matching",
+    "mu",
+    "named",
     "observability",
     "observer",
     "observer_controller",
@@ -209,8 +239,10 @@ __all__ = [
     "poles",
     "qz",
     "rational_krylov",
+    "reduce_controller",
     "results",
     "riccati_lowrank",
+    "robust_margin",
     "s",
     "save",
     "save_tuning",
@@ -227,6 +259,7 @@ __all__ = [
     "stabilize",
     "step",
     "step_info",
+    "sum_block",
     "sylvester",
     "sylvester_lowrank",
     "sylvester_observer",
@@ -236,6 +269,8 @@ __all__ = [
     "to_tf",
     "to_zpk",
     "transfer_matrix",
+    "trim",
     "tune",
+    "worst_case_gain",
     "zeros",
 ]

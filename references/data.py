@@ -1,5 +1,6 @@
 """The public models, which live outside the project."""
 
+import json
 import os
 import warnings
 from pathlib import Path
@@ -49,3 +50,9 @@ def public_model(name):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # MNA has no C.
         return jc.load(DATA / "mor" / f"{name}.mat")
+
+
+def design_case(name):
+    """The data and the right answers of one of the design cases."""
+    case = next(x for x in json.loads((DATA / "design-cases.json").read_text()) if x["id"] == name)
+    return case["data"], case["right"]

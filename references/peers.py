@@ -51,3 +51,11 @@ def scipy_comparison(most_states):
             gains = jc.place(A, B, poles).K, scipy.signal.place_poles(A, B, poles).gain_matrix
         ours, theirs = (np.linalg.cond(np.linalg.eig(A - B @ K)[1]) for K in gains)
         yield path.stem, ours / theirs
+
+
+def checked_norm(loop):
+    """The H∞ norm of a system by AB13DD; infinite if it is not stable."""
+    A, B, C, D = (np.asarray(M) for M in (loop.A, loop.B, loop.C, loop.D))
+    poles, discrete = np.linalg.eigvals(A), loop.dt is not None
+    stable = (abs(poles) < 1 if discrete else poles.real < 0).all()
+    return slycot_peak(A, B, C, D, discrete)[0] if stable else np.inf

@@ -8,6 +8,7 @@ from .._analysis.large import large_model
 from .._core.executor import entry
 from .._reduction.rational_krylov import interpolant, sharp_resonances
 from .._systems.base import AbstractSystem
+from .._systems.fractional import is_rational
 
 MAX_ORDER = 800  # Of an interpolant. Beyond it, direct solves at every point are faster.
 
@@ -18,7 +19,7 @@ _INTERPOLATE_BEYOND = 10_000  # With fewer states, an LU at each point ends befo
 @entry
 def quick_bode(sys: AbstractSystem) -> Bode:
     """`bode`, through an interpolant if the model is huge and that keeps `Auto`'s accuracy."""
-    model = large_model(sys)
+    model = large_model(sys) if is_rational(sys) else None
     if model is None or len(model.B) <= _INTERPOLATE_BEYOND:
         return bode(sys)
     omega = np.geomspace(*frequency_range(model, sys.dt), 500)

@@ -6,7 +6,7 @@ import sys
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 import jax
 import numpy as np
@@ -15,11 +15,17 @@ from jax.experimental.sparse import BCOO
 from .. import examples, plot
 from .._analysis.frequency.bode import Bode, bode
 from .._analysis.frequency.response import dcgain, freqresp
+from .._analysis.robustness.disk_margin import disk_margin
+from .._analysis.robustness.margins import margin
 from .._core.backend import platform, xp
 from .._core.progress import progress
 from .._core.status import JaxctrlError
 from .._io.atomic import replacing
 from .._io.files import load, save
+from .._reduction.fit import fit
+from .._systems.base import AbstractSystem, resolved, with_names
+from .._systems.fractional import is_rational, shape_of
+from .._systems.frequency_data import FrequencyData
 from .._systems.period import describe_time
 from .._systems.state_space import to_ss
 from ..plot._frequency import comparison
@@ -39,8 +45,19 @@ def _parser() -> argparse.ArgumentParser:
     info = commands.add_parser("info", help="describe a model")
     demo = commands.add_parser("demo", help="draw a Bode figure and take a gradient")
     shrink = commands.add_parser("reduce", help="write a smaller model, and print its error")
-    for command in (draw, info, shrink):
-        command.add_argument("model", type=Path, help="a .mat or .npz file, or a Matrix Market set")
+    fitting = commands.add_parser("fit", help="fit a model to a frequency response")
+    margins = commands.add_parser("margin", help="print the stability margins of a loop")
+    for command in (draw, info, shrink, fitting, margins):
+        command.add_argument(
+            "model", type=Path, help="a .mat, .npz, Matrix Market, Touchstone or CSV file"
+        )
+        command.add_argument("--name", help="the variable, field or columns to read")
+        for role, units in (
+            ("frequency", "Hz or rad/s"),
+            ("magnitude", "dB or ratio"),
+            ("phase", "deg or rad"),
+        ):
+            command.add_argument(f"--{role}-unit", metavar="UNIT", help=f"of a table: {units}")
         command.add_argument(
             "--dt", type=float, metavar="T", help="the sampling period, in seconds"
         )
@@ -57,6 +74,17 @@ def _parser() -> argparse.ArgumentParser:
     )
     shrink.add_argument("--out", type=Path, required=True, help="a .mat, .npz or .mtx name")
     shrink.add_argument("--plot", type=Path, help="a figure of both responses and the error")
+    fitting.add_argument(
+        "--order", type=int, metavar="N", help="the number of poles (default: chosen)"
+    )
+    fitting.add_argument(
+        "--relative", action="store_true", help="weigh the error by 1 over the gain"
+    )
+    fitting.add_argument("--unstable", action="store_true", help="allow poles that are not stable")
+    fitting.add_argument("--out", type=Path, help="a .mat, .npz or .mtx name for the model")
+    fitting.add_argument("--plot", type=Path, help="a figure of the data and the model")
+    fitting.set_defaults(run=_fit)
+    margins.set_defaults(run=_margin)
     shrink.set_defaults(run=_reduce)
     draw.set_defaults(run=_bode)
     info.set_defaults(run=_info)
@@ -74,7 +102,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _report(f"warning: {message}")
             arguments.run(arguments)
-    except (OSError, ValueError, ImportError, MemoryError, JaxctrlError) as error:
+    except (OSError, ValueError, TypeError, ImportError, MemoryError, JaxctrlError) as error:
         _report(str(error))
         return 1
     except KeyboardInterrupt:
@@ -101,6 +129,16 @@ def _check_outputs(figure: Path | None, *others: Path | None, model: Path | None
             raise ImportError("figures need matplotlib: pip install matplotlib")
         if figure.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps"):
             raise ValueError(f"{figure}: the name must end in .png, .pdf, .svg, .jpg or .eps")
+
+
+def _check_model_name(out: Path | None) -> None:
+    if out and not out.is_dir() and out.suffix.lower() not in ("", ".mat", ".npz", ".mtx"):
+        raise ValueError(f"{out}: the name must end in .mat, .npz or .mtx, or be a folder")
+
+
+def _loaded(arguments: Any) -> AbstractSystem:
+    options = "dt", "name", "frequency_unit", "magnitude_unit", "phase_unit"
+    return resolved(load(arguments.model, **{name: getattr(arguments, name) for name in options}))
 
 
 def _write_figure(path: Path, draw: Callable[[], Any]) -> None:
@@ -130,7 +168,7 @@ def _bode(arguments: Any) -> None:
     if figure is None and table is None:
         figure = Path(f"{model.resolve().stem}-bode.png")
     _check_outputs(figure, table, model=model)
-    system = load(model, dt=arguments.dt)
+    system = _loaded(arguments)
     with progress("frequency response"):
         response = quick_bode(system)
     omega = np.asarray(response.omega)
@@ -144,9 +182,8 @@ def _bode(arguments: Any) -> None:
 def _reduce(arguments: Any) -> None:
     model, out = arguments.model, arguments.out
     _check_outputs(arguments.plot, out, model=model)
-    if not out.is_dir() and out.suffix.lower() not in ("", ".mat", ".npz", ".mtx"):
-        raise ValueError(f"{out}: the name must end in .mat, .npz or .mtx, or be a folder")
-    system = load(model, dt=arguments.dt)
+    _check_model_name(out)
+    system = _loaded(arguments)
     with progress("reducing"):
         result = reduce(to_ss(system), arguments.order, arguments.tol, arguments.band)
     omega, full, gap = result.omega, result.gains[0], result.gains[2]
@@ -155,7 +192,7 @@ def _reduce(arguments: Any) -> None:
         f"error {gap.max():.3g}, or {gap.max() / full.max():.3g} of the peak gain, over "
         f"{len(omega)} frequencies from {omega[0]:.3g} to {omega[-1]:.3g} rad/s"
     )
-    save(out, result.system)
+    save(out, with_names(result.system, *system._names))
     print(f"wrote {out}")
     if arguments.plot is not None:
         curves = dict(zip(("full", "reduced", "error"), result.gains, strict=True))
@@ -164,8 +201,53 @@ def _reduce(arguments: Any) -> None:
         raise JaxctrlError(f"the tolerance {arguments.tol:g} was not reached")
 
 
+def _fit(arguments: Any) -> None:
+    _check_outputs(arguments.plot, arguments.out, model=arguments.model)
+    _check_model_name(arguments.out)
+    data, weight = _loaded(arguments), "relative" if arguments.relative else None
+    with progress("fitting"):
+        result = fit(
+            cast(FrequencyData, data), arguments.order, weight=weight, stable=not arguments.unstable
+        )
+    print(
+        f"{result.order} poles, {result.system.n_states} states, relative RMS error "
+        f"{result.error:.3g}"
+    )
+    if arguments.out is not None:
+        save(arguments.out, result.system)
+        print(f"wrote {arguments.out}")
+    if arguments.plot is not None:
+        curves, omega = {"data": data, "model": result.system}, cast(FrequencyData, data).omega
+        _write_figure(
+            arguments.plot, lambda: plot.bode(curves, omega, title=arguments.model.resolve().name)
+        )
+
+
+def _margin(arguments: Any) -> None:
+    loop = _loaded(arguments)
+    if shape_of(loop) == (1, 1):
+        found = margin(loop)
+
+        def at(omega: Any) -> str:
+            return "" if np.isnan(omega) else f" at {omega:.6g} rad/s"
+
+        print(
+            f"gain margin   {found.gain_margin:.6g} "
+            f"({20 * np.log10(float(found.gain_margin)):.4g} dB){at(found.phase_crossover)}"
+        )
+        print(f"phase margin  {found.phase_margin_deg:.6g} deg{at(found.gain_crossover)}")
+        print(f"delay margin  {found.delay_margin:.6g} s")
+    disk = disk_margin(loop)
+    print(f"disk margin   {disk.alpha:.6g}")
+    if not isinstance(loop, FrequencyData):
+        print(f"closed loop   {'stable' if disk.alpha > 0 else 'NOT STABLE'}")
+
+
 def _info(arguments: Any) -> None:
-    system = to_ss(load(arguments.model, dt=arguments.dt))
+    if not is_rational(system := _loaded(arguments)):
+        print(system)
+        return
+    system = to_ss(system)
 
     def storage(M: Any) -> str:
         return f"sparse, {M.nse} entries" if isinstance(M, BCOO) else "dense"
@@ -176,6 +258,7 @@ def _info(arguments: Any) -> None:
         "outputs": system.n_outputs,
         "time": "continuous" if system.dt is None else f"discrete, {describe_time(system.dt)}",
         "numbers": system.D.dtype,
+        **{key: ", ".join(x) for key, x in zip(("from", "to"), system._names, strict=True) if x},
         "A": storage(system.A),
         "E": "identity" if system.E is None else storage(system.E),
     }

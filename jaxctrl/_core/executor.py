@@ -92,7 +92,7 @@ def _on_host(tree: Any) -> Any:
     return _converted(tree, jax.Array, convert)
 
 
-def _on_device(tree: Any) -> Any:
+def on_device(tree: Any) -> Any:
     return _converted(tree, HostArray, to_device)
 
 
@@ -117,10 +117,10 @@ def entry(fn: F) -> F:
         with setting(hosting, True), np.errstate(all="ignore"):
             result = fn(*unbuilt, *hosted, **options)
         for module in unbuilt:
-            vars(module).update(_on_device(vars(module)))
+            vars(module).update(on_device(vars(module)))
         # An argument that comes back, as from `to_ss`, is the caller's own object.
         comes_back = isinstance(result, eqx.Module) and args and result is hosted[0]
-        return args[0] if comes_back else _on_device(result)
+        return args[0] if comes_back else on_device(result)
 
     return cast(F, call)
 
@@ -152,7 +152,7 @@ def _account(*signature: Any) -> Meter:
 
 def _either(fn: F, compiled: F, is_dynamic: Callable[[Any], bool]) -> F:
     """`fn` on the host or `compiled`. The leaves that are `dynamic` are arrays to both."""
-    on_device = foreign(compiled, _for_jit)
+    by_compiler = foreign(compiled, _for_jit)
 
     def as_arrays(tree: Any) -> Any:
         return jax.tree.map(lambda x: asarray(x) if is_dynamic(x) else x, tree)
@@ -170,7 +170,7 @@ def _either(fn: F, compiled: F, is_dynamic: Callable[[Any], bool]) -> F:
         if in_host_kernel.get():
             return as_arrays(fn(*as_arrays(args), **kwargs))
         if not _suits_host(args, choice := _choice()):
-            return on_device(*args, **kwargs)
+            return by_compiler(*args, **kwargs)
         hosted = as_arrays(args)
         account = Meter() if choice == "never" else _account(*signature(hosted, kwargs))
         if (before := account.spent) <= account.budget:
@@ -182,7 +182,7 @@ def _either(fn: F, compiled: F, is_dynamic: Callable[[Any], bool]) -> F:
                 return result
             except OverBudget:
                 account.spent = math.inf
-        return on_device(*args, **kwargs)
+        return by_compiler(*args, **kwargs)
 
     return cast(F, call)
 

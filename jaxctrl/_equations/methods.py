@@ -20,3 +20,13 @@ class Doubling(eqx.Module):
     - `care`, `dare`, `lqr`, `lqe`: structure-preserving doubling. It needs an invertible R and a
       detectable Q.
     """
+
+
+class Sign(eqx.Module):
+    """The matrix sign function, by Newton's iteration with scaling. Each step is one inverse.
+
+    - `lyap`, `dlyap`, `sylvester`: Roberts's method. An equation that is not stable falls back to
+      `Schur`.
+    - `care`, `dare`, `lqr`, `lqe`: the sign of the Hamiltonian matrix. In continuous time it
+      inverts R.
+    """

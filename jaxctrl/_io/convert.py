@@ -5,7 +5,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._core.executor import entry
-from .._systems.base import AbstractSystem
+from .._core.warn import warn
+from .._systems.base import AbstractSystem, resolved, with_names
+from .._systems.frequency_data import FrequencyData
+from .._systems.names import Names
 from .._systems.state_space import StateSpace, to_ss
 from .._systems.transfer_function import TransferFunction
 from .._systems.zeros_poles_gain import ZerosPolesGain
@@ -36,26 +39,60 @@ def _explicit(sys: AbstractSystem, library: str) -> tuple[list[np.ndarray], floa
 
 
 def from_control(sys: Any) -> AbstractSystem:
-    """Convert a python-control `StateSpace` or `TransferFunction`. `dt=True` becomes 1."""
+    """Convert a python-control `StateSpace`, `TransferFunction` or `FrequencyResponseData`.
+
+    `dt=True` becomes 1. The signals keep their names, unless those are python-control's defaults.
+    """
     import control
 
-    if not isinstance(sys, control.StateSpace | control.TransferFunction):
+    kinds = control.StateSpace | control.TransferFunction | control.FrequencyResponseData
+    if not isinstance(sys, kinds):
         raise TypeError(f"sys must be a linear python-control system, not {type(sys).__name__}")
     given: Any = sys
     if isinstance(sys, control.TransferFunction):
-        return TransferFunction(given.num, given.den, dt=_period(given.dt))
-    return StateSpace(given.A, given.B, given.C, given.D, dt=_period(given.dt))
+        result: AbstractSystem = TransferFunction(given.num, given.den, dt=_period(given.dt))
+    elif isinstance(sys, control.StateSpace):
+        result = StateSpace(given.A, given.B, given.C, given.D, dt=_period(given.dt))
+    else:
+        G = given.frdata if hasattr(given, "frdata") else given.fresp
+        result = FrequencyData(given.omega, np.moveaxis(G, 2, 0), dt=_period(given.dt))
+    inputs, outputs = given.input_labels, given.output_labels
+    is_plain = [inputs, outputs] == [
+        _labels(None, "u", len(inputs)),
+        _labels(None, "y", len(outputs)),
+    ]
+    return result if is_plain else with_names(result, tuple(inputs), tuple(outputs))
+
+
+def _labels(names: Names, letter: str, count: int) -> list[str]:
+    """python-control has a name for every channel."""
+    return [(names[k] if names else "") or f"{letter}[{k}]" for k in range(count)]
 
 
 @entry
-def to_control(sys: AbstractSystem) -> "control.StateSpace":
-    """Convert to a python-control `StateSpace`. A regular E is eliminated."""
+def to_control(sys: AbstractSystem) -> "control.StateSpace | control.FrequencyResponseData":
+    """Convert to a python-control `StateSpace`, or data to its `frd`. A regular E is eliminated."""
     import control
 
+    p, m = (sys := resolved(sys))._ports()
+    names = {
+        "inputs": _labels(sys.input_names, "u", m),
+        "outputs": _labels(sys.output_names, "y", p),
+    }
+    for role, labels in names.items():
+        if len(set(labels)) < len(labels) or any("." in x for x in labels):
+            warn(
+                f"python-control allows no dots and no repeats in names, so the {role} lose theirs"
+            )
+            names = {**names, role: _labels(None, "u" if role == "inputs" else "y", len(labels))}
+    if isinstance(sys, FrequencyData):
+        data = sys._rising()
+        G, omega = np.moveaxis(np.asarray(data.response), 0, 2), np.asarray(data.omega)
+        return control.frd(G, omega, dt=0 if sys.dt is None else float(sys.dt), **names)
     matrices, dt = _explicit(sys, "python-control")
     if np.iscomplexobj(matrices[0]):
         raise ValueError("sys is complex, and python-control would drop its imaginary part")
-    return control.ss(*matrices, dt or 0)
+    return control.ss(*matrices, dt or 0, **names)
 
 
 def from_scipy(sys: Any) -> AbstractSystem:

@@ -1,5 +1,9 @@
 """MATLAB's .mat: up to v7 through SciPy, and v7.3, which is HDF5, through h5py."""
 
+import contextlib
+import functools
+import importlib.util
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -12,7 +16,6 @@ from .limits import check_size
 KIND = "a MATLAB file"
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _HEADER = b"MATLAB 7.3 MAT-file, written by jaxctrl".ljust(116) + bytes(8) + b"\x00\x02IM"
-_OBJECTS = "it holds a MATLAB object; save its matrices instead: [A, B, C, D] = ssdata(sys)"
 
 
 def _h5py() -> Any:
@@ -43,7 +46,9 @@ def read(path: Path, wanted: Callable[[str], bool]) -> dict[str, Any]:
         for name, shape, kind in listing:
             check_size(name, shape, 0 if kind == "sparse" else None, path.stat().st_size)
         names = [name for name, _, _ in listing]
-    found = scipy.io.loadmat(path, variable_names=names, spmatrix=False)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", 'Duplicate variable name "None"')  # Each object is.
+        found = scipy.io.loadmat(path, variable_names=names, spmatrix=False)
     for value in found.values():
         if scipy.sparse.issparse(value) and value.format == "csc":
             value.check_format(full_check=True)
@@ -55,25 +60,62 @@ def read(path: Path, wanted: Callable[[str], bool]) -> dict[str, Any]:
         if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1
     }
     found = _choose(found, structs)
-    opaque = any(isinstance(value, scipy.io.matlab.MatlabOpaque) for value in found.values())
-    if opaque and not _has_model(found):
-        raise ValueError(_OBJECTS)
     return {name: value for name, value in found.items() if wanted(name)}
+
+
+def read_all(path: Path) -> dict[str, Any]:
+    """Every variable, with its objects, which only mat-io can decode."""
+    import scipy.io
+
+    with path.open("rb") as file:
+        start, size = file.read(520), path.stat().st_size
+    if is_hdf5 := _HDF5 in (start[:8], start[512:]):
+        with _h5py().File(path, "r") as file:
+            file.visit_links(functools.partial(_check_link, file, size))
+            has_objects = "#subsystem#" in file
+    else:
+        has_objects = bool(start[116:124].strip(b"\0 "))
+        with contextlib.suppress(TypeError):  # SciPy cannot list objects.
+            for name, shape, kind in scipy.io.whosmat(path):
+                check_size(name, shape, 0 if kind == "sparse" else None, size)
+    if not (has_objects or is_hdf5):
+        found = scipy.io.loadmat(path, spmatrix=False)
+    elif importlib.util.find_spec("matio"):
+        import matio
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # Of classes that are no concern of ours.
+            found = matio.load_from_mat(path, spmatrix=False)
+    else:
+        raise ImportError(f'{path}: MATLAB\'s objects need the extra "matlab": pip install mat-io')
+    return {name: value for name, value in found.items() if not name.startswith("__")}
+
+
+def _check_link(file: Any, size: int, name: str) -> None:
+    h5py = _h5py()
+    if not isinstance(file.get(name, getlink=True), h5py.HardLink):
+        raise ValueError(f"{name} is a link, which may lead outside the file")
+    if isinstance(node := file[name], h5py.Dataset):
+        _check_dataset(name, node, size)
+
+
+def _check_dataset(name: str, dataset: Any, size: int) -> None:
+    if dataset.external or dataset.is_virtual:
+        raise ValueError(f"{name} is stored outside the file")
+    check_size(name, dataset.shape[::-1], None, size)
 
 
 def _has_A(names: Any) -> bool:
     return "A" in names or "a" in names
 
 
-def _has_model(names: Any) -> bool:
+def has_model(names: Any) -> bool:
     return _has_A(names) or {"m", "k"} <= {name.lower() for name in names}
 
 
 def _choose(top: Any, structs: dict[str, Any]) -> Any:
     models = [name for name, fields in structs.items() if _has_A(fields)]
-    if len(models) > 1:
-        raise ValueError(f"it holds several models ({', '.join(models)}); save one to a file")
-    return structs[models[0]] if models else top
+    return structs[models[0]] if len(models) == 1 else top
 
 
 def _read_hdf5(path: Path, wanted: Callable[[str], bool]) -> dict[str, Any]:
@@ -84,9 +126,7 @@ def _read_hdf5(path: Path, wanted: Callable[[str], bool]) -> dict[str, Any]:
         return {x: group[x] for x in group if isinstance(group.get(x, getlink=True), h5py.HardLink)}
 
     def numbers(name: str, dataset: Any) -> np.ndarray:
-        if dataset.external or dataset.is_virtual:
-            raise ValueError(f"{name} is stored outside the file")
-        check_size(name, dataset.shape[::-1], None, size)
+        _check_dataset(name, dataset, size)
         values = dataset[()]
         return values["real"] + 1j * values["imag"] if values.dtype.names else values
 
@@ -111,8 +151,6 @@ def _read_hdf5(path: Path, wanted: Callable[[str], bool]) -> dict[str, Any]:
         if not _has_A(top):
             structs = {x: n for x, n in top.items() if n.attrs.get("MATLAB_class") == b"struct"}
             top = _choose(top, {name: members(node) for name, node in structs.items()})
-        if not _has_model(top) and any("MATLAB_object_decode" in x.attrs for x in top.values()):
-            raise ValueError(_OBJECTS)
         return {name: matrix(name, node) for name, node in top.items() if wanted(name)}
 
 
@@ -139,8 +177,8 @@ def write(path: Path, variables: dict[str, Any], version: str) -> None:
                 node.attrs["MATLAB_empty"] = np.uint8(1)
             else:
                 node = file.create_dataset(name, data=_compound(np.atleast_2d(value).T))
-            single = np.finfo(value.dtype).bits == 32
-            node.attrs["MATLAB_class"] = np.bytes_("single" if single else "double")
+            kind = {"f": "single", "F": "single", "B": "uint8"}.get(value.dtype.char, "double")
+            node.attrs["MATLAB_class"] = np.bytes_(kind)
     with path.open("rb+") as raw:
         raw.write(_HEADER)
 

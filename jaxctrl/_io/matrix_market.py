@@ -1,6 +1,5 @@
 """Sets of Matrix Market files, one a matrix: `stem.A`, `stem.A.mtx`, `stem_A.mtx` or `A.mtx`."""
 
-import codecs
 import io
 import re
 from collections.abc import Callable
@@ -11,10 +10,12 @@ import numpy as np
 
 from .atomic import replacing
 from .limits import check_size
+from .text import decoded
 
 KIND = "a Matrix Market set"
 _MEMBER = re.compile(r"(?:(.*)[._-])?([abcdemk]|cv|dt|ts)(?:\.mtx|\.mm)?", re.IGNORECASE)
 _VERSION = re.compile(r"^%\s*(jaxctrl_format) (\d+)", re.MULTILINE)
+_ABOUT = re.compile(r"^%\s*(jaxctrl_about) (.*)", re.MULTILINE)
 _NUMBER = r"-?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan|inf(?:inity)?)"
 # Fortran writes 1.5D+02, and leaves out the letter of a three-digit exponent, as in 1.5-101.
 _FORTRAN = re.compile(r"(?<=[\d.])(?:[dD](?=[-+\d])|(?=[-+]\d{3}(?!\S)))")
@@ -53,14 +54,13 @@ def _members(path: Path) -> dict[str, Path]:
 def read(path: Path, wanted: Callable[[str], bool]) -> dict[str, Any]:
     variables = {}
     for name, file in _members(path).items():
-        raw = file.read_bytes()
-        wide = raw[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
-        text = raw.decode("utf-16" if wide else "utf-8-sig", errors="replace")
+        text = decoded(file.read_bytes())
         try:
             variables[name] = _parse(name, text)
         except (ValueError, OverflowError) as error:
             raise ValueError(f"{file.name}: {error}") from error
         variables |= {key: np.asarray(int(value)) for key, value in _VERSION.findall(text)}
+        variables |= {key: np.frombuffer(x.encode(), np.uint8) for key, x in _ABOUT.findall(text)}
     return {name: value for name, value in variables.items() if wanted(name)}
 
 
@@ -112,8 +112,10 @@ def write(path: Path, variables: dict[str, Any]) -> None:
         path.mkdir(exist_ok=True)
     folder, stem = (path, "") if in_folder else (path.parent, path.stem)
     names = [name for name in variables if _MEMBER.fullmatch(name)]
-    comment = " ".join(
-        f"{key} {int(value)}" for key, value in variables.items() if key not in names
+    comment = "\n".join(
+        f"{key} {x.tobytes().decode() if x.dtype == np.uint8 else int(x)}"
+        for key, x in variables.items()
+        if key not in names
     )
     files = [folder / f"{stem}{'.' if stem else ''}{name}.mtx" for name in names]
     # An E left over from the model that this one replaces would change it.

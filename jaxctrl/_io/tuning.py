@@ -1,6 +1,5 @@
 """Saving and reloading the result of tuning, as arrays and JSON in a .npz file."""
 
-import dataclasses
 import json
 import os
 from pathlib import Path
@@ -13,18 +12,24 @@ import numpy as np
 from .._core.backend import xp
 from .._core.executor import entry
 from .._core.inputs import as_inexact
+from .._systems.base import names_of
+from .._systems.diagram import Diagram
+from .._systems.names import UNNAMED
+from .._systems.naming import named
 from .._systems.state_space import StateSpace
-from .._tuning.controllers.fixed_order import FixedOrder
-from .._tuning.controllers.lead_lag import LeadLag
-from .._tuning.controllers.notch import Notch
-from .._tuning.controllers.pid import PID
-from .._tuning.controllers.static_gain import StaticGain
-from .._tuning.result import TuningResult
+from .._tuning.result import TuningResult, WorstLoop
+from .._tuning.tunable_diagram import tunable_blocks
 from . import npz
 from .atomic import replacing
-from .files import FORMAT_VERSION, VERSION_KEY, read_variables
+from .files import FORMAT_VERSION, PLAIN_VERSION, VERSION_KEY, read_variables
+from .structured import CONTROLLERS, build, built_in_controller, describe
 
-_BUILT_IN = {kind.__name__: kind for kind in (StaticGain, PID, LeadLag, Notch, FixedOrder)}
+_STATIC = "stable", "labels", "hard", "bounded", "on_grid", "lower"
+
+
+def _is_own(block: Any) -> bool:
+    """Whether a controller is the user's own kind, whose code a file cannot hold."""
+    return type(block) not in CONTROLLERS.values()
 
 
 def _arrays(controller: Any) -> dict[str, Any]:
@@ -38,17 +43,26 @@ def save_tuning(path: str | os.PathLike, result: TuningResult) -> None:
     path, controller = Path(path).expanduser(), result.controller
     if path.suffix.lower() != ".npz":
         raise ValueError(f"{path}: the name must end in .npz")
-    built_in = type(controller) in _BUILT_IN.values()
-    about = {name: getattr(result, name) for name in ("stable", "labels", "hard", "bounded")}
-    about |= {"kind": type(controller).__name__, "limits": controller._limits if built_in else None}
+    about = {name: getattr(result, name) for name in _STATIC}
+    about |= {
+        "kind": type(controller).__name__,
+        "limits": controller._limits if type(controller) in CONTROLLERS.values() else None,
+    }
     arrays = {f"controller/{name}": leaf for name, leaf in _arrays(controller).items()}
     arrays |= {name: getattr(result, name) for name in ("values", "history", "status")}
-    arrays |= {
-        f"{when}/{name}": M
-        for when in ("before", "after")
-        for name, M in _arrays(getattr(result, when)).items()
-    }
-    arrays |= {"tuning": json.dumps(about), VERSION_KEY: FORMAT_VERSION}
+    about["bound"] = result.bound
+    about["names"], about["systems"] = names_of(controller), {}
+    if isinstance(controller, Diagram) and not any(
+        map(_is_own, tunable_blocks(controller).values())
+    ):
+        about["systems"]["controller"] = describe(controller, arrays)
+    for when in ("before", "after"):
+        if isinstance(loop := getattr(result, when), StateSpace) and loop._names == UNNAMED:
+            arrays |= {f"{when}/{name}": M for name, M in _arrays(loop).items()}
+        else:
+            about["systems"][when] = describe(loop, arrays)
+    plain = not about["systems"] and about["kind"] != "PID2"
+    arrays |= {"tuning": json.dumps(about), VERSION_KEY: PLAIN_VERSION if plain else FORMAT_VERSION}
     with replacing(path) as (draft,):
         npz.write(draft, {name: np.asarray(value) for name, value in arrays.items()})
 
@@ -74,33 +88,35 @@ def load_tuning(path: str | os.PathLike, *, like: Any = None) -> TuningResult:
 
     try:
         about = json.loads(stored["tuning"].item())
-        controller = (
-            _rebuild(about, group("controller"))
-            if like is None
-            else _fill(like, group("controller"))
-        )
+        systems = {name: build(x, stored) for name, x in about.get("systems", {}).items()}
+        if like is not None:
+            controller = _fill(like, group("controller"))
+        elif about["limits"] is not None:
+            controller = built_in_controller(about["kind"], about["limits"], group("controller"))
+            controller = named(controller, *about.get("names", ()))
+        elif (controller := systems.get("controller")) is None:
+            raise ValueError(
+                f"its controller is a {about['kind']} with code of your own, so pass one of "
+                "those as `like`"
+            )
+        fields: dict[str, Any] = {
+            name: tuple(x) if isinstance(x := about[name], list) else x
+            for name in _STATIC
+            if name in about
+        }
+        fields |= {name: floats(stored[name]) for name in ("values", "history", "status")}
+        fields |= {
+            when: systems.get(when) or StateSpace(**group(when)) for when in ("before", "after")
+        }
         return TuningResult(
             controller,
-            about["stable"],
-            *(floats(stored[name]) for name in ("values", "history", "status")),
-            *(StateSpace(**group(when)) for when in ("before", "after")),
-            *(tuple(about[name]) for name in ("labels", "hard", "bounded")),
+            **fields,
+            _worst=WorstLoop(saved_bound=about.get("bound")),
         )
     except (KeyError, TypeError) as error:
         raise ValueError(f"{path}: is damaged: {error}") from None
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
-
-
-def _rebuild(about: dict[str, Any], arrays: dict[str, Any]) -> Any:
-    if about["limits"] is None:
-        raise ValueError(f"its controller is a {about['kind']}, so pass one of those as `like`")
-    kind, fixed, bounds = _BUILT_IN[about["kind"]], {}, {}
-    for name, *parts in about["limits"]:
-        free, lower, upper = (np.reshape(part, arrays[name].shape) for part in parts)
-        fixed[name], bounds[name] = np.logical_not(free), (lower, upper)
-    names = [field.name for field in dataclasses.fields(kind) if field.name != "_limits"]
-    return kind(**{name: arrays.get(name) for name in names}, fixed=fixed, bounds=bounds)
 
 
 def _fill(like: Any, arrays: dict[str, Any]) -> Any:

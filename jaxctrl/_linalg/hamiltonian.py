@@ -44,3 +44,10 @@ def level_eigenvalues(
     H = flow.cond(close, resolvent, lambda: F + U @ inverse @ V)
     values = eigenvalues(similar(H, state_scaling(H)))
     return xp.where(close, centre - 1 / xp.where(values == 0, 1, values), values)
+
+
+def inverse_bilinear(A: Array, B: Array, C: Array, D: Array) -> tuple[Array, Array, Array, Array]:
+    """The discrete system of which this is the `bilinear` image."""
+    identity = xp.eye(len(A), dtype=A.dtype)
+    inverse = xp.linalg.inv(identity - A)
+    return inverse @ (identity + A), 2 * inverse @ B, C @ inverse, D + C @ inverse @ B

@@ -15,7 +15,7 @@ from .._core import flow
 from .._core.backend import lax, xp
 from .._core.batching import when
 from .._core.derivatives import with_expansion
-from .._core.inputs import epsilon
+from .._core.inputs import complex_dtype, epsilon
 from .._core.tolerances import GENERIC, HALF_DIGITS, SIGNIFICANT, Tolerance
 from .._core.tracing import frozen
 from .basics import adjoint, largest, modulus, norm1, perturbed, power_of_two, quasirandom
@@ -212,8 +212,13 @@ def finite_zeros(
         system, V = given
         return _regular_zeros(system, V, count, rank, size)
 
+    def solved(k: Array, found: Array) -> Array:
+        return found.at[k].set(solve(jax.tree.map(lambda x: x[k], (system, V))))
+
     if snap is not None:
-        values, rerun = lax.map(solve, jax.tree.map(lambda x: x[:2], (system, V)))
+        # The perturbed copy matters only if a value may be put at the origin.
+        blank = xp.zeros((2, len(V[0])), complex_dtype(A.dtype))
+        values, rerun = flow.fori_loop(zero, zero + 1 + snap, solved, blank)
         values = _snapped(values, rerun, snap * _MULTIPLE_ROOT(A) * size)
     else:
         values = solve(jax.tree.map(lambda x: x[0], (system, V)))

@@ -18,7 +18,7 @@ from .._equations.low_rank.iteration import adi_tolerance
 from .._linalg.basics import adjoint, apply
 from .._linalg.sparse.resolvent import resolvent, times
 from .._response.model import Model
-from .._systems.base import AbstractSystem
+from .._systems.base import AbstractSystem, keeps_names
 from .._systems.explicit import explicit
 from .._systems.minimal import Padded, trimmed_system
 from .._systems.state_space import StateSpace, dense_model, system_of
@@ -39,6 +39,7 @@ class BalancedTruncation(Record):
 
 
 @entry
+@keeps_names
 def balanced_truncation(
     sys: AbstractSystem,
     order: int | None = None,

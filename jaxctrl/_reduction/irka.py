@@ -20,7 +20,7 @@ from .._linalg.condensed.eigen import eigenvectors
 from .._linalg.sparse.factorisations import Factorisations
 from .._linalg.sparse.resolvent import Solver, times
 from .._response.model import Model
-from .._systems.base import AbstractSystem
+from .._systems.base import AbstractSystem, keeps_names
 from .._systems.state_space import StateSpace, system_of
 from .order import check_order
 from .rational_krylov import model_with_ports
@@ -48,6 +48,7 @@ def _project(model: Model, X: Array, Y: Array) -> tuple[Model, Array, Array, Arr
 
 
 @entry
+@keeps_names
 def irka(
     sys: AbstractSystem,
     order: int,

@@ -10,7 +10,7 @@ from .._core.executor import entry, kernel
 from .._core.inputs import check_tolerance
 from .._core.methods import choose
 from .._response.methods import BlockDiagonal
-from .._systems.base import AbstractSystem
+from .._systems.base import AbstractSystem, keeps_names
 from .._systems.conversions import to_tf, to_zpk
 from .._systems.minimal import Padded, minimal_system, trimmed_system
 from .._systems.state_space import StateSpace, dense_model
@@ -50,6 +50,7 @@ class _BlockwiseBalancing(eqx.Module):
 
 
 @entry
+@keeps_names
 def minreal(
     sys: AbstractSystem,
     *,

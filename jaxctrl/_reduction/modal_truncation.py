@@ -13,7 +13,7 @@ from .._linalg.condensed.block_diagonal import WELL_CONDITIONED, decouple
 from .._linalg.condensed.schur import reduce_to_schur, schur_eigenvalues
 from .._linalg.spectrum import stability_margins
 from .._response.model import Model
-from .._systems.base import AbstractSystem
+from .._systems.base import AbstractSystem, keeps_names
 from .._systems.explicit import explicit
 from .._systems.minimal import Padded, trimmed_system
 from .._systems.state_space import StateSpace, dense_model
@@ -22,6 +22,7 @@ from .split import in_blocks, natural_frequencies, not_stable, permuted
 
 
 @entry
+@keeps_names
 def modal_truncation(
     sys: AbstractSystem,
     order: int,

@@ -16,13 +16,14 @@ from .._linalg.basics import apply, is_singular
 from .._linalg.krylov.block_arnoldi import band_arnoldi
 from .._linalg.sparse.resolvent import Solver, check_solver, mass_inverse, resolvent, times
 from .._response.model import Model
-from .._systems.base import AbstractSystem
+from .._systems.base import AbstractSystem, keeps_names
 from .._systems.minimal import Padded, trimmed_system
 from .._systems.state_space import StateSpace, to_ss
 from .order import check_order
 
 
 @entry
+@keeps_names
 def moment_matching(
     sys: AbstractSystem,
     order: int,

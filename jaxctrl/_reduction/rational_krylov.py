@@ -19,7 +19,7 @@ from .._response.boundary import boundary_points
 from .._response.interpolation import interpolate
 from .._response.model import Model
 from .._response.subspace import Subspace
-from .._systems.base import AbstractSystem
+from .._systems.base import AbstractSystem, keeps_names
 from .._systems.minimal import Padded, trimmed_system
 from .._systems.state_space import StateSpace, to_ss
 
@@ -42,6 +42,7 @@ def model_with_ports(sys: AbstractSystem, where: str) -> Model:
 
 
 @entry
+@keeps_names
 def rational_krylov(
     sys: AbstractSystem,
     omega: MatrixLike,

@@ -17,7 +17,7 @@ from .._linalg.condensed.block_diagonal import Blocks, decouple, with_derivative
 from .._linalg.condensed.schur import reduce_to_schur, schur_eigenvalues
 from .._linalg.spectrum import stability_margins
 from .._response.model import Model
-from .._systems.base import AbstractSystem
+from .._systems.base import AbstractSystem, keeps_names
 from .._systems.explicit import Explicit, explicit
 from .._systems.minimal import Padded, trimmed_system
 from .._systems.state_space import StateSpace, dense_model
@@ -101,6 +101,7 @@ def _halves(sys: AbstractSystem, omega: Any, size: int | None, where: str) -> li
 
 
 @entry
+@keeps_names
 def split_stable(sys: AbstractSystem, *, size: int | None = None) -> StabilitySplit:
     """The stable part of a system and the rest, which takes the poles on the boundary.
 
@@ -117,6 +118,7 @@ def split_stable(sys: AbstractSystem, *, size: int | None = None) -> StabilitySp
 
 
 @entry
+@keeps_names
 def split_slow(sys: AbstractSystem, omega: Any, *, size: int | None = None) -> FrequencySplit:
     """The modes whose natural frequency is at most `omega` rad/s, and the rest.
 

@@ -17,12 +17,13 @@ from .._core.status import Status, all_finite, first_failure
 from .._core.tolerances import HALF_DIGITS
 from .._core.tracing import frozen
 from .._equations.lyapunov.hammarling import schur_factors
-from .._linalg.basics import adjoint, largest, power_of_two, safe_norm
+from .._linalg.basics import adjoint, largest, power_of_two
 from .._linalg.condensed.block_diagonal import WELL_CONDITIONED, Blocks, clusters, decouple
 from .._linalg.condensed.schur import reduce_to_schur, schur_eigenvalues
 from .._response.model import Model
 from .._systems.explicit import Explicit, explicit
 from .._systems.minimal import Padded
+from .block_balancing import balanced_factors, block_factors
 from .split import in_blocks, not_stable, separated
 
 
@@ -51,18 +52,6 @@ def _stable_part(model: Model, kept: Array, discrete: bool) -> tuple[Array, Arra
         0 if discrete else power_of_two(largest(A))
     )
     return A, xp.where(idle[:, None], 0, B), xp.where(idle, 0, C)
-
-
-def _blockwise(L: Array, same: Array) -> Array:
-    """A factor of the diagonal blocks of LLᴴ, by Gram-Schmidt on the rows of each block."""
-
-    def step(L: Array, j: Array) -> tuple[Array, Array]:
-        length = safe_norm(L[j])
-        q = L[j] / xp.where(length == 0, 1, length)
-        column = xp.where(same[j] & (xp.arange(len(L)) >= j), L @ q.conj(), 0)
-        return L - xp.outer(column, q), column
-
-    return flow.scan(step, L, xp.arange(len(L)))[1].T
 
 
 @kernel
@@ -126,15 +115,19 @@ def _analyse(
     x: Explicit, T: Array, Q: Array, chosen: Array, *, discrete: bool, parts: Callable[..., _Parts]
 ) -> Hankel:
     n, (model, kept, status, same, magnification) = len(T), parts(x, T, Q, chosen, discrete)
-    reach, view = schur_factors(*frozen(_stable_part(model, kept, discrete)), discrete)
-    if same is not None:
-        reach, view = _blockwise(reach, same), _blockwise(view, same)
-    U, sigma, Zh = xp.linalg.svd(xp.nan_to_num(adjoint(view) @ reach))
+    stable = frozen(_stable_part(model, kept, discrete))
+    if same is None:
+        reach, view, sigma = balanced_factors(*schur_factors(*stable, discrete))
+    else:
+        alone = xp.arange(n) >= n - kept
+        reach, view, sigma = block_factors(
+            *stable, xp.where(alone, xp.eye(n, dtype=bool), same), discrete
+        )
     # Where two large parts cancel, the noise is on their scale rather than on that of sigma.
     floor = xp.linalg.norm(view, axis=1) @ xp.linalg.norm(reach, axis=1)
     floor = 8 * epsilon(T) * xp.maximum(magnification * floor, n * sigma[0])
     status = first_failure((status != 0, status), (~all_finite(reach, view), Status.OVERFLOW))
-    return Hankel(model, kept, same, reach @ adjoint(Zh), view @ U, sigma, floor, status)
+    return Hankel(model, kept, same, reach, view, sigma, floor, status)
 
 
 def analyse(model: Model, discrete: bool, blockwise: bool, shifted: bool) -> tuple[Hankel, Array]:

@@ -1,22 +1,27 @@
 """The linear-quadratic regulator over a finite horizon."""
 
+from collections.abc import Callable
+
+import jax
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
 from .._core import flow
-from .._core.backend import xp
-from .._core.derivatives import bounded_loop
+from .._core.backend import sla, xp
+from .._core.batching import when
+from .._core.derivatives import bounded_loop, with_expansion
 from .._core.executor import entry, kernel
 from .._core.inputs import MatrixLike, as_dense, as_inexact, check_count, check_shape
 from .._core.record import Record
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
-from .._core.tracing import is_concrete
+from .._core.tracing import frozen, is_concrete
 from .._equations.riccati.doubling import doubled
 from .._equations.riccati.problem import Problem, hamiltonian, make_problem
 from .._linalg.basics import adjoint, hermitian, is_singular, norm1, power_of_two
 from .._linalg.expm import exponential
 from .._systems.base import AbstractSystem
 from .._systems.state_space import dense_model
+from .kalman.track import psd_factor
 
 
 class Schedule(Record):
@@ -48,7 +53,7 @@ def finite_lqr(
     continuous time it is the final time, and the solution is given at `steps` + 1 even times; each
     step is exact, however stiff the system, by doubling a short exponential. Cost: O(n³) a step.
 
-    >>> jc.finite_lqr(jc.StateSpace(1, 1, 1, dt=1), 1, 1, 2).X[:, 0, 0].tolist()
+    >>> jc.finite_lqr(jc.StateSpace(1, 1, 1, dt=1), 1, 1, 2).X[:, 0, 0].round(6).tolist()
     [1.5, 1.0, 0.0]
     """
     A, B, _, _, E = dense_model(sys)
@@ -68,6 +73,31 @@ def finite_lqr(
     return result
 
 
+def _backwards(back: Callable[[Array], Array], end: Array, steps: int) -> Array:
+    _, X = flow.scan(lambda X, _: (hermitian(back(X)),) * 2, end, length=steps, reverse=True)
+    return xp.concatenate([X, end[None]])
+
+
+def _by_recursion(problem: Problem, end: Array, steps: int) -> tuple[Array, Array]:
+    """X and K by the discrete Riccati recursion."""
+    X = _backwards(lambda X: X + sum(problem.terms(X, problem.gain(X, True), True)), end, steps)
+    return X, flow.vmap(lambda X: problem.gain(X, True))(X[1:])
+
+
+def _by_factors(problem: Problem, end: Array, steps: int) -> tuple[Array, Array]:
+    """The same from a factor W of X = WᴴW: the dual of the square-root covariance filter."""
+    A, B, Q, R, S, _ = problem
+    cost, m = adjoint(psd_factor(xp.block([[R, adjoint(S)], [S, Q]]))), len(R)
+
+    def back(W: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        T = xp.linalg.qr(xp.vstack([cost, W @ xp.hstack([B, A])]), mode="r")
+        W = T[m:, m:]
+        return W, (hermitian(adjoint(W) @ W), sla.solve_triangular(T[:m, :m], T[:m, m:]))
+
+    _, (X, K) = flow.scan(back, adjoint(psd_factor(end)), length=steps, reverse=True)
+    return xp.concatenate([X, end[None]]), K
+
+
 @kernel
 def _schedule(
     problem: Problem, terminal: Array | None, period: Array, *, steps: int, discrete: bool
@@ -84,9 +114,17 @@ def _schedule(
         xp.zeros_like(problem.A) if terminal is None else hermitian(terminal) / rows / rows[:, None]
     )
     if discrete:
-
-        def back(X: Array) -> Array:
-            return X + sum(problem.terms(X, problem.gain(X, True), True))
+        found = _by_factors(*frozen((problem, end)), steps)
+        # An indefinite cost has no square root.
+        found = when(
+            ~all_finite(found), lambda x, _: _by_recursion(*x, steps), frozen((problem, end)), found
+        )
+        X, K = with_expansion(
+            found,
+            (problem, end),
+            lambda x, change: _by_recursion(*jax.tree.map(xp.add, x, change), steps),
+            (problem, end),
+        )
     else:
         M = hamiltonian(*problem.uncoupled()) * period
         parts = xp.maximum(power_of_two(4 * norm1(M)), 1)
@@ -98,9 +136,8 @@ def _schedule(
         def back(X: Array) -> Array:
             return H + adjoint(A) @ X @ xp.linalg.solve(xp.eye(n, dtype=A.dtype) + G @ X, A)
 
-    _, X = flow.scan(lambda X, _: (hermitian(back(X)),) * 2, end, length=steps, reverse=True)
-    X = xp.concatenate([X, end[None]])
-    K = flow.vmap(lambda X: problem.gain(X, discrete))(X[1:] if discrete else X)
+        X = _backwards(back, end, steps)
+        K = flow.vmap(lambda X: problem.gain(X, False))(X)
     X, K = rows[:, None] * X * rows, inputs[:, None] * K * columns
     X = X if inverse is None else adjoint(inverse) @ X @ inverse
     status = first_failure(*checks, (~all_finite(X, K), Status.SINGULAR_EQUATION))

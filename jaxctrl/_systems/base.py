@@ -1,9 +1,11 @@
 """What every kind of linear system has, and the operators between systems."""
 
 import abc
+import copy
 import functools
+import inspect
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -17,6 +19,10 @@ from .._core.record import Record
 from .._core.tolerances import GENERIC
 from .._response.evaluate import as_points
 from .._response.methods import AbstractMethod, Auto
+from .names import UNNAMED, Names, SignalNames, find_channels, is_by_name, picked, shared_names
+
+F = TypeVar("F", bound=Callable[..., Any])
+S = TypeVar("S", bound="AbstractSystem")
 
 
 class AbstractSystem(Record):
@@ -36,12 +42,18 @@ class AbstractSystem(Record):
     """
 
     if TYPE_CHECKING:
+        _names: ClassVar[SignalNames]  # A checker would take a field for a constructor's argument.
         dt: Any
     else:
+        _names: SignalNames = eqx.field(static=True, init=False, repr=False, default=UNNAMED)
 
         def __getattr__(self, name: str) -> Any:
             # As a class attribute, `dt` would become the default of each subclass's field.
             return None if name == "dt" else object.__getattribute__(self, name)
+
+    def __check_init__(self) -> None:
+        # A field that was left at its default would make another pytree than one that was set.
+        vars(self).setdefault("_names", UNNAMED)
 
     @abc.abstractmethod
     def evaluate(self, s: Complex[Array, " k"]) -> Complex[Array, "k p m"]:
@@ -55,6 +67,16 @@ class AbstractSystem(Record):
     def n_inputs(self) -> int:
         return self._ports()[1]
 
+    @property
+    def input_names(self) -> tuple[str, ...] | None:
+        """A name for each input, or None if it has none. See `named`."""
+        return self._names.inputs
+
+    @property
+    def output_names(self) -> tuple[str, ...] | None:
+        """A name for each output, or None if it has none."""
+        return self._names.outputs
+
     @entry
     def __call__(self, s: MatrixLike) -> Complex[Array, "... p m"]:
         """G(s), as `evalfr` gives it."""
@@ -64,6 +86,33 @@ class AbstractSystem(Record):
     def _ports(self) -> tuple[int, ...]:
         point = as_points("s", GENERIC + 1j, self._precision())
         return self._response(point, Auto(), False, "evalfr")[0].shape
+
+    def _resolved(self) -> "AbstractSystem":
+        """The system to compute with, which for a diagram is what its blocks make."""
+        return self
+
+    def _batch_size(self) -> int | None:
+        """The length of the leading axis of every array, if it is a batch of systems."""
+        parts = jax.tree.leaves(self, lambda x: x is not self and isinstance(x, AbstractSystem))
+        return next(
+            filter(None, (x._batch_size() for x in parts if isinstance(x, AbstractSystem))), None
+        )
+
+    def _has_dynamics(self) -> bool:
+        """False for a constant, which fits either time domain."""
+        return True
+
+    def _has_real_response(self) -> bool:
+        """Whether the response at a real point is known to be real."""
+        return False
+
+    def _conversion(self) -> str:
+        """What would make a state-space model of it, for an error message."""
+        name = type(self).__name__
+        return (
+            f"a {name} can only be evaluated; give a rational approximation of it, such as `fit` "
+            "makes of its response"
+        )
 
     def _precision(self) -> Any:
         """An array in the system's precision, or None if it holds none."""
@@ -139,33 +188,37 @@ class AbstractSystem(Record):
     @entry
     def __truediv__(self, other: Any) -> "AbstractSystem":
         if isinstance(other := as_operand(other), AbstractSystem):
-            return multiply(self, other._inverse())
+            return multiply(self, inverse_of(other))
         if isinstance(other, int | float | complex):
             return multiply(self, 1 / other)
         gain = as_gain(other, self)
-        return multiply(self, 1 / gain if is_number(gain) else self._like(gain)._inverse())
+        return multiply(
+            self, 1 / gain if is_number(gain) else as_operand(self)._like(gain)._inverse()
+        )
 
     @entry
     def __rtruediv__(self, other: Any) -> "AbstractSystem":
-        return multiply(other, self._inverse())
+        return multiply(other, inverse_of(self))
 
     @entry
     def __pow__(self, exponent: int) -> "AbstractSystem":
         exponent = check_count("the exponent", exponent, -(10**6))
         if exponent == 0:
-            return self._identity()
+            return as_operand(self)._identity()
         return functools.reduce(
-            multiply, [self if exponent > 0 else self._inverse()] * abs(exponent)
+            multiply, [self if exponent > 0 else inverse_of(self)] * abs(exponent)
         )
 
     @entry
     def __getitem__(self, index: Any) -> "AbstractSystem":
-        """sys[outputs, inputs]. No axis is dropped."""
+        """sys[outputs, inputs], by numbers or by names. No axis is dropped."""
         if not isinstance(index, tuple) or len(index) != 2:
             raise IndexError("index a system by outputs and inputs, as in sys[0, :]")
         outputs, inputs = index
-        rows = channel_indices("outputs", outputs, self.n_outputs)
-        return self._channels(rows, channel_indices("inputs", inputs, self.n_inputs))
+        rows = channel_indices("outputs", outputs, self.n_outputs, self.output_names)
+        columns = channel_indices("inputs", inputs, self.n_inputs, self.input_names)
+        names = picked(self.input_names, columns), picked(self.output_names, rows)
+        return with_names(self._resolved()._channels(rows, columns), *names)
 
 
 Operand = AbstractSystem | MatrixLike
@@ -174,8 +227,55 @@ Operand = AbstractSystem | MatrixLike
 
 def as_operand(x: Any) -> Any:
     """`x` or, if it is a user's module with a `system()` method, the system that this gives."""
-    is_wrapper = not isinstance(x, AbstractSystem) and callable(getattr(x, "system", None))
-    return check_system(foreign(x.system)(), "the result of system()") if is_wrapper else x
+    if isinstance(x, AbstractSystem):
+        return x._resolved()
+    is_wrapper = callable(getattr(x, "system", None))
+    return (
+        check_system(foreign(x.system)(), "the result of system()")._resolved() if is_wrapper else x
+    )
+
+
+def resolved(sys: Any, name: str = "sys") -> AbstractSystem:
+    """A system, checked, in the form to compute with."""
+    return check_system(sys, name)._resolved()
+
+
+def with_names(sys: S, inputs: Names = None, outputs: Names = None) -> S:
+    """The same system with these names, or with none. Kernels are given none, or they would be
+    compiled again for each."""
+    if sys._names == (inputs, outputs):
+        return sys
+    renamed = copy.copy(sys)
+    object.__setattr__(renamed, "_names", SignalNames(inputs, outputs))
+    return renamed
+
+
+def names_of(x: Any) -> SignalNames:
+    """Those of an operand, which may be a constant."""
+    return x._names if isinstance(x, AbstractSystem) else UNNAMED
+
+
+def keeps_names(fn: F) -> F:
+    """Mark a function of a system: the systems that it returns have the same names."""
+    first = next(iter(inspect.signature(fn).parameters))
+
+    @functools.wraps(fn)
+    def call(*args: Any, **options: Any) -> Any:
+        if not args and first in options:
+            args = (options.pop(first),)
+        if not args or (names := names_of(args[0])) == UNNAMED:
+            return fn(*args, **options)
+        return jax.tree.map(
+            lambda x: with_names(x, *names) if isinstance(x, AbstractSystem) else x,
+            fn(with_names(args[0]), *args[1:], **options),
+            is_leaf=lambda x: isinstance(x, AbstractSystem),
+        )
+
+    return cast(F, call)
+
+
+def inverse_of(sys: AbstractSystem) -> AbstractSystem:
+    return with_names(sys._resolved()._inverse(), sys.output_names, sys.input_names)
 
 
 def check_system(sys: Any, name: str = "sys") -> AbstractSystem:
@@ -187,14 +287,10 @@ def check_system(sys: Any, name: str = "sys") -> AbstractSystem:
 
 
 def not_rational(sys: AbstractSystem) -> TypeError:
-    return TypeError(
-        f"this needs a state-space model, and a {type(sys).__name__} can only be evaluated; give "
-        "a rational approximation of it, such as `pade` makes of a delay"
-    )
+    return TypeError(f"this needs a state-space model, and {sys._conversion()}")
 
 
 def _combined(rules: Callable[[AbstractSystem], Any], a: Operand, b: Operand) -> Any:
-    a, b = as_operand(a), as_operand(b)
     systems = [x for x in (a, b) if isinstance(x, AbstractSystem)]
     for sys in systems:
         if (result := rules(sys)(a, b)) is not NotImplemented:
@@ -205,23 +301,37 @@ def _combined(rules: Callable[[AbstractSystem], Any], a: Operand, b: Operand) ->
 @entry
 def multiply(a: Operand, b: Operand) -> Any:
     """a(s) b(s). A scalar factor acts on every channel."""
-    return _combined(lambda sys: sys._product, a, b)
+    a, b = as_operand(a), as_operand(b)
+    # A number scales the signals, which stay what they were.
+    first, last = (
+        x if isinstance(x, AbstractSystem) or not is_number(x) else y for x, y in ((b, a), (a, b))
+    )
+    result = _combined(lambda sys: sys._product, a, b)
+    return _with_fitting_names(result, names_of(first).inputs, names_of(last).outputs)
 
 
 @entry
 def add(a: Operand, b: Operand) -> Any:
     """a(s) + b(s). A scalar term is added to every entry."""
-    return _combined(lambda sys: sys._sum, a, b)
+    a, b = as_operand(a), as_operand(b)
+    names = map(shared_names, zip(names_of(a), names_of(b), strict=True))
+    return _with_fitting_names(_combined(lambda sys: sys._sum, a, b), *names)
 
 
-def as_gain(x: Any, *others: Any) -> Array:
-    """A gain as an array, in the precision of the systems beside it."""
+def _with_fitting_names(sys: AbstractSystem, inputs: Names, outputs: Names) -> AbstractSystem:
+    """The names of a scalar operand do not fit a result of several channels."""
+    inputs = inputs if inputs and len(inputs) == sys.n_inputs else None
+    return with_names(sys, inputs, outputs if outputs and len(outputs) == sys.n_outputs else None)
+
+
+def as_gain(x: Any, *others: Any, like: Array | None = None) -> Array:
+    """A gain as an array, in the precision of the systems beside it, or of the array `like`."""
     if type(x).__module__.startswith(("control.", "scipy.signal")):
         check_system(x)
-    like = {
+    beside = {
         f"system {i}": y._precision() for i, y in enumerate(others) if isinstance(y, AbstractSystem)
     }
-    gain = densify("a gain", as_inexact(unify=False, **{"a gain": x}, **like)[0])
+    gain = densify("a gain", as_inexact(unify=False, **{"a gain": x}, **beside, like=like)[0])
     if gain.ndim not in (0, 2) and gain.shape != (1,):
         raise ValueError(f"a gain must be a number or a matrix, but has shape {gain.shape}")
     return gain
@@ -231,8 +341,10 @@ def is_number(x: Any) -> bool:
     return not isinstance(x, AbstractSystem) and np.shape(x) in ((), (1,), (1, 1))
 
 
-def channel_indices(name: str, index: Any, count: int) -> np.ndarray:
-    """The channels that an integer, a slice or a list picks out; None picks all."""
+def channel_indices(name: str, index: Any, count: int, names: Names = None) -> np.ndarray:
+    """The channels that an integer, a slice, a name or a list picks out; None picks all."""
+    if is_by_name(index):
+        return np.array(find_channels(name[:-1], index, names))
     try:
         index = slice(None) if index is None else list(index) if isinstance(index, tuple) else index
         return np.atleast_1d(np.arange(count)[index])

@@ -11,6 +11,7 @@ from .._core.inputs import epsilon
 from .._core.status import nan_unless
 from .._core.tracing import frozen, is_concrete
 from .._linalg.basics import SINGULAR, is_singular, modulus
+from .._linalg.condensed.schur import reachable
 from .._response.model import Model
 
 
@@ -64,12 +65,17 @@ def wired(model: Model, feeds: np.ndarray, reads: np.ndarray, through: np.ndarra
 
 
 @kernel
-def closed(P: Model, K: Model) -> tuple[Model, Bool[Array, ""]]:
-    """P with its last outputs fed through K to its last inputs, and whether that is well posed."""
+def closed(P: Model, K: Model, *, sparse: bool = False) -> tuple[Model, Bool[Array, ""]]:
+    """P with its last outputs fed through K to its last inputs, and whether that is well posed.
+
+    If `sparse`, signals that no path joins stay exactly apart, where pivoting would leave rounding.
+    """
     z, w = P.D.shape[0] - K.D.shape[1], P.D.shape[1] - K.D.shape[0]
     D22, n = P.D[z:, w:], len(P.A) + len(K.A)
     identity = xp.eye(len(D22), dtype=D22.dtype)
     inverse = xp.linalg.inv(identity - D22 @ K.D)
+    if sparse:
+        inverse = xp.where(reachable(frozen(D22 @ K.D)), inverse, 0)
     # y and u in terms of both states and w.
     y = inverse @ xp.hstack([P.C[z:], D22 @ K.C, P.D[z:, :w]])
     u = K.D @ y + xp.pad(K.C, ((0, 0), (len(P.A), w)))

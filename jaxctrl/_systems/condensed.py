@@ -5,7 +5,7 @@ from jaxtyping import Array, Float
 from .._core.executor import entry
 from .._response.evaluate import evaluate, raise_for_reduction, reduce_model
 from .._response.methods import AbstractMethod, Auto, Reduction, Use, check_method
-from .base import AbstractSystem
+from .base import AbstractSystem, keeps_names
 from .state_space import AbstractRationalSystem, StateSpace, to_ss
 
 
@@ -41,6 +41,7 @@ class Condensed(AbstractRationalSystem):
 
 
 @entry
+@keeps_names
 def condense(sys: AbstractSystem, method: AbstractMethod = Auto()) -> Condensed:
     """Do the O(n³) part of `evalfr` now, and return a system that only does the rest.
 

@@ -10,14 +10,15 @@ from .._core.executor import entry, kernel
 from .._core.inputs import check_tolerance, epsilon
 from .._core.sizes import known
 from .._core.status import Status, all_finite, first_failure, raise_if_failed
-from .._core.tracing import frozen
+from .._core.tolerances import FAINT, GENERIC, NEGLIGIBLE, ROUGH
+from .._core.tracing import frozen, is_concrete
 from .._linalg.basics import modulus
-from .._linalg.condensed.staircase import perturbation_ulps
+from .._linalg.condensed.staircase import perturbation_ulps, reaches_all
 from .._linalg.polynomials import determinant
 from .._linalg.zeros import Roots, finite_zeros
 from .._response.model import Model
-from .base import AbstractSystem
-from .minimal import minimal_model, without_regular_mass
+from .base import AbstractSystem, keeps_names
+from .minimal import Padded, minimal_model, without_regular_mass
 from .state_space import check_rational
 from .transfer_function import TransferFunction
 from .zeros_poles_gain import ZerosPolesGain, without_split_roots
@@ -70,19 +71,54 @@ def _may_block_dc(model: Model) -> Array:
 
 
 @kernel
-def _factor(model: Model, tol: float | None) -> _Entry:
-    """One entry in lowest terms."""
+def _reduced(model: Model, tol: float | None, *, controllable: bool) -> Padded:
     if len(model.A) == 0:
         one = xp.ones((1, 1), model.D.dtype)
         model = Model(-one, 0 * one, 0 * one, model.D, None)
-    small, states, status, noise = minimal_model(model, tol)
-    A, B, C, D, E = small
-    options = {"states": states if E is None else None, "noise": noise}
-    zeros = finite_zeros(small, tol, snap=_may_block_dc(frozen(model)), **options)
-    poles = finite_zeros((A, B[:, :0], C[:0], D[:0, :0], E), tol, snap=True, **options)
-    gain = _gain(small, zeros, poles, xp.arange(len(A)) < states)
+    return minimal_model(model, tol, controllable=controllable)
+
+
+def _roots(padded: Padded, matrices: tuple, tol: float | None, snap: Any) -> Roots:
+    states = padded.states if padded.model.E is None else None
+    return finite_zeros(matrices, tol, snap=snap, states=states, noise=padded.noise)
+
+
+@kernel
+def _poles(padded: Padded, tol: float | None) -> Roots:
+    A, B, C, D, E = padded.model
+    return _roots(padded, (A, B[:, :0], C[:0], D[:0, :0], E), tol, True)
+
+
+@kernel
+def _factor(model: Model, padded: Padded, poles: Roots, tol: float | None) -> _Entry:
+    """One entry in lowest terms."""
+    small, states, status, _ = padded
+    zeros = _roots(padded, small, tol, len(model.A) == 0 or _may_block_dc(frozen(model)))
+    gain = _gain(small, zeros, poles, xp.arange(len(small.A)) < states)
     status = first_failure((status != 0, status), (~all_finite(gain), Status.OVERFLOW))
     return _Entry(zeros, poles, gain, status, small)
+
+
+@kernel
+def _shared(poles: Array, twin: Array, earlier: Array) -> Array:
+    """An entry's poles, with those of earlier entries in their place where only rounding differs.
+
+    Multiple poles scatter, so the whole set is also compared with a `twin` of its size, by the
+    values of the two polynomials beside each pole.
+    """
+    own, tolerance = frozen(poles), FAINT(poles)
+    gaps = xp.where(
+        (own.imag[:, None] == 0) == (frozen(earlier).imag == 0),
+        xp.abs(own[:, None] - frozen(earlier)),
+        xp.inf,
+    )
+    poles = xp.where(gaps.min(1) <= tolerance * xp.abs(own), earlier[gaps.argmin(1)], poles)
+    reach = xp.minimum(xp.abs(own.real), xp.abs(1 - xp.abs(own)) + ROUGH(own)) + ROUGH(
+        own
+    ) * xp.abs(own)
+    points = (own + (GENERIC + 1j) * reach + (own == 0) * GENERIC * 1j)[:, None]
+    ratios = ((points - frozen(twin)) / (points - own)).prod(1)
+    return xp.where((xp.abs(ratios - 1) <= NEGLIGIBLE(own)).all(), twin, poles)
 
 
 @kernel
@@ -113,8 +149,21 @@ def _factors(sys: AbstractSystem, tol: Any, size: Any, where: str) -> list[list[
             raise ValueError("size must be (zeros, poles), or such a pair for each entry")
         size = np.broadcast_to(size, (p, m, 2))
 
+    # One staircase for each input, and one set of poles for all the entries that have every state.
+    shares = p * m > 1 and model.E is None and len(model.A) > 0 and is_concrete(model)
+    controllable = [
+        shares and p > 1 and bool(reaches_all(model.A, model.B[:, j, None], tol)) for j in range(m)
+    ]
+    whole: list[Roots] = []
+    earlier: list[Array] = []
+
     def one(i: int, j: int) -> tuple:
-        entry = _factor(_channel(model, np.int32(i), np.int32(j)), tol)
+        channel = _channel(model, np.int32(i), np.int32(j))
+        padded = _reduced(channel, tol, controllable=controllable[j])
+        is_whole = shares and known(padded.states) == len(model.A)
+        poles = whole[0] if is_whole and whole else _poles(padded, tol)
+        whole.extend([poles] * bool(is_whole))
+        entry = _factor(channel, padded, poles, tol)
         raise_if_failed(entry.status, where)
         counts = [known(roots.size) for roots in (entry.zeros, entry.poles)]
         found = tuple(int(count) for count in counts if count is not None) or None
@@ -123,7 +172,12 @@ def _factors(sys: AbstractSystem, tol: Any, size: Any, where: str) -> list[list[
             raise ValueError(f"{where}: under jit or vmap, `size` must be given as (zeros, poles)")
         if found not in (None, wanted) or max(wanted) > len(entry.poles.values):
             raise ValueError(f"{where}: size is {wanted}, but the result needs {found or 'less'}")
-        return *_cut(entry, size=wanted), entry.model
+        zeros, own, gain = _cut(entry, size=wanted)
+        if len(own) and earlier:
+            twin = next((x for x in earlier if len(x) == len(own)), xp.full_like(own, xp.nan))
+            own = _shared(own, twin, xp.concatenate(earlier))
+        earlier.extend([own] * bool(len(own)))
+        return zeros, own, gain, entry.model
 
     return [[one(i, j) for j in range(m)] for i in range(p)]
 
@@ -133,6 +187,7 @@ def _table(rows: list[list[tuple]], k: int) -> Any:
 
 
 @entry
+@keeps_names
 def to_zpk(sys: AbstractSystem, *, tol: float | None = None, size: Any = None) -> ZerosPolesGain:
     """The zeros, poles and gain of each entry, in lowest terms.
 
@@ -164,6 +219,7 @@ def _polynomials(zeros: Array, poles: Array, gain: Array, small: Model) -> tuple
 
 
 @entry
+@keeps_names
 def to_tf(sys: AbstractSystem, *, tol: float | None = None, size: Any = None) -> TransferFunction:
     """The polynomials of `to_zpk`: each entry in lowest terms, with a monic denominator.
 

@@ -19,8 +19,11 @@ from .._linalg.expm import hold_integrals
 from .._linalg.logm import logarithm
 from .._linalg.scaling.osborne import similar
 from .._response.model import Model
-from .base import AbstractSystem
+from .base import AbstractSystem, keeps_names, resolved
+from .delay import has_delays, with_blocks
+from .delayed_sampling import delayed_hold
 from .explicit import Explicit, explicit
+from .fractional import LinearFractional
 from .matched import matched
 from .minimal import response_model
 from .period import as_period
@@ -57,6 +60,7 @@ def _unscaled(x: Explicit, A: Array, B: Array, D: Array) -> tuple[Array, ...]:
 
 
 @entry
+@keeps_names
 def c2d(
     sys: AbstractSystem,
     dt: MatrixLike,
@@ -76,9 +80,15 @@ def c2d(
     Cost: one `expm`, or one solve. For many periods "zoh" block-diagonalises A once, and then needs
     at most one product for each; its error is then at most ε^¾ of the norm.
 
+    "zoh" is also exact for delays on the inputs, the outputs or the entries, which need not be
+    whole samples. Each sample of delay adds a state, so this cannot run under jit or vmap. A delay
+    inside a loop is an error: sample the parts before joining them.
+
     >>> jc.c2d(jc.StateSpace(0, 1, 1), 0.25).B.tolist()
     [[0.25]]
     """
+    if has_delays(sys := resolved(sys)):
+        return _sampled_delays(with_blocks(sys), dt, method, prewarp)
     if check_rational(sys).dt is not None:
         raise ValueError("sys is already discrete")
     dt = xp.asarray(dt) if isinstance(dt, list | tuple) and not is_concrete(dt) else dt
@@ -103,6 +113,16 @@ def c2d(
         status = status.max()
     raise_if_failed(status, "c2d", NO_EQUIVALENT="it would map to infinity; change dt")
     return StateSpace(*matrices, dt=period)
+
+
+def _sampled_delays(sys: LinearFractional, dt: Any, method: str, prewarp: Any) -> StateSpace:
+    if method != "zoh" or prewarp is not None:
+        raise ValueError(
+            f'with delays, method must be "zoh", not {method!r}; pade allows the others'
+        )
+    if (period := as_period(dt, sys.core.D.dtype)) is None:
+        raise ValueError(f"dt must be positive, not {dt}")
+    return delayed_hold(sys, period)
 
 
 @kernel
@@ -143,6 +163,7 @@ def _c2d(model: Model, dt: Array, prewarp: Any, *, method: Hold) -> tuple[tuple[
 
 
 @entry
+@keeps_names
 def d2c(
     sys: AbstractSystem, *, method: Hold = "zoh", prewarp: ArrayLike | None = None
 ) -> StateSpace:

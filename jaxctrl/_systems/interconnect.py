@@ -1,7 +1,7 @@
 """Building loops and other connections from systems."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,10 +14,24 @@ from .._core.record import Record
 from .._core.status import Status, first_failure, nan_unless, raise_if_failed
 from .._response.model import Model
 from . import blocks
-from .base import AbstractSystem, Operand, add, as_operand, check_system, multiply
+from .base import (
+    AbstractSystem,
+    Operand,
+    add,
+    as_gain,
+    as_operand,
+    check_system,
+    inverse_of,
+    multiply,
+    names_of,
+    with_names,
+)
 from .blocks import repeated
-from .state_space import StateSpace, common_period, models_of, system_of, to_ss
+from .fractional import is_rational, joined_systems, on_each, shape_of
+from .names import picked, shared_names, stacked_names
+from .state_space import StateSpace, common_period, models_of, system_of
 from .transfer_function import TransferFunction, as_ratios, product_of
+from .wiring import Wiring, feedback_wiring, lft_wiring
 
 
 def _joined(operator: Callable[[Operand, Operand], Any], a: Operand, b: Operand) -> Any:
@@ -40,31 +54,78 @@ def parallel(first: Operand, second: Operand, *others: Operand) -> AbstractSyste
 
 
 @entry
-def append(first: Operand, *others: Operand) -> StateSpace:
+def append(first: Operand, *others: Operand) -> AbstractSystem:
     """The systems side by side, with their inputs and outputs stacked in order."""
-    return system_of(blocks.side_by_side(models_of(first, *others)), common_period(first, *others))
+    operands = [as_operand(x) for x in (first, *others)]
+    outputs, inputs = zip(*map(shape_of, operands), strict=True)
+    result = joined_systems(
+        operands, Wiring.of(np.eye(sum(inputs)), np.eye(sum(outputs))), "append"
+    )
+    names = zip(*map(names_of, operands), strict=True)
+    return with_names(result, *map(stacked_names, names, (inputs, outputs)))
+
+
+@entry
+def block(rows: Sequence[Sequence[Operand]]) -> AbstractSystem:
+    """The block matrix [[G₁₁, G₁₂, …], [G₂₁, G₂₂, …], …] of systems and constants.
+
+    The systems in a row have the same number of outputs, which are summed. Those in a column have
+    the same number of inputs, which they share. The number 0 fits any place. Each system keeps its
+    own states; `minreal` removes those that are repeated.
+
+    >>> jc.dcgain(jc.block([[2 / (jc.s + 1), 0], [3, 1 / (jc.s + 4)]])).tolist()
+    [[2.0, 0.0], [3.0, 0.25]]
+    """
+    is_table = isinstance(rows, list | tuple) and all(isinstance(row, list | tuple) for row in rows)
+    if not is_table or len({len(row) for row in rows}) != 1 or not rows[0]:
+        raise ValueError(
+            "rows must be a list of lists of one length, as in [[G11, G12], [G21, G22]]"
+        )
+    given = {
+        (i, j): as_operand(x)
+        for i, row in enumerate(rows)
+        for j, x in enumerate(row)
+        if not (isinstance(x, int | float) and x == 0)
+    } or {(0, 0): 0}
+    picks, names = [], []
+    for axis, count in enumerate((len(rows), len(rows[0]))):
+        lines = [[x for place, x in given.items() if place[axis] == k] for k in range(count)]
+        sizes = [{shape_of(x)[axis] for x in line} or {1} for line in lines]
+        for k, found in enumerate(sizes):
+            if len(found) > 1:
+                line, side = (("row", "outputs"), ("column", "inputs"))[axis]
+                raise ValueError(
+                    f"the systems in {line} {k} differ in their {side}: {sorted(found)}"
+                )
+        counts = [min(found) for found in sizes]
+        parts = np.split(np.eye(sum(counts)), np.cumsum(counts)[:-1])
+        picks.append(np.vstack([parts[place[axis]] for place in given]))
+        shared = [shared_names(names_of(x)[1 - axis] for x in line) for line in lines]
+        names.append(stacked_names(shared, counts))
+    result = joined_systems(list(given.values()), Wiring.of(picks[1], picks[0].T), "block")
+    return with_names(result, names[1], names[0])
 
 
 def _require_posed(posed: Array, where: str) -> None:
     raise_if_failed(first_failure((~posed, Status.ILL_POSED)), where)
 
 
-def _close(P: Model, K: Model, dt: Array | None, where: str) -> StateSpace:
-    model, posed = blocks.closed(P, K)
+def _close(models: Sequence[Model], dt: Array | None, where: str) -> StateSpace:
+    model, posed = blocks.closed(*models)
     _require_posed(posed, where)
     return system_of(nan_unless(posed, model), dt)
 
 
-def check_fit(P: Model, K: Model) -> None:
-    if K.D.shape[1] > P.D.shape[0] or K.D.shape[0] > P.D.shape[1]:
+def check_fit(plant: tuple[int, ...], controller: tuple[int, ...]) -> None:
+    if controller[1] > plant[0] or controller[0] > plant[1]:
         raise ValueError(
-            f"a controller of shape {K.D.shape} needs a plant with at least {K.D.shape[1]} outputs "
-            f"and {K.D.shape[0]} inputs, not one of shape {P.D.shape}"
+            f"a controller of shape {controller} needs a plant with at least {controller[1]} "
+            f"outputs and {controller[0]} inputs, not one of shape {plant}"
         )
 
 
 @entry
-def lft(P: Operand, K: Operand) -> StateSpace:
+def lft(P: Operand, K: Operand) -> AbstractSystem:
     """Close u = Ky around the last outputs y and the last inputs u of P, which K's shape counts.
 
     The result is P₁₁ + P₁₂K(I - P₂₂K)⁻¹P₂₁, with the states of P first.
@@ -72,9 +133,15 @@ def lft(P: Operand, K: Operand) -> StateSpace:
     >>> jc.lft(jc.StateSpace(1, [[1, 1]], [[1], [1]]), -3).A.tolist()
     [[-2.0]]
     """
-    plant, controller = models_of(P, K)
-    check_fit(plant, controller)
-    return _close(plant, controller, common_period(P, K), "lft")
+    P, K = as_operand(P), as_operand(K)
+    (p, m), (u, y) = shapes = shape_of(P), shape_of(K)
+    check_fit(*shapes)
+    if is_rational(P, K):
+        result: AbstractSystem = _close(models_of(P, K), common_period(P, K), "lft")
+    else:
+        result = joined_systems([P, K], lft_wiring(*shapes), "lft")
+    inputs, outputs = names_of(P)
+    return with_names(result, picked(inputs, range(m - u)), picked(outputs, range(p - y)))
 
 
 @entry
@@ -90,6 +157,10 @@ def feedback(G: Operand, H: Operand = 1, *, sign: int = -1) -> AbstractSystem:
     if sign not in (1, -1):
         raise ValueError(f"sign must be 1 or -1, not {sign!r}")
     G, H = as_operand(G), as_operand(H)
+    return with_names(_feedback(G, H, sign), *names_of(G))
+
+
+def _feedback(G: Operand, H: Operand, sign: int) -> AbstractSystem:
     dt = common_period(G, H)
     if ratios := as_ratios(G, H):
         (n1, d1), (n2, d2) = ratios
@@ -98,18 +169,19 @@ def feedback(G: Operand, H: Operand = 1, *, sign: int = -1) -> AbstractSystem:
         posed = ~(xp.abs(den[0]) <= 8 * epsilon(den) * xp.abs(open_[0])) | (len(open_) != len(loop))
         _require_posed(posed, "feedback")
         return TransferFunction(product_of(n1, d2), nan_unless(posed, den), dt=dt)
-    forward, back = models_of(G, H)
-    if not isinstance(G, AbstractSystem):
-        forward = repeated(forward, back.D.shape[0])
-    p, m = forward.D.shape
-    back = repeated(back, p)
-    if back.D.shape != (m, p):
-        raise ValueError(f"G has shape {(p, m)}, so H must have shape {(m, p)}, not {back.D.shape}")
+    forward = [G] if isinstance(G, AbstractSystem) else on_each(G, shape_of(H)[0])
+    p, m = np.multiply(shape_of(G), len(forward)).tolist()
+    back = on_each(H, p)
+    if (shape := tuple(np.multiply(shape_of(H), len(back)).tolist())) != (m, p):
+        raise ValueError(f"G has shape {(p, m)}, so H must have shape {(m, p)}, not {shape}")
+    if not is_rational(G, H):
+        return joined_systems([*forward, *back], feedback_wiring(p, m, sign), "feedback")
+    first, second = models_of(G, H)
     outputs, inputs = np.eye(p, dtype=np.int8), np.eye(m, dtype=np.int8)
     plant = blocks.rewired(
-        forward, xp.vstack([outputs, outputs]), xp.hstack([inputs, sign * inputs])
+        repeated(first, p), xp.vstack([outputs, outputs]), xp.hstack([inputs, sign * inputs])
     )
-    return _close(plant, back, dt, "feedback")
+    return _close([plant, repeated(second, p)], dt, "feedback")
 
 
 class Sensitivities(Record):
@@ -119,26 +191,25 @@ class Sensitivities(Record):
     takes d to y. `Si` and `Ti` are S and T at the plant's input. All share the loop's states.
     """
 
-    S: StateSpace
-    T: StateSpace
-    KS: StateSpace
-    SG: StateSpace
-    Si: StateSpace
-    Ti: StateSpace
+    S: AbstractSystem
+    T: AbstractSystem
+    KS: AbstractSystem
+    SG: AbstractSystem
+    Si: AbstractSystem
+    Ti: AbstractSystem
 
 
 @entry
-def loop_plant(G: Operand) -> StateSpace:
+def loop_plant(G: Operand) -> AbstractSystem:
     """The plant that `tune` and `lft` need for G in an ordinary negative-feedback loop.
 
     Its inputs are the reference r, a disturbance d at G's input, and u. Its outputs are the error
     e = r - G(u + d), u, and e again for the controller. So u = Ke, and gains have their usual sign.
     """
-    (model,) = models_of(G)
-    p, m = model.D.shape
+    p, m = shape_of(G := as_operand(G))
     r, d, u = np.split(np.eye(p + 2 * m), [p, p + m])
     reads = np.vstack([-np.eye(p), np.zeros((m, p)), -np.eye(p)])
-    return system_of(blocks.wired(model, d + u, reads, np.vstack([r, u, r])), common_period(G))
+    return joined_systems([G], Wiring.of(d + u, reads, np.vstack([r, u, r])), "loop_plant")
 
 
 @entry
@@ -148,42 +219,52 @@ def sensitivity(G: Operand, K: Operand = 1) -> Sensitivities:
     >>> jc.sensitivity(1 / jc.s, 2).T.A.tolist()
     [[-2.0]]
     """
-    plant, controller = models_of(G, K)
-    p, m = plant.D.shape
-    controller = repeated(controller, p)
-    if controller.D.shape != (m, p):
-        raise ValueError(
-            f"G has shape {(p, m)}, so K must have shape {(m, p)}, not {controller.D.shape}"
-        )
-    loop = _close(models_of(loop_plant(G))[0], controller, common_period(G, K), "sensitivity")
+    G, K = as_operand(G), as_operand(K)
+    p, m = shape_of(G)
+    parts = on_each(K, p)
+    if (shape := tuple(np.multiply(shape_of(K), len(parts)).tolist())) != (m, p):
+        raise ValueError(f"G has shape {(p, m)}, so K must have shape {(m, p)}, not {shape}")
+    plant = loop_plant(G if isinstance(G, AbstractSystem) else as_gain(G, K))
+    loop = joined_systems([plant, *parts], lft_wiring(shape_of(plant), (m, p)), "sensitivity")
     S, KS, SG, Ti = loop[:p, :p], loop[p:, :p], -loop[:p, p:], -loop[p:, p:]
     maps = S, np.eye(p, dtype=int) - S, KS, SG, np.eye(m, dtype=int) - Ti, Ti
-    return Sensitivities(*(to_ss(x) for x in maps))
+    u, y = names_of(G)
+    names = (y, y), (y, y), (y, u), (u, y), (u, u), (u, u)
+    return Sensitivities(*(with_names(x, *pair) for x, pair in zip(maps, names, strict=True)))
 
 
 @entry
 def mixed_sensitivity(
     G: Operand, W1: Operand = None, W2: Operand = None, W3: Operand = None
-) -> StateSpace:
+) -> AbstractSystem:
     """The plant whose closed loop under u = Ke is [W1 S; W2 KS; W3 T], from the reference.
 
     A weight of None leaves its rows out, and a scalar weight acts on every channel.
     """
     weights = {name: W for name, W in (("W1", W1), ("W2", W2), ("W3", W3)) if W is not None}
-    model, *filters = models_of(G, *weights.values())
-    p, m = model.D.shape
+    p, m = shape_of(G := as_operand(G))
     r, u = np.split(np.eye(p + m), [p])
     signals = {"W1": (-np.eye(p), r), "W2": (np.zeros((m, p)), u), "W3": (np.eye(p), 0 * r)}
-    chosen = [signals[name] for name in (*weights, "W1")]
-    filters = [repeated(W, len(signals[name][1])) for name, W in zip(weights, filters, strict=True)]
-    for name, W in zip(weights, filters, strict=True):
-        if W.D.shape[1] != len(signals[name][1]):
+    filters: list[Operand] = []
+    for name, W in weights.items():
+        count = len(signals[name][1])
+        if shape_of(W := as_operand(W)) != (1, 1) and shape_of(W)[1] != count:
             raise ValueError(
-                f"{name} has shape {W.D.shape}, which does not fit G of shape {(p, m)}"
+                f"{name} has shape {shape_of(W)}, which does not fit G of shape {(p, m)}"
             )
-    plant = blocks.wired(model, u, *(np.vstack(part) for part in zip(*chosen, strict=True)))
-    weighting = blocks.side_by_side([*filters, blocks.static(xp.eye(p, dtype=model.D.dtype))])
-    return system_of(blocks.cascade(plant, weighting), common_period(G, *weights.values()))
+        filters += on_each(W, count)
+    reads, through = (
+        np.vstack(x)
+        for x in zip(*(signals[name] for name in weights), (np.zeros((0, p)), r[:0]), strict=True)
+    )
+    z = sum(shape_of(W)[0] for W in filters)
+    wiring = Wiring.of(
+        np.vstack([u, through]),
+        np.vstack([np.eye(z, p + z, p), -np.eye(p, p + z)]),
+        np.pad(r, ((z, 0), (0, 0))),
+        np.pad(reads, ((m, 0), (0, z))),
+    )
+    return joined_systems([G, *filters], wiring, "mixed_sensitivity")
 
 
 @entry
@@ -196,4 +277,4 @@ def inverse(sys: AbstractSystem) -> AbstractSystem:
     >>> jc.inverse(jc.TransferFunction([1], [1, 2])).num.tolist()
     [1.0, 2.0]
     """
-    return check_system(sys)._inverse()
+    return inverse_of(check_system(sys))

@@ -32,6 +32,7 @@ from .._response.errors import default_rtol, relative
 from .._response.fallback import redo_by_limit, redo_directly
 from .._response.form import Stage, at_stage
 from .._response.methods import AbstractMethod, Auto, Direct
+from .base import with_names
 from .state_space import AbstractRationalSystem, StateSpace
 
 _NEAR_POLE = 1e-2  # An error this large in a refined solve means that the point may be a pole.
@@ -87,6 +88,9 @@ class SecondOrder(AbstractRationalSystem):
     def n_states(self) -> int:
         return 2 * self.B.shape[-2]
 
+    def _batch_size(self) -> int | None:
+        return len(self.B) if self.B.ndim == 3 else None
+
     def _precision(self) -> Array:
         return self.B
 
@@ -94,7 +98,7 @@ class SecondOrder(AbstractRationalSystem):
     def state_space(self) -> StateSpace:
         if self.B.ndim > 2:
             raise ValueError("sys is a batch of systems; use jax.vmap")
-        A, B, C, E = _first_order(self)
+        A, B, C, E = _first_order(with_names(self))
         return StateSpace(A, B, C, E=E)
 
     def _response(
@@ -102,7 +106,7 @@ class SecondOrder(AbstractRationalSystem):
     ) -> tuple[Array, Array]:
         if not isinstance(method, Auto | Direct) or s.size == 0 or self.B.ndim > 2:
             return super()._response(s, method, estimate, where)
-        G, error, status = _solve_each(self, s)
+        G, error, status = _solve_each(with_names(self), s)
         raise_if_failed(status, where)
         rtol = getattr(method, "rtol", None) or default_rtol(G.dtype)
 
@@ -113,7 +117,7 @@ class SecondOrder(AbstractRationalSystem):
         raise_if_failed(first_failure((undefined.any(), Status.NOT_FINITE)), where)
         failed &= ~undefined
         safe, error = when(
-            failed.any(), _by_first_order, frozen((self, s, failed)), frozen((G, error))
+            failed.any(), _by_first_order, frozen((with_names(self), s, failed)), frozen((G, error))
         )
         change = xp.nan_to_num(G - frozen(G), posinf=0, neginf=0)
         G = xp.where(failed[..., None, None], safe + change, G)

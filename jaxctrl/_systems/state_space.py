@@ -19,7 +19,16 @@ from .._response.matrices import make_model
 from .._response.methods import AbstractMethod
 from .._response.model import Model
 from . import blocks
-from .base import AbstractSystem, Operand, as_gain, as_operand, check_system, not_rational
+from .base import (
+    AbstractSystem,
+    Operand,
+    as_gain,
+    as_operand,
+    keeps_names,
+    not_rational,
+    resolved,
+)
+from .names import described
 from .period import as_period, describe_time
 
 
@@ -62,6 +71,9 @@ class AbstractRationalSystem(AbstractSystem):
 
     def _has_dynamics(self) -> bool:
         return to_ss(self).n_states > 0
+
+    def _has_real_response(self) -> bool:
+        return not xp.iscomplexobj(self._precision())
 
     @entry
     def _ports(self) -> tuple[int, ...]:
@@ -142,6 +154,9 @@ class StateSpace(AbstractRationalSystem):
     def _realisation(self) -> "StateSpace":
         return self
 
+    def _batch_size(self) -> int | None:
+        return len(self.B) if self.B.ndim == 3 else None
+
     def _model(self) -> Model:
         if self.B.ndim > 2:
             raise ValueError(
@@ -175,7 +190,7 @@ class StateSpace(AbstractRationalSystem):
             *([f"batch={self.D.shape[:-2]}"] if self.D.ndim > 2 else []),
             str(self.D.dtype),
         ]
-        lines = [f"StateSpace({', '.join(facts)})"]
+        lines = [f"StateSpace({', '.join(facts)})", *described(self._names)]
         small = self.D.ndim == 2 and max(self.n_states, *self.D.shape) <= 6
         for name in "ABCDE":
             M = getattr(self, name)
@@ -196,6 +211,7 @@ def _make_batch(A: Any, B: Any, C: Any, D: Any, E: Any) -> Model:
 
 
 @entry
+@keeps_names
 def to_ss(sys: AbstractSystem, *, size: int | None = None) -> StateSpace:
     """A state-space realisation of any form of system. Nothing is cancelled in a scalar one.
 
@@ -210,8 +226,8 @@ def to_ss(sys: AbstractSystem, *, size: int | None = None) -> StateSpace:
 
 
 def check_rational(sys: Any, name: str = "sys") -> AbstractRationalSystem:
-    if not isinstance(sys, AbstractRationalSystem):
-        raise not_rational(check_system(sys, name))
+    if not isinstance(sys := resolved(sys, name), AbstractRationalSystem):
+        raise not_rational(sys)
     return sys
 
 
@@ -226,7 +242,7 @@ def common_period(*operands: Operand) -> Array | None:
     periods = [x.dt for x in systems if x.dt is not None]
     if not periods:
         return None
-    if any(x.dt is None and check_rational(x)._has_dynamics() for x in systems):
+    if any(x.dt is None and x._has_dynamics() for x in systems):
         raise ValueError("a continuous and a discrete system cannot be joined; see c2d")
     dt = periods[0]
     for other in periods[1:]:

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from .._core.backend import xp
 from .._core.executor import entry, kernel
-from .._core.inputs import as_inexact, check_count, tiny
+from .._core.inputs import as_inexact, tiny
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
 from .._core.tracing import is_concrete
 from .._linalg.basics import binary_exponent, modulus, power_of_two, times_power_of_two
@@ -17,8 +17,9 @@ from .._linalg.polynomials import convolve
 from .._response.entries import PolynomialEntries
 from .._response.model import Model
 from . import blocks
-from .base import AbstractSystem, Operand, is_number
+from .base import AbstractSystem, Operand, is_number, with_names
 from .entrywise import AbstractEntrywise, depth, entries_of, joined
+from .names import UNNAMED, described
 from .period import as_period, describe_time
 from .state_space import AbstractRationalSystem, StateSpace, common_period
 
@@ -79,6 +80,9 @@ class TransferFunction(AbstractEntrywise):
     def _ports(self) -> tuple[int, ...]:
         return len(self._lengths), len(self._lengths[0])
 
+    def _batch_size(self) -> int | None:
+        return len(self.num) if self.num.ndim in (2, 4) else None
+
     def _has_dynamics(self) -> bool:
         return max(self.num.shape[-1], self.den.shape[-1]) > 1
 
@@ -109,11 +113,11 @@ class TransferFunction(AbstractEntrywise):
         return self
 
     def _entries(self) -> PolynomialEntries:
-        return _grouped(self._single())
+        return _grouped(with_names(self._single()))
 
     @entry
     def state_space(self) -> StateSpace:
-        A, B, C, D, E = _realise(self._single())
+        A, B, C, D, E = _realise(with_names(self._single()))
         return StateSpace(A, B, C, D, E=E, dt=self.dt)
 
     def _unreduced(self) -> Model:
@@ -132,7 +136,8 @@ class TransferFunction(AbstractEntrywise):
             return super().__repr__()
         variable = "s" if self.dt is None else "z"
         num, den = (_written(np.asarray(x), variable) for x in (self.num, self.den))
-        return f"TransferFunction(({num}) / ({den}), {describe_time(self.dt)})"
+        line = f"TransferFunction(({num}) / ({den}), {describe_time(self.dt)})"
+        return "\n".join([line, *described(self._names)])
 
 
 def as_ratios(*operands: Operand) -> list[tuple[Array, Array]] | None:
@@ -221,7 +226,9 @@ def _realise(G: TransferFunction) -> Model:
 
 def _by_denominators(G: TransferFunction) -> Model:
     """One companion form for the entries of a column that have the very same denominator."""
-    (p, m), parts, outputs, inputs = G._ports(), [], [], []
+    (p, m), parts = G._ports(), []
+    outputs: list[int] = []
+    inputs: list[int] = []
     for j in range(m):
         sharing: dict[bytes, list[int]] = {}
         for i in range(p):
@@ -273,7 +280,7 @@ def _laplace_variable() -> TransferFunction:
     # Built around the constructor, which would start JAX's backend and fix the precision.
     variable = object.__new__(TransferFunction)
     fields = {"num": np.array([1, 0]), "den": np.array([1]), "dt": None, "_lengths": (((2, 1),),)}
-    for name, value in fields.items():
+    for name, value in (fields | {"_names": UNNAMED}).items():
         object.__setattr__(variable, name, value)
     return variable
 
@@ -281,14 +288,9 @@ def _laplace_variable() -> TransferFunction:
 s = _laplace_variable()
 
 
-@entry
-def pade(delay: ArrayLike, order: int = 1) -> TransferFunction:
-    """The all-pass Padé approximation of exp(-s delay), differentiable in a positive `delay`.
-
-    >>> jc.pade(2.0).num.tolist()
-    [-1.0, 1.0]
-    """
-    order, (delay,) = check_count("order", order), as_inexact(delay=delay)
+def pade_ratio(delay: ArrayLike, order: int) -> TransferFunction:
+    """The all-pass Padé approximation of exp(-s delay), as its polynomials."""
+    (delay,) = as_inexact(delay=delay)
     if delay.shape or xp.iscomplexobj(delay) or (is_concrete(delay) and not 0 <= delay < np.inf):
         raise ValueError(f"delay must be one time that is not negative, not {delay}")
     k = np.arange(order, dtype=delay.dtype)

@@ -17,7 +17,7 @@ from .._core.tracing import frozen, is_concrete
 from .._linalg.spectrum import in_pairs
 from .._response.entries import FactoredEntries
 from .._response.model import Model
-from .base import Operand, as_gain, is_number
+from .base import Operand, as_gain, is_number, with_names
 from .blocks import cascade, descriptor_inverse, static
 from .entrywise import AbstractEntrywise, entries_of, joined
 from .period import as_period
@@ -107,8 +107,11 @@ class ZerosPolesGain(AbstractEntrywise):
             raise ValueError("sys is a batch of systems; use jax.vmap")
         return self.gain.shape or (1, 1)
 
+    def _batch_size(self) -> int | None:
+        return len(self.gain) if self.gain.ndim in (1, 3) else None
+
     def _entries(self) -> FactoredEntries:
-        return _grouped(self)
+        return _grouped(with_names(self))
 
     @entry
     def state_space(self) -> StateSpace:

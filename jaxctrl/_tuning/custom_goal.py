@@ -4,24 +4,28 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array
 
 from .._core.backend import xp
 from .._core.executor import foreign
-from .._systems.state_space import StateSpace
-from .closed_loop import ClosedLoop
-from .goal import AbstractGoal, require
+from .closed_loop import ClosedLoop, Ports
+from .goal import AbstractLocatedGoal, require, static_names
 
 
-class Custom(AbstractGoal):
+class Custom(AbstractLocatedGoal):
     """`function(closed_loop, controller)` / bound, for a real scalar JAX function of your own.
 
-    `closed_loop` is the system from w to z. In `tune`, a bare function stands for this goal. Unlike
-    the other goals, its value for an unstable loop is whatever the function returns.
+    `closed_loop` is the system from w to z, or from `inputs` to `outputs`. For a diagram,
+    `controller.blocks` holds the blocks that are being tuned. In `tune`, a bare function stands for
+    this goal. Unlike the other goals, its value for an unstable loop is whatever the function
+    returns.
     """
 
-    function: Callable[[StateSpace, Any], Any]
+    function: Callable[[Any, Any], Any]
     bound: float | None = eqx.field(default=None, kw_only=True)
+    inputs: Any = eqx.field(default=None, kw_only=True, static=True, converter=static_names)
+    outputs: Any = eqx.field(default=None, kw_only=True, static=True, converter=static_names)
     numbers: ClassVar = ("bound",)
 
     def __check_init__(self) -> None:
@@ -35,10 +39,13 @@ class Custom(AbstractGoal):
     def is_bounded(self) -> bool:
         return self.bound is not None
 
-    @property
-    def label(self) -> str:
+    def _route(self, ports: Ports) -> tuple[np.ndarray, np.ndarray]:
+        return ports.between(self.inputs, self.outputs)
+
+    def _default_label(self) -> str:
         return getattr(self.function, "__name__", "Custom")
 
     def value(self, loop: ClosedLoop) -> Array:
-        value = xp.asarray(foreign(self.function)(loop.system(), loop.controller))
+        closed = self._seen(loop).part(*self._route(loop.ports))
+        value = xp.asarray(foreign(self.function)(closed, loop.controller))
         return value / (1 if self.bound is None else self.bound)

@@ -7,6 +7,13 @@ from .._core.warn import warn
 from .._systems.state_space import StateSpace
 from .closed_loop import Ports
 
+NOT_ROBUST = "tune found no controller of this structure that is stable for all the uncertainty"
+NO_COUNT = (
+    "tune found no controller that this data shows to be stable. Check `unstable_poles` and "
+    "`integrators`, and start from a controller that is known to work; the loop's gain must be "
+    "below 1 at the last frequency"
+)
+
 
 def warn_of_wiring(plant: StateSpace, ports: Ports) -> None:
     """A controller closes the plant's last outputs and inputs, whatever the user had in mind."""

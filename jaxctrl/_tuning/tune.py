@@ -1,5 +1,7 @@
 """The entry to tuning: its arguments and their checks."""
 
+import contextlib
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,29 +13,36 @@ from tqdm import tqdm
 from .._core.devices import mesh_of
 from .._core.executor import entry, pinned
 from .._core.inputs import check_count, real_dtype
-from .._core.status import JaxctrlError, Status
+from .._core.status import JaxctrlError
 from .._core.threads import one_blas_thread
 from .._core.tracing import is_concrete
 from .._core.warn import warn
 from .._systems.base import AbstractSystem
-from .controllers.base import as_system
+from .._systems.frequency_data import FrequencyData
+from .._systems.uncertain import AbstractUncertain
+from .._systems.varied import nominal_of
+from .closed_loop import close_loop, loop_ports
 from .custom_goal import Custom
-from .diagnosis import warn_of_wiring, why_unstable
-from .goal import AbstractGoal
+from .diagnosis import NO_COUNT, NOT_ROBUST, warn_of_wiring, why_unstable
+from .goal import AbstractGoal, check_goals, posed
 from .result import TuningResult, tuning_result
 from .search.coordinates import coordinates_of
+from .search.data_plants import DataPlants
+from .search.delayed_plants import DelayedPlants
+from .search.family import on_grid, suits_grid
 from .search.feedthrough import without_feedthrough
 from .search.objective import Task
 from .search.plant_set import PlantSet, unbatched
+from .search.robust import RobustRun
 from .search.run import Run
 
 
 @entry
 def tune(
     plant: AbstractSystem | Sequence[AbstractSystem],
-    controller: Any,
+    controller: Any = None,
     *,
-    soft: Any,
+    soft: Any = (),
     hard: Any = (),
     optimizer: Any = None,
     restarts: int = 15,
@@ -41,12 +50,25 @@ def tune(
     steps: int | None = None,
     mesh: jax.sharding.Mesh | None = None,
     progress: bool = True,
+    unstable_poles: int = 0,
+    integrators: int | None = None,
 ) -> TuningResult:
     """Minimise the worst soft goal, subject to stability and to every hard goal being at most 1.
 
     The plant's last outputs y and inputs u, counted by the controller's shape, close as u = Ky; see
     `loop_plant`. A list or batch of plants is tuned for its worst case. `controller` is a system,
     or an Equinox module with a `system()` method; its floating arrays are tuned.
+
+    Without a `controller`, the plant is a diagram from `connect`, and every controller in it is
+    tuned. The diagrams of a list share the blocks that have the same key.
+
+    A plant may have delays, and is then verified with the true ones. It may be `FrequencyData`, and
+    is then judged on its grid alone. To count the loop's turns there, `tune` needs the number of
+    the plant's `unstable_poles`, and of its `integrators`, which by default is read from the first
+    slope.
+
+    A plant with `UncertainReal` or `UncertainDynamics` in it is tuned for its worst case. The
+    values of peak gains, and stability, are then guaranteed for all the uncertainty.
 
     The search starts from `controller` and from `restarts` random points around it, drawn from
     `key`. Unstable starts are first stabilised. The default optimiser is BFGS with a weak Wolfe
@@ -61,7 +83,6 @@ def tune(
     """
     if not is_concrete(plant, controller):
         raise ValueError("tune cannot run under jit, vmap or grad; the goals themselves can")
-    as_system(controller)
     soft, hard = _as_goals(soft), _as_goals(hard)
     if not soft + hard:
         raise ValueError("there must be at least one goal")
@@ -71,22 +92,60 @@ def tune(
         )
     if not isinstance(mesh, jax.sharding.Mesh | None):
         raise ValueError(f"mesh must be a jax.sharding.Mesh, not {mesh!r}")
-    plants = PlantSet(unbatched(plant), mesh or mesh_of(plant))
-    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(plants.batches)):
-        raise JaxctrlError("tune: the plant contains NaN or infinity", Status.NOT_FINITE)
-    coordinates, x = coordinates_of(controller, real_dtype(plants.plants[0].D.dtype))
-    task, x = without_feedthrough(Task(coordinates, soft + hard, len(soft)), plants.plants, x)
+    given, labels = unbatched(plant), tuple(goal.label for goal in soft + hard)
+    posed_plants, tunable, goals = posed(given, controller, soft + hard)
+    mesh, kinds = (
+        mesh or mesh_of(plant),
+        {type(x) for P in posed_plants for x in getattr(P, "blocks", ())},
+    )
+    uncertain = any(issubclass(kind, AbstractUncertain) for kind in kinds)
+    if uncertain and not all(issubclass(kind, AbstractUncertain) for kind in kinds):
+        raise TypeError(
+            "tune cannot bound the worst case of a plant that also has delays or data; replace "
+            "those by `pade` or `fit`, or tune on a `sample` of the plant"
+        )
+    if FrequencyData in kinds:
+        unstable = check_count("unstable_poles", unstable_poles, 0)
+        integrators = None if integrators is None else check_count("integrators", integrators, 0)
+        plants: PlantSet = DataPlants(posed_plants, mesh, tunable, unstable, integrators)
+    elif unstable_poles or integrators is not None:
+        raise ValueError("unstable_poles and integrators apply only to frequency data")
+    elif uncertain:
+        plants = PlantSet(list(map(nominal_of, posed_plants)), mesh)
+    else:
+        plants = (DelayedPlants if kinds else PlantSet)(posed_plants, mesh)
+    coordinates, x = coordinates_of(tunable, real_dtype(plants.plants[0].D.dtype))
+    ports = loop_ports(plants.plants[0], tunable)
+    with contextlib.suppress(JaxctrlError):  # The search may yet leave an ill-posed start.
+        check_goals(goals, labels, close_loop(plants.originals[0], tunable))
+    task, x = without_feedthrough(Task(coordinates, goals, len(soft)), plants.plants, x)
+    if FrequencyData not in kinds and suits_grid(plants, task, ports):
+        plants = on_grid(plants, ports)
     seed = 0 if key is None else np.asarray(jax.random.key_data(key)).tolist()
     searches = 1 + check_count("restarts", restarts, 0)
     steps = None if steps is None else check_count("steps", steps)
-    bar = tqdm(desc="tuning", unit=" bursts", delay=3, leave=False, disable=not progress)
+    bar = tqdm(desc="tuning", unit=" rounds", delay=3, leave=False, disable=not progress)
     with bar, one_blas_thread(), pinned(plants.executor):
-        run = Run(task, plants, x, searches, np.random.default_rng(seed), bar)
-        warn_of_wiring(plants.plants[0], run.ports)
-        run.optimise(optimizer, steps)
-        result = tuning_result(run, controller)
+        rng, guarantee = np.random.default_rng(seed), None
+        start = functools.partial(Run, searches=searches, rng=rng, bar=bar)
+        if controller is not None and FrequencyData not in kinds:
+            warn_of_wiring(plants.plants[0], ports)
+        if uncertain:
+            robust = RobustRun(task, posed_plants, mesh, start, rng)
+            guarantee = robust.optimise(x, optimizer, steps)
+            run, run.history = guarantee.run, robust.history
+        else:
+            (run := start(task, plants, x)).optimise(optimizer, steps)
+        form = given[0] if controller is None else controller
+        result = tuning_result(run, tunable, form, labels, guarantee)
     if not result.stable:
-        warn(why_unstable(plants.plants, run.ports))
+        warn(
+            NOT_ROBUST
+            if uncertain
+            else NO_COUNT
+            if result.on_grid
+            else why_unstable(plants.plants, ports)
+        )
     elif not run.confirmed:
         warn(
             "tune searched on reduced plants, and the full plant did not bear them out; the "
@@ -99,4 +158,4 @@ def _as_goals(goals: Any) -> tuple[AbstractGoal, ...]:
     goals = goals if isinstance(goals, list | tuple) else [goals]
     if classes := [goal.__name__ for goal in goals if isinstance(goal, type)]:
         raise ValueError(f"a goal must be an instance: write {classes[0]}()")
-    return tuple((x if isinstance(x, AbstractGoal) else Custom(x))._with_arrays() for x in goals)
+    return tuple(x if isinstance(x, AbstractGoal) else Custom(x) for x in goals)

@@ -14,7 +14,7 @@ Systems: TypeAlias = AbstractSystem | Sequence[AbstractSystem] | Mapping[str, Ab
 """One system, several, or several by their labels."""
 
 _MOST_PANELS = 200  # More take minutes to lay out, and are too small to read.
-_LITERAL = {"parse_math": False, "usetex": False}
+LITERAL = {"parse_math": False, "usetex": False}
 
 
 def labelled(systems: Any) -> list[tuple[str | None, Any]]:
@@ -61,13 +61,13 @@ def finish(
 ) -> "Figure":
     """Add the title and the legend, as plain text whatever characters they hold."""
     if title is not None:
-        figure.suptitle(str(title), **_LITERAL)
+        figure.suptitle(str(title), **LITERAL)
     legend = [(label, line) for label, line in legend if label is not None]
     if legend:
         # Labels are set afterwards, since matplotlib hides those that start with an underscore.
         box = figure.axes[0].legend([line for _, line in legend], ["?"] * len(legend))
         for text, (label, _) in zip(box.get_texts(), legend, strict=True):
-            text.set(text=label, **_LITERAL)
+            text.set(text=label, **LITERAL)
     return figure
 
 

@@ -5,9 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._analysis.frequency import response as frequency
-from .._analysis.frequency.bode import Bode, grid_of
+from .._analysis.frequency.bode import Bode, grid_of, sweep_of
 from .._analysis.frequency.bode import bode as compute_bode
-from .._analysis.frequency.grid import adaptive_sweep
 from .._core.inputs import MatrixLike
 from .._response.methods import AbstractMethod, Auto
 from ._figure import Systems, common_shape, decibels, finish, labelled, panels
@@ -74,7 +73,7 @@ def sigma(
     curves = []
     for label, system in labelled(sys):
         if omega is None:
-            grid = grid_of(adaptive_sweep(system, method))
+            grid = grid_of(sweep_of(system, method)[0])
         else:
             grid = np.sort(frequency.as_frequencies(system, omega), axis=None)
         curves.append((label, grid, decibels(frequency.sigma(system, grid, method=method))))

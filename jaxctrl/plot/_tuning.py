@@ -1,35 +1,87 @@
-"""Tuning, before and after."""
+"""Tuning: before and after, the search, and each goal against its bound."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
-from .._analysis.frequency.bode import grid_of
-from .._analysis.frequency.grid import adaptive_sweep
+from .._analysis.frequency.bode import grid_of, sweep_of
 from .._analysis.frequency.response import sigma
 from .._analysis.structure.roots import is_stable
 from .._response.methods import Auto
+from .._systems.base import AbstractSystem
+from .._systems.fractional import shape_of
+from .._systems.varied import nominal_of
 from .._tuning.result import TuningResult
-from ._figure import decibels, finish, panels
+from ._figure import LITERAL, decibels, finish, panels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_DEPTH_DB = 60  # Of the panel of the goals, below their bound.
+
+
+def _gain_curve(axis: Any, sys: AbstractSystem, **style: Any) -> Any:
+    omega = grid_of(sweep_of(sys, Auto())[0])
+    return axis.semilogx(omega, decibels(sigma(sys, omega)[:, 0]), linewidth=1.2, **style)[0]
+
+
+def _goal_bars(axis: Any, result: TuningResult) -> None:
+    values, places = np.asarray(result.values), np.arange(len(result.labels))
+    shown = np.where(np.isfinite(values), values, 0)
+    bars = axis.barh(places, shown, 0.6, color=[f"C{k}" for k in places])
+    notes = (
+        "" if met and not bounded else "  met" if met else "  NOT MET"
+        for met, bounded in zip(result.met, result.bounded, strict=True)
+    )
+    axis.bar_label(
+        bars, [f"{value:.4g}{note}" for value, note in zip(values, notes, strict=True)], padding=4
+    )
+    bounded = places[np.array(result.bounded)]
+    axis.vlines(np.ones(len(bounded)), bounded - 0.4, bounded + 0.4, color="k")
+    kinds = (
+        f"{label} ({'hard' if hard else 'soft'})"
+        for label, hard in zip(result.labels, result.hard, strict=True)
+    )
+    axis.set_yticks(places, list(kinds), **LITERAL)
+    axis.set(
+        xlabel="Value of the goal; its bound is 1",
+        xlim=(min(shown.min(), 0), 1.5 * max(shown.max(), 1)),
+    )
+    axis.invert_yaxis()
+
 
 def tuning(result: TuningResult, *, title: str | None = None) -> "Figure":
-    """The worst plant's closed-loop gain from w to z before and after `tune`, and the search."""
-    figure, axes = panels(1, 2, (5.0, 4.2), share_x=False)
-    gain, search = axes[0]
+    """The result of `tune`, in four panels.
+
+    They show the worst plant's closed-loop gain before and after, the progress of the search, each
+    goal's value beside its bound, and against frequency the goals that are peak gains. A result
+    that was read from a file has no curves in the last.
+    """
+    figure, axes = panels(2, 2, (5.4, 3.6), share_x=False)
+    (gain, search), (bars, curves) = axes
     legend = []
     for label, loop in (("before", result.before), ("after", result.after)):
-        if loop.D.size and np.isfinite(np.asarray(loop.A)).all():
-            omega = grid_of(adaptive_sweep(loop, Auto()))
-            line = gain.semilogx(omega, decibels(sigma(loop, omega)[:, 0]), linewidth=1.2)[0]
-            legend.append((label if is_stable(loop) else f"{label} (unstable)", line))
+        loop = nominal_of(loop)
+        if min(shape_of(loop)) and all(np.isfinite(x).all() for x in jax.tree.leaves(loop)):
+            stable = result.on_grid or is_stable(loop)
+            legend.append((label if stable else f"{label} (unstable)", _gain_curve(gain, loop)))
     gain.set(xlabel="Frequency (rad/s)", ylabel="Largest closed-loop gain (dB)")
     search.plot(result.history, linewidth=1.2)
     scale = "log" if len(result.history) and np.all(np.asarray(result.history) > 0) else "linear"
     search.set(
-        xlabel="Bursts of 25 evaluations", ylabel="Worst goal, with its penalty", yscale=scale
+        xlabel="Rounds of 25 evaluations", ylabel="Worst goal, with its penalty", yscale=scale
+    )
+    _goal_bars(bars, result)
+    for k in range(len(result.labels) if result.stable else 0):
+        if (sys := result._worst.weighted_channel(k)) is not None:
+            _gain_curve(curves, sys, color=f"C{k}")
+    curves.set_visible(bool(curves.lines))
+    curves.axhline(0, color="k", linewidth=1)
+    bottom, top = curves.get_ylim()
+    curves.set(
+        xlabel="Frequency (rad/s)",
+        ylabel="Gain over its bound (dB)",
+        ylim=(max(bottom, top - _DEPTH_DB), top),
     )
     return finish(figure, title, legend)

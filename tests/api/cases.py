@@ -94,6 +94,27 @@ def _level(x):
     return 1 + jnp.abs(x.seen(x.A)[0, 0])
 
 
+def _diagram(x):
+    blocks = [jc.named(x.siso, "e", "y"), jc.sum_block("e = r - y")]
+    return jc.connect(blocks, inputs="r", outputs="y")
+
+
+def _regulated(x):
+    """A plant of one state from (w, noise, u) to (x, u, y)."""
+    return jc.StateSpace(
+        -1 / _level(x), [[1, 0, 1]], [[1], [0], [1]], [[0, 0, 0], [0, 0, 1], [0, 1, 0]]
+    )
+
+
+def _uncertain(x):
+    return 1 / (jc.s + jc.UncertainReal("a", _level(x), 0.5))
+
+
+def _measured(x):
+    omega = np.arange(1, 9).tolist()
+    return jc.FrequencyData(omega, jc.freqresp(1 / (jc.s + _level(x)), omega))
+
+
 TIMES, POINTS = [0.0, 0.25, 0.5], [0.5, 2.0]
 CASES = {
     "transfer_matrix": lambda x: jc.transfer_matrix(*x, [0.5j, 1, 2, 3, 4j]),
@@ -138,6 +159,27 @@ CASES = {
     "PID": lambda x: at(jc.PID(_level(x), 1, 1)),
     "LeadLag": lambda x: at(jc.LeadLag(2, _level(x))),
     "Notch": lambda x: at(jc.Notch(_level(x))),
+    "PID2": lambda x: at(jc.PID2(_level(x), 1, 1, b=0.5)),
+    "named": lambda x: at(jc.named(x.sys, "u", "y")["y[0]", "u"]),
+    "sum_block": lambda x: at(jc.sum_block("e = r - y") * x.sys),
+    "connect": lambda x: at(_diagram(x)),
+    "block": lambda x: at(jc.block([[x.siso, 1], [0, x.siso]])),
+    "linearize": lambda x: at(jc.linearize(lambda z, u: u - z**3, _level(x), 0 * _level(x))),
+    "trim": lambda x: jc.trim(lambda z, u: u - z**3, 1 + 0 * _level(x), _level(x)).x,
+    "delay": lambda x: jc.freqresp(jc.feedback(jc.delay(1 / _level(x)) / jc.s), POINTS),
+    "FrequencyData": lambda x: (jc.FrequencyData(POINTS, jc.freqresp(x.sys, POINTS)) * 2).response,
+    "fit": lambda x: at(jc.fit(_measured(x), 1).system),
+    "hinfsyn": lambda x: jc.hinfsyn(_regulated(x), 1, 1).gamma_optimal,
+    "h2syn": lambda x: jc.h2syn(_regulated(x), 1, 1).gamma,
+    "loop_shaping": lambda x: jc.loop_shaping(jc.StateSpace(-1, 1, _level(x))).gamma_optimal,
+    "reduce_controller": lambda x: (
+        jc.reduce_controller(_regulated(x), jc.StateSpace(-9, 1, -1), 0).gamma
+    ),
+    "UncertainReal": lambda x: at(_uncertain(x).substitute(a=2 * _level(x))),
+    "UncertainDynamics": lambda x: at((x.siso + jc.UncertainDynamics("d")).substitute(d=x.siso)),
+    "mu": lambda x: jc.mu([[_level(x), 2j], [1, 1]], [1, 1], lower=False).upper,
+    "robust_margin": lambda x: jc.robust_margin(_uncertain(x)).upper,
+    "worst_case_gain": lambda x: jc.worst_case_gain(_uncertain(x)).lower,
     "FixedOrder": lambda x: at(jc.FixedOrder(*x)),
     "lyap": lambda x: x.out(jc.lyap(x.A, x.W)),
     "dlyap": lambda x: x.out(jc.dlyap(x.A / 8, x.W)),
@@ -192,6 +234,18 @@ CASES = {
     "goals.DiskMargin": lambda x: x.goal(goals.DiskMargin()),
     "goals.PoleRegion": lambda x: x.goal(goals.PoleRegion(min_decay=1.0)),
     "goals.StepTracking": lambda x: x.goal(goals.StepTracking(1 / (jc.s + 1))),
+    "goals.LoopShape": lambda x: x.goal(goals.LoopShape(1.0)),
+    "goals.Margins": lambda x: goals.Margins()(
+        jc.loop_plant(x.loop), jc.StaticGain(0.01 * x.D[:1, :1])
+    ),
+    "goals.PeakComplementarySensitivity": lambda x: x.goal(goals.PeakComplementarySensitivity()),
+    "goals.DisturbanceRejection": lambda x: x.goal(goals.DisturbanceRejection()),
+    "goals.ControlEffort": lambda x: x.goal(goals.ControlEffort(1.0)),
+    "goals.Overshoot": lambda x: x.goal(goals.Overshoot(5.0)),
+    "goals.IntegratedAbsoluteError": lambda x: x.goal(goals.IntegratedAbsoluteError(2.0)),
+    "goals.StableController": lambda x: goals.StableController(1.0)(
+        jc.loop_plant(1 / jc.s), jc.StateSpace(-_level(x), 1, 1)
+    ),
     "goals.Custom": lambda x: x.goal(goals.Custom(lambda loop, _: jnp.abs(at(loop)).sum())),
     "place_partial": lambda x: mm(jc.place_partial(x.A, x.B[:, :1], [-9], [-7]).K, x.B),
     "place_modes": lambda x: mm(jc.place_modes(jc.SecondOrder(1, 9, _level(x), 1, 1), [0], [-3]).K),
@@ -247,7 +301,7 @@ COMPUTE_NOTHING = {
         "ExtendedPencil",
         "Hessenberg",
     ),
-    *("HessenbergSchur", "Information", "Modal", "Newton", "Robust", "Schur", "Staircase"),
+    *("HessenbergSchur", "Information", "Modal", "Newton", "Robust", "Schur", "Sign", "Staircase"),
     *(
         "s",
         "Status",

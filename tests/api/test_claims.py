@@ -25,11 +25,14 @@ UNBALANCED = {"arnoldi", "block_arnoldi", "block_lanczos", "hessenberg", "lyap_l
 
 # They say that they take only real systems, or their cases make a controller of the matrices.
 REAL_ONLY = {"margin", "bandwidth", "step_info", "StaticGain", "FixedOrder"}
-REAL_ONLY |= {name for name in CASES if name.startswith("goals.")}
+REAL_ONLY |= {name for name in CASES if name.startswith("goals.")} - {"goals.StableController"}
 MULTIPLIED = {
     name
     for name, case in CASES.items()
-    if re.search(r"seen\(x\.A\)|_level|_ratio|mechanical", inspect.getsource(case))
+    if re.search(
+        r"seen\(x\.A\)|_level|_ratio|mechanical|_regulated|_uncertain|_measured",
+        inspect.getsource(case),
+    )
 }
 
 

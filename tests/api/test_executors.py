@@ -12,7 +12,7 @@ from references.checks import assert_close
 from .cases import BASE, CASES, Model
 
 # These take derivatives, which only JAX can.
-ALWAYS_COMPILED = {"equation_condition", "tune"}
+ALWAYS_COMPILED = {"equation_condition", "linearize", "trim", "tune"}
 
 
 def test_small_input_compiles_nothing(automatic, compiled):

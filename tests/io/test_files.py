@@ -109,14 +109,14 @@ def test_bad_files_get_one_line(tmp_path, rng):
     np.savez(tmp_path / "pickle.npz", A=np.array([{}]), B=1, C=1)
     np.savez(tmp_path / "future.npz", A=1, B=1, C=1, jaxctrl_format=99)
     np.savez(tmp_path / "shapes.npz", A=np.eye(2), B=np.eye(3), C=np.eye(2))
-    (tmp_path / "notes.txt").write_text("text")
+    (tmp_path / "notes.doc").write_text("text")
     cases = {"pickle.npz": "pickled", "future.npz": "upgrade", "shapes.npz": "B has shape"}
     for name, version in TARGETS[:3]:
         path = tmp_path / f"{version}{name}"
         jc.save(path, jc.StateSpace(*random_model(rng)), mat_version=version)
         path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
         cases[path.name] = "cannot be read"
-    for name, message in (cases | {"notes.txt": "a model is"}).items():
+    for name, message in (cases | {"notes.doc": "a model is"}).items():
         with pytest.raises(ValueError, match=f"{name}: .*{message}") as caught:
             jc.load(tmp_path / name)
         assert "\n" not in str(caught.value)
@@ -130,11 +130,18 @@ def test_a_sparse_header_cannot_claim_a_huge_model(tmp_path):
         jc.load(tmp_path)
 
 
-@pytest.mark.parametrize("stray", ["d", "e", "InputDelay"])
+@pytest.mark.parametrize("stray", ["d", "e"])
 def test_a_stray_variable_is_ignored_aloud(stray, tmp_path):
     scipy.io.savemat(tmp_path / "m.mat", {"sys": {"A": -1.0, "B": 1.0, "C": 2.0, stray: 0.5}})
     with pytest.warns(UserWarning, match=f"{stray} was ignored"):
         assert jc.load(tmp_path / "m.mat")(1).tolist() == [[1]]
+
+
+def test_a_delay_beside_the_matrices_is_kept(tmp_path):
+    scipy.io.savemat(
+        tmp_path / "m.mat", {"sys": {"A": -1.0, "B": 1.0, "C": 2.0, "InputDelay": 0.5}}
+    )
+    assert jc.load(tmp_path / "m.mat")(1).item() == pytest.approx(np.exp(-0.5))
 
 
 def test_d_takes_the_case_of_b_and_c_and_e_that_of_a(tmp_path):

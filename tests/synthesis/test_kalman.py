@@ -30,7 +30,9 @@ def textbook(A, B, C, D, Q, R, y, u, x, P):
 
 
 @pytest.mark.quick
-@pytest.mark.parametrize("method", [jc.Covariance(), jc.Hessenberg(), jc.Information()], ids=repr)
+@pytest.mark.parametrize(
+    "method", [jc.Covariance(), jc.Hessenberg(), jc.Schur(), jc.Information()], ids=repr
+)
 def test_against_the_textbook_with_missing_measurements(method, rng):
     A, B, C, D = random_model(rng, discrete=True)
     A[:, 0] = 0

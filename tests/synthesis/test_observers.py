@@ -7,6 +7,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 import jaxctrl as jc
+from jaxctrl._synthesis.observer_equation import by_recurrence
 from references.checks import assert_close, assert_same_roots
 from references.models import POLES, random_model
 
@@ -34,3 +35,13 @@ def test_observers_and_their_controller(order, rng):
     controller = jc.observer_controller(sys, jc.place(A, B, 2.1 * POLES).K, poles)
     loop = jc.feedback(sys, controller, sign=1)
     assert_same_roots(np.linalg.eigvals(loop.A), np.r_[poles, 2.1 * POLES], 1e-6)
+
+
+@pytest.mark.parametrize(("p", "complex_"), [(1, False), (2, False), (2, True)])
+def test_the_recurrence_alone_completes_the_outputs(p, complex_, rng):
+    A, B, _, _ = random_model(rng, 4 + p, m=p, complex_=complex_)
+    K, U, sound = jax.jit(by_recurrence)(A / 3, B, POLES[[1, 3, 0, 2]])
+    F = U.conj().T @ (A / 3 - B @ K) @ U
+    assert_close((A / 3 - B @ K) @ U, U @ F, 1e-9)
+    assert_same_roots(np.linalg.eigvals(F), POLES[:4], 1e-6)
+    assert (sound or p == 1) and np.linalg.matrix_rank(np.c_[U, B]) == 4 + p

@@ -58,7 +58,7 @@ def test_several_channels_in_discrete_time_under_transformations(rng):
 def test_what_needs_a_realisation_says_so():
     G = DeadTime(1.0)
     for call in (jc.poles, jc.step, jc.margin, jc.feedback, jc.plot.pzmap, lambda G: jc.s * G):
-        with pytest.raises(TypeError, match="DeadTime can only be evaluated.*pade"):
+        with pytest.raises(TypeError, match="DeadTime can only be evaluated.*fit"):
             call(G)
     with pytest.raises(ValueError, match="give omega"):
         jc.bode(G)

@@ -1,6 +1,7 @@
 """Magnitude and phase, with the phase on the branch that it reaches from low frequency."""
 
 import math
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,10 +12,15 @@ from ..._core.backend import lax, xp
 from ..._core.executor import entry, kernel
 from ..._core.inputs import MatrixLike
 from ..._core.record import Record
+from ..._core.sizes import known
 from ..._core.tolerances import CONVERGED
 from ..._core.tracing import frozen, is_concrete
+from ..._core.warn import warn
 from ..._response.methods import AbstractMethod, Auto
-from ..._systems.base import AbstractSystem, check_system
+from ..._systems.base import AbstractSystem, resolved, with_names
+from ..._systems.frequency_data import FrequencyData
+from ..delayed import delayed
+from .delayed_grid import delayed_sweep
 from .grid import Sweep, adaptive_sweep
 from .response import as_frequencies, freqresp
 
@@ -44,21 +50,38 @@ def bode(sys: AbstractSystem, omega: MatrixLike = None, *, method: AbstractMetho
     Nyquist frequency in discrete time, and resolves light damping. Under a transformation its
     size depends only on the number of states. Cost: `freqresp` on up to 3n + 3,600 more points.
 
-    A system that is not rational needs `omega`, and its phase is followed on that alone. So it must
+    With delays the phase is the true one, however far it falls. Under a transformation it is NaN
+    beyond 160 turns, unless the entry is a rational function times one delay. The phase of
+    `FrequencyData`, or of a system of your own, is followed on its frequencies alone. So it must
     turn by less than 180 degrees between neighbouring frequencies.
 
     >>> chain = jc.StateSpace(np.eye(3, k=1), [0, 0, 1], [1, 0, 0])
     >>> jc.bode(chain, [1.0]).phase_deg.round().tolist()
     [[[-270.0]]]
     """
-    check_system(sys)
+    sys = resolved(sys)
+    omega = sys.omega if omega is None and isinstance(sys, FrequencyData) else omega
     omega = None if omega is None else as_frequencies(sys, omega)
-    sweep = adaptive_sweep(sys, method, omega)
+    sweep, *delays = sweep_of(sys, method, omega)
     if omega is None and is_concrete(sys, method):
-        result = jax.device_get(_polar(sweep, sweep.omega, sweep.G))
+        result = jax.device_get(_polar(sweep, sweep.omega, sweep.G, *delays))
         return jax.tree.map(lambda x: xp.asarray(x[_distinct(sweep.omega)]), result)
     omega = grid_of(sweep) if omega is None else omega
-    return _polar(sweep, omega, freqresp(sys, omega, method=method))
+    if delays and known((xp.abs(omega).max(initial=0) > delays[1]).any()):
+        warn(
+            "bode: the delays turn the phase too often to follow it to the end, so there it is NaN"
+        )
+    return _polar(sweep, omega, freqresp(sys, omega, method=method), *delays)
+
+
+@entry
+def sweep_of(sys: AbstractSystem, method: AbstractMethod, cover: Array | None = None) -> tuple:
+    """The sweep of any kind of system, and for one with delays the rest of `delayed_sweep`."""
+    if isinstance(sys := resolved(sys), FrequencyData):
+        return (adaptive_sweep(sys, method, sys.omega),)
+    if x := delayed(sys, "bode"):
+        return delayed_sweep(with_names(sys), x.model, method, cover)
+    return (adaptive_sweep(sys, method, cover),)
 
 
 def _distinct(omega: Array) -> np.ndarray:
@@ -75,7 +98,10 @@ def grid_of(sweep: Sweep) -> Array:
 
 
 @kernel
-def _polar(sweep: Sweep, omega: Array, G: Array) -> Bode:
+def _polar(sweep: Sweep, omega: Array, G: Array, lags: Any = 0, reach: Any = np.inf) -> Bode:
+    """The phase of each entry is followed without its pure delay, in `lags`, up to its `reach`."""
+    turns = xp.where(xp.isfinite(sweep.omega), sweep.omega, 0)[:, None, None] * lags
+    sweep = sweep._replace(G=xp.where(turns == 0, sweep.G, sweep.G * xp.exp(1j * turns)))
     followed = flow.vmap(flow.vmap(_follow, (None, None, 1), 1), (None, None, 1), 1)(
         sweep.omega, sweep.error, sweep.G
     )
@@ -85,6 +111,8 @@ def _polar(sweep: Sweep, omega: Array, G: Array) -> Bode:
     start, end = sweep.omega[right - 1], sweep.omega[right]
     share = xp.clip(xp.nan_to_num((wanted - start) / (end - start)), 0, 1)[..., None, None]
     guide = followed[right - 1] * (1 - share) + followed[right] * share
+    wanted = wanted[..., None, None]
+    guide = xp.where(wanted > reach, xp.nan, guide - xp.where(lags == 0, 0, wanted * lags))
     guide = xp.where(omega[..., None, None] < 0, -guide, guide)
     plain = xp.isfinite(G) & (G != 0)
     safe = xp.where(plain, G, 1)

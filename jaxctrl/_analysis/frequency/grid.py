@@ -25,7 +25,7 @@ from ..._linalg.sparse.resolvent import resolvent, times
 from ..._response.boundary import on_boundary
 from ..._response.methods import AbstractMethod, Auto, stays_sparse
 from ..._response.model import Model
-from ..._systems.base import AbstractSystem, check_system
+from ..._systems.base import AbstractSystem, resolved, with_names
 from ..._systems.condensed import Condensed, condense
 from ..._systems.entrywise import AbstractEntrywise
 from ..._systems.state_space import AbstractRationalSystem, to_ss
@@ -59,7 +59,7 @@ def adaptive_sweep(
 
     An eager call stops once the curve is smooth, and leaves slots unused. Not differentiable.
     """
-    if not isinstance(check_system(sys), AbstractRationalSystem):
+    if not isinstance(sys := with_names(resolved(sys)), AbstractRationalSystem):
         return _on_given_grid(sys, method, frozen(cover))
     sys, cover = frozen((sys, cover))
     if is_concrete(sys, cover, method):

@@ -11,8 +11,7 @@ from ..._core.inputs import MatrixLike
 from ..._response.boundary import on_boundary
 from ..._response.evaluate import as_points
 from ..._response.methods import AbstractMethod, Auto
-from ..._systems.base import AbstractSystem, check_system
-from ..._systems.state_space import AbstractRationalSystem
+from ..._systems.base import AbstractSystem, check_system, resolved
 
 Response = Complex[Array, "... p m"]
 WithError = tuple[Response, Float[Array, "..."]]
@@ -137,7 +136,7 @@ def dcgain(sys: AbstractSystem, *, method: AbstractMethod = Auto()) -> Array:
     >>> jc.dcgain(jc.StateSpace([[-1, 0], [0, 0]], [[1, 0], [0, 1]], [[1, 1]])).tolist()
     [[1.0, inf]]
     """
-    like = check_system(sys)._precision()
-    point = as_points("s", 0.0 if sys.dt is None else 1.0, like)
+    sys = resolved(sys)
+    point = as_points("s", 0.0 if sys.dt is None else 1.0, sys._precision())
     G, _ = sys._response(point, method, False, "dcgain")
-    return G.real if isinstance(sys, AbstractRationalSystem) and not xp.iscomplexobj(like) else G
+    return G.real if sys._has_real_response() else G

@@ -18,13 +18,15 @@ from ..._equations.lyapunov.hammarling import gramian_factor
 from ..._linalg.basics import modulus, safe_norm
 from ..._linalg.routh import routh_table
 from ..._linalg.small import product
+from ..._response.delayed.energy import delayed_energy
 from ..._response.errors import default_rtol
 from ..._response.model import Model
 from ..._response.small.axis import AxisPolynomials, axis_members
 from ..._response.small.coefficients import with_errors
 from ..._response.small.form import is_small
-from ..._systems.base import AbstractSystem
+from ..._systems.base import AbstractSystem, resolved
 from ..._systems.explicit import explicit
+from ..delayed import Delayed, delayed, is_delayed_stable
 from ..large import large_model
 from ..structure.roots import norm_model, warn_if_undecided
 from .gramians import reachability, stand_in
@@ -41,9 +43,14 @@ def h2norm(sys: AbstractSystem) -> Float[Array, ""]:
     model goes through `lyap_lowrank`, and is an error if the part that shows in G is not stable.
     Under vmap, small systems take it from Routh's table, wherever error estimates allow that.
 
+    With delays it is an adaptive quadrature over frequency. Its error is about 1e-7, and up to 1e-4
+    if the bandwidth times the delay is in the thousands.
+
     >>> float(jc.h2norm(jc.StateSpace(-2, 1, 4)))
     2.0
     """
+    if x := delayed(sys := resolved(sys), "h2norm"):
+        return delayed_h2(x)
     if model := large_model(sys):
         return large_h2norm(model, sys.dt is not None)
     model, hidden = norm_model(sys)
@@ -51,6 +58,12 @@ def h2norm(sys: AbstractSystem) -> Float[Array, ""]:
     raise_if_failed(status, "h2norm")
     warn_if_undecided(xp.isinf(value), model, sys.dt is not None, "h2norm")
     return xp.full_like(value, xp.inf) if hidden else value
+
+
+def delayed_h2(x: Delayed) -> Array:
+    energy = delayed_energy(x.model)
+    finite = is_delayed_stable(x, "h2norm") & xp.isfinite(energy)
+    return nan_unless(x.status == 0, xp.where(finite, xp.sqrt(xp.where(finite, energy, 1)), xp.inf))
 
 
 @kernel

@@ -52,7 +52,7 @@ class Sampled(NamedTuple):
 
 
 @kernel
-def _grid(model: Model, *, discrete: bool) -> tuple[Array, Array, Array]:
+def crossing_grid(model: Model, *, discrete: bool) -> tuple[Array, Array, Array]:
     L = Model(*bilinear(*model[:4]), None) if discrete else model
     poles, closed = lax.map(eigenvalues, xp.stack([L.A, L.A - L.B @ L.C / (1 + L.D)]))
     speed = xp.abs(poles)
@@ -133,7 +133,7 @@ def _directly(solve: Callable[..., tuple], given: tuple[Model, Array]) -> tuple[
 def sample(model: Model, discrete: bool, where: str) -> Sampled:
     """The response of a real, balanced model on a grid that separates its crossings."""
     model = frozen(model)
-    omega, points, unstable = _grid(model, discrete=discrete)
+    omega, points, unstable = crossing_grid(model, discrete=discrete)
     if is_small(model) and not is_concrete(model):
         one, member = (functools.partial(_directly, solve) for solve in (_by_inverse, _by_lanes))
         batch = functools.partial(few_at_a_time, member, size=chunk_size(1, _MEMBERS))
@@ -168,7 +168,7 @@ def gain_brackets(grid: Sampled) -> tuple[Array, Array]:
     return sign_changes(excess, xp.isfinite(grid.omega) & clear)
 
 
-def _part(logarithm: Array, of_phase: Any) -> Array:
+def log_part(logarithm: Array, of_phase: Any) -> Array:
     return xp.where(of_phase, logarithm.imag, logarithm.real)
 
 
@@ -178,8 +178,8 @@ def newton_step(model: Model, omega: Array, of_phase: Any, discrete: bool) -> tu
     L, change = (
         x[:, 0, 0] for x in flow.vmap(lambda x: response_with_slope(model, x, discrete))(omega)
     )
-    value = _part(xp.log(-L), of_phase)
-    step = -value / _part(change * reciprocal(L), of_phase)
+    value = log_part(xp.log(-L), of_phase)
+    step = -value / log_part(change * reciprocal(L), of_phase)
     # A long step is not taken, as where the phase jumps.
     return value, step, L + change * xp.where(xp.abs(value) < ROUGH(step), xp.nan_to_num(step), 0)
 
@@ -233,6 +233,6 @@ def _at_crossings_jvp(
     change = ((Y @ dA) * X).sum(1) + Y @ dB[:, 0] + X @ dC[0] + dD[0, 0]
     slope, kinds = -1j * (s if discrete else 1) * (Y * X).sum(1), np.array(of_phase)
     weight = 1 / xp.where(moves, L, 1)
-    rate = xp.where(moves, _part(slope * weight, kinds), 1)
-    shift = _part(change * weight, kinds) * xp.where(moves, -1 / rate, 0)
+    rate = xp.where(moves, log_part(slope * weight, kinds), 1)
+    shift = log_part(change * weight, kinds) * xp.where(moves, -1 / rate, 0)
     return (omega, L), (shift, change + slope * shift)

@@ -34,7 +34,9 @@ OF_PHASE = True, False, False
 """For each margin, whether its crossing is one of the phase."""
 
 _RIVALS = 4  # Crossings of each kind that are refined, since the grid ranks them only roughly.
-_JUMP = 1e-3  # Radians from 180°. A bracket that ends further off held a pole or zero on the axis.
+PHASE_JUMP = (
+    1e-3  # Radians from 180°. A bracket that ends further off held a pole or zero on the axis.
+)
 
 
 class Crossovers(NamedTuple):
@@ -61,16 +63,16 @@ def crossovers(model: Model, discrete: bool) -> Crossovers:
     return with_shortcut(general, functools.partial(by_polynomials, discrete=discrete), model)
 
 
-def _distances(L: Array, omega: Array) -> Array:
+def margin_distances(L: Array, omega: Array) -> Array:
     """How far each margin would be from instability, for a crossing of each kind with this L."""
     lead = xp.angle(-L)
     each = xp.abs(xp.log(xp.abs(L))), xp.abs(lead), lead % (2 * np.pi) / omega
     return xp.stack([x[k] for k, x in enumerate(each)])
 
 
-def _nearest(L: Array, omega: Array, found: Array, moves: Array) -> tuple[Array, ...]:
+def nearest_crossings(L: Array, omega: Array, found: Array, moves: Array) -> tuple[Array, ...]:
     """From arrays of shape (margins, crossings, ...), the first four fields of `Crossovers`."""
-    best = xp.argmin(xp.where(found, _distances(L, omega), xp.inf), 1)[:, None]
+    best = xp.argmin(xp.where(found, margin_distances(L, omega), xp.inf), 1)[:, None]
     omega, L, found, moves = (
         xp.take_along_axis(x, best, 1)[:, 0] for x in (omega, L, found, moves)
     )
@@ -88,7 +90,7 @@ def _from_grid(model: Model, grid: Sampled, *, discrete: bool) -> Crossovers:
     ends = np.isin(np.arange(len(L)), [0, len(L) - 1]) & finite & (L.real < 0) & (grid.error < 0.1)
     before_phase = xp.where(ends, xp.arange(len(L)), before_phase)
     before_gain, passes = gain_brackets(grid)
-    rough = xp.nan_to_num(_distances(xp.broadcast_to(L, (3, len(L))), omega), nan=0)
+    rough = xp.nan_to_num(margin_distances(xp.broadcast_to(L, (3, len(L))), omega), nan=0)
     rough = xp.where(xp.stack([turns | ends, passes, passes]), rough, xp.inf)
     ranks, index = (x.T for x in top_few(-rough.T, _RIVALS))
     found, of_phase = ranks > -xp.inf, np.repeat(OF_PHASE, _RIVALS)
@@ -98,9 +100,9 @@ def _from_grid(model: Model, grid: Sampled, *, discrete: bool) -> Crossovers:
     rising = xp.where(of_phase, after.imag < 0, xp.abs(after) > 1)
     roots, values = refine(model, low, high, rising, of_phase, discrete)
     values = xp.where(moves, values, after)
-    found &= (~of_phase | (xp.abs(xp.angle(-values)) < _JUMP)).reshape(found.shape)
+    found &= (~of_phase | (xp.abs(xp.angle(-values)) < PHASE_JUMP)).reshape(found.shape)
     values, roots, moves = (x.reshape(found.shape) for x in (values, roots, moves))
-    omega, L, found, moves = _nearest(values, roots, found, moves)
+    omega, L, found, moves = nearest_crossings(values, roots, found, moves)
     return Crossovers(omega, L, found, moves, grid.unstable, blur_status(grid))
 
 
@@ -159,7 +161,7 @@ def _polynomial_crossings(model: Model, discrete: bool) -> tuple[tuple[Array, ..
 
     never = xp.zeros_like(limits, bool)
     counts = roots.found & ((L.real < 0) | np.array([[False], [True]]))
-    nearest = _nearest(
+    nearest = nearest_crossings(
         by_margin(L, limits, limits),
         axis.frequency(by_margin(x, far, far), discrete),
         by_margin(counts, limits < 0, never),

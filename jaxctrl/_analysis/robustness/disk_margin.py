@@ -5,14 +5,15 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..._core.backend import xp
 from ..._core.executor import entry
-from ..._core.inputs import epsilon
+from ..._core.inputs import epsilon, real_dtype
 from ..._core.record import Record
-from ..._core.status import nan_unless, raise_if_failed
+from ..._core.status import nan_unless
 from ..._core.tracing import frozen
-from ..._systems.base import AbstractSystem
-from ..._systems.interconnect import sensitivity
-from ..norms.peak_gain import peak_of
-from ..structure.roots import norm_model
+from ..._systems.base import AbstractSystem, resolved
+from ..._systems.interconnect import append, feedback, sensitivity
+from ..._systems.uncertain import UncertainDynamics
+from ..norms.peak_gain import PeakGain, stable_peak, warn_if_data
+from .worst_case import robust_margin
 
 
 class DiskMargin(Record):
@@ -25,22 +26,35 @@ class DiskMargin(Record):
     status: Int[Array, ""]
 
 
+def _structured_peak(sys: AbstractSystem, full: PeakGain) -> PeakGain:
+    """The peak of μ for a complex scalar on each channel."""
+    scalars = append(*(UncertainDynamics(str(k)) for k in range(sys.n_inputs)))
+    found = robust_margin(feedback(scalars, sys, sign=1))
+    return PeakGain(xp.minimum(1 / found.lower, full.gain), found.omega, full.status)
+
+
 @entry
-def disk_margin(L: AbstractSystem, *, skew: ArrayLike = 0.0) -> DiskMargin:
+def disk_margin(
+    L: AbstractSystem, *, skew: ArrayLike = 0.0, independent: bool = False
+) -> DiskMargin:
     """The largest disk of joint gain and phase changes that the loop L tolerates.
 
     The loop stays stable under factors (1 + (1 - skew)δ/2)/(1 - (1 + skew)δ/2) with |δ| < alpha,
     where 1/alpha = ‖S + (skew - 1)/2‖∞. An unstable loop has alpha = 0. With several channels δ is
-    a full matrix, so the margin is guaranteed, if cautious, for independent changes in each loop.
+    a full matrix, which also couples the loops. With `independent`, each loop has a factor of its
+    own and no more, which gives a larger margin. That is the guaranteed side of `robust_margin`,
+    and cannot be transformed.
 
     >>> round(float(jc.disk_margin(1 / jc.s).phase_margin_deg), 6)
     90.0
     """
-    S, hidden = norm_model(sensitivity(L).S)
-    offset = ((skew - 1) / 2 * xp.eye(len(S.D))).astype(S.D.dtype)
-    peak = peak_of(S._replace(D=S.D + offset), L.dt, hinf=True)
-    raise_if_failed(peak.status, "disk_margin")
-    alpha = (not hidden) / peak.gain
+    warn_if_data(L := resolved(L, "L"), "disk_margin")
+    S = sensitivity(L).S
+    offset = (skew - 1) / 2 * xp.eye(S.n_inputs, dtype=real_dtype(S._precision().dtype))
+    peak = stable_peak(S + offset, "disk_margin", strong=True)
+    if independent and S.n_inputs > 1:
+        peak = _structured_peak(S + offset, peak)
+    alpha = 1 / peak.gain
     up, down = alpha * (1 - skew) / 2, alpha * (1 + skew) / 2
     low = xp.where(down > -1, xp.maximum((1 - up) / (1 + down), 0), 0)
     high = xp.where(down < 1, (1 + up) / (1 - down), xp.inf)

@@ -9,15 +9,24 @@ from ..._core.record import Record
 from ..._core.status import Status, first_failure, nan_unless, raise_if_failed
 from ..._core.tolerances import GENERIC
 from ..._core.tracing import frozen
+from ..._response.delayed.model import DelayModel
+from ..._response.delayed.roots import delayed_stability
 from ..._response.model import Model
-from ..._systems.base import AbstractSystem
+from ..._systems import blocks
+from ..._systems.base import AbstractSystem, resolved
 from ..._systems.explicit import Explicit, explicit
+from ..._systems.fractional import is_rational, shape_of
+from ..._systems.frequency_data import FrequencyData
 from ..._systems.minimal import response_model
+from ..delayed import Delayed, delayed
 from ..frequency.response import dcgain
 from .crossings import Sampled, at_crossings, blur_status, gain_brackets, refine, sample
 from .crossovers import OF_PHASE, Crossovers, crossovers
+from .data_crossings import data_crossovers, data_fall
+from .delayed_crossings import delayed_crossovers, delayed_fall
 
 _BLURRED = "rounding in the model's data blurs its response; use float64, and no polynomials in z"
+_TOO_LONG = "the delays are too long beside the bandwidth for every crossing to be searched"
 _explicit = kernel(explicit)
 
 
@@ -36,13 +45,22 @@ class Margins(Record):
     status: Int[Array, ""]
 
 
+def _check_scalar(sys: AbstractSystem, where: str) -> AbstractSystem:
+    sys = resolved(sys)
+    is_complex = is_rational(sys) and not sys._has_real_response()
+    if (shape := shape_of(sys)) != (1, 1) or is_complex:
+        raise ValueError(
+            f"{where} takes a real system with one input and one output, not a "
+            f"{'complex ' * is_complex}system of shape {shape}; pick a channel with sys[i, j], or "
+            "see disk_margin"
+        )
+    if isinstance(sys, FrequencyData) and len(sys._rising().omega) < 2:
+        raise ValueError(f"{where} needs data at two or more frequencies")
+    return sys
+
+
 def _scalar(sys: AbstractSystem, where: str) -> Explicit:
     model = response_model(sys)
-    if model.D.shape != (1, 1) or xp.iscomplexobj(model.D):
-        raise ValueError(
-            f"{where} takes a real system with one input and one output, not a {model.D.dtype} one "
-            f"of shape {model.D.shape}; pick a channel with sys[i, j], or see disk_margin"
-        )
     x = _explicit(model)
     raise_if_failed(x.status, where)
     return x
@@ -62,13 +80,34 @@ def margin(L: AbstractSystem) -> Margins:
     if rounding in the data could hide a crossing. The results are differentiable. Under vmap, small
     loops take their crossings from the roots of polynomials, wherever error bounds allow that.
 
+    With delays, a grid follows the phase until a bound on the gain shows that no nearer crossing is
+    left. `FrequencyData` is interpolated between its points; it shows neither the crossings beyond
+    them nor whether the loop is stable.
+
     >>> round(float(jc.margin(1 / (jc.s + 1) ** 3).gain_margin), 6)
     8.0
     """
-    x = _scalar(L, "margin")
-    result = _margins(x, L.dt, crossovers(frozen(x.model()), L.dt is not None))
-    raise_if_failed(result.status, "margin", INACCURATE=_BLURRED)
+    if isinstance(L := _check_scalar(L, "margin"), FrequencyData):
+        data = L._rising()
+        result = _from_crossings(data_crossovers(data.omega, data.response[:, 0, 0]))
+    elif loop := delayed(L, "margin"):
+        result = _delayed_margins(loop.model, loop.status)
+    else:
+        x = _scalar(L, "margin")
+        result = _margins(x, L.dt, crossovers(frozen(x.model()), L.dt is not None))
+    raise_if_failed(result.status, "margin", INACCURATE=_BLURRED, NO_CONVERGENCE=_TOO_LONG)
     return result
+
+
+@kernel
+def _delayed_margins(model: DelayModel, status: Array) -> Margins:
+    crossing, core = delayed_crossovers(model), frozen(model.core)
+    closed, posed = blocks.closed(core, blocks.static(-xp.ones_like(core.D[:1, :1])))
+    stable = delayed_stability(DelayModel(closed, frozen(model.tau)))[0]
+    status = first_failure((status != 0, status), (True, crossing.status))
+    return _from_crossings(
+        crossing._replace(unstable=crossing.unstable | ~(stable & posed), status=status)
+    )
 
 
 @kernel
@@ -77,7 +116,18 @@ def _margins(x: Explicit, dt: Array | None, crossing: Crossovers) -> Margins:
     roots, values = at_crossings(
         x.model(), crossing.omega, crossing.L, crossing.moves, OF_PHASE, discrete
     )
-    roots, values = roots / (1 if dt is None else dt), xp.where(found, values, 1j)
+    # With a gain of 1 or more at infinite frequency, any delay at all destabilises.
+    unstable = crossing.unstable | ((xp.abs(x.D[0, 0]) >= 1) & (not discrete))
+    status = first_failure((x.status != 0, x.status), (True, crossing.status))
+    roots = roots / (1 if dt is None else dt)
+    return _from_crossings(Crossovers(roots, values, found, crossing.moves, unstable, status))
+
+
+@kernel
+def _from_crossings(crossing: Crossovers) -> Margins:
+    """From frequencies in rad/s."""
+    roots, found = crossing.omega, crossing.found
+    values = xp.where(found, crossing.L, 1j)
     lead = xp.angle(-values)
     delay = xp.where(found[2], lead[2] % (2 * np.pi) / roots[2], xp.inf)
     result = Margins(
@@ -85,9 +135,8 @@ def _margins(x: Explicit, dt: Array | None, crossing: Crossovers) -> Margins:
         xp.where(found[1], xp.degrees(lead[1]), xp.inf),
         xp.where(found[0], roots[0], xp.nan),
         xp.where(found[1], roots[1], xp.nan),
-        # With a gain of 1 or more at infinite frequency, any delay at all destabilises.
-        xp.where(crossing.unstable | ((xp.abs(x.D[0, 0]) >= 1) & (not discrete)), 0, delay),
-        first_failure((x.status != 0, x.status), (True, crossing.status)),
+        xp.where(crossing.unstable, 0, delay),
+        crossing.status,
     )
     return nan_unless(result.status == 0, result)
 
@@ -97,22 +146,32 @@ def bandwidth(sys: AbstractSystem, *, drop_db: ArrayLike = 3.0) -> Float[Array, 
     """The first frequency, in rad/s, at which the gain has fallen `drop_db` below the DC gain.
 
     It is infinite if the gain never falls that far. The DC gain must be finite and not zero. It is
-    found as `margin` finds its crossings, and is differentiable.
+    found as `margin` finds its crossings, and is differentiable. For `FrequencyData`, the
+    lowest frequency stands for DC.
 
     >>> round(float(jc.bandwidth(2 / (jc.s + 2), drop_db=10 * np.log10(2))), 6)
     2.0
     """
     if np.ndim(drop_db) or (isinstance(drop_db, int | float) and not drop_db > 0):
         raise ValueError(f"drop_db must be one positive number, not {drop_db}")
-    x, level = _scalar(sys, "bandwidth"), xp.abs(dcgain(sys)[0, 0])
-    status = first_failure(
-        (x.status != 0, x.status), (~(xp.isfinite(level) & (level > 0)), Status.NO_DC_GAIN)
-    )
-    raise_if_failed(status, "bandwidth")
+    if isinstance(sys := _check_scalar(sys, "bandwidth"), FrequencyData):
+        data = sys._rising()
+        L = data.response[:, 0, 0]
+        return data_fall(data.omega, L / (xp.abs(L[0]) * 10 ** (drop_db / -20)))
+    level = xp.abs(dcgain(sys)[0, 0])
+    status = first_failure((~(xp.isfinite(level) & (level > 0)), Status.NO_DC_GAIN))
     level = (level * 10 ** (drop_db / -20)).astype(level.dtype)
-    model = x.model()._replace(C=x.C / level, D=x.D / level)
-    omega, blurred = _first_fall(model, sys.dt, sample(model, sys.dt is not None, "bandwidth"))
-    raise_if_failed(blurred, "bandwidth", INACCURATE=_BLURRED)
+    x = delayed(sys, "bandwidth") or _scalar(sys, "bandwidth")
+    raise_if_failed(status := first_failure((x.status != 0, x.status), (True, status)), "bandwidth")
+    model = x.model.core if isinstance(x, Delayed) else x.model()
+    model = model._replace(
+        C=model.C.at[-1].set(model.C[-1] / level), D=model.D.at[-1].set(model.D[-1] / level)
+    )
+    if isinstance(x, Delayed):
+        omega, blurred = delayed_fall(x.model._replace(core=model))
+    else:
+        omega, blurred = _first_fall(model, sys.dt, sample(model, sys.dt is not None, "bandwidth"))
+    raise_if_failed(blurred, "bandwidth", INACCURATE=_BLURRED, NO_CONVERGENCE=_TOO_LONG)
     return nan_unless((status == 0) & (blurred == 0), omega)
 
 

@@ -20,7 +20,7 @@ from ..._linalg.scaling.ward import canonical_scaling
 from ..._linalg.spectrum import stability_margins
 from ..._linalg.zeros import finite_zeros, leading_eigenvalues
 from ..._response.model import Model
-from ..._systems.base import AbstractSystem
+from ..._systems.base import AbstractSystem, keeps_names
 from ..._systems.explicit import explicit
 from ..._systems.minimal import inverted, without_regular_mass
 from ..._systems.state_space import dense_model, system_of
@@ -121,6 +121,7 @@ def is_detectable(sys: AbstractSystem, *, tol: float | None = None) -> Bool[Arra
 
 
 @entry
+@keeps_names
 def kalman_decomposition(sys: AbstractSystem, *, tol: float | None = None) -> SystemForm:
     """The states in four blocks: controllable and observable, only controllable, only observable,
     and neither. `block_sizes` holds all four, and the first block alone has the response of `sys`.

@@ -19,7 +19,7 @@ from ..._linalg.condensed.qz import generalised_schur
 from ..._linalg.condensed.schur import block_starts, reduce_to_schur
 from ..._linalg.condensed.staircase import full_basis, normalised, staircase
 from ..._response.model import Model
-from ..._systems.base import AbstractSystem
+from ..._systems.base import AbstractSystem, keeps_names
 from ..._systems.state_space import StateSpace, dense_model, system_of
 
 Kind = Literal["hessenberg", "schur", "controller", "observer"]
@@ -100,6 +100,7 @@ def _form(sys: AbstractSystem, kind: Kind, balance: bool, tol: Any = None) -> Sy
 
 
 @entry
+@keeps_names
 def hessenberg_form(sys: AbstractSystem, *, balance: bool = True) -> SystemForm:
     """A upper Hessenberg, and any E upper triangular.
 
@@ -111,12 +112,14 @@ def hessenberg_form(sys: AbstractSystem, *, balance: bool = True) -> SystemForm:
 
 
 @entry
+@keeps_names
 def schur_form(sys: AbstractSystem, *, balance: bool = True) -> SystemForm:
     """A in Schur form, and any E upper triangular, by `schur` or `qz`. It has no derivative."""
     return _form(sys, "schur", balance)
 
 
 @entry
+@keeps_names
 def controller_form(
     sys: AbstractSystem, *, tol: float | None = None, balance: bool = True
 ) -> SystemForm:
@@ -135,6 +138,7 @@ def controller_form(
 
 
 @entry
+@keeps_names
 def observer_form(
     sys: AbstractSystem, *, tol: float | None = None, balance: bool = True
 ) -> SystemForm:

@@ -8,8 +8,8 @@ from jaxtyping import Array, Bool, Complex, Float
 from ..._core.backend import xp
 from ..._core.batching import when
 from ..._core.executor import entry, kernel
-from ..._core.inputs import MatrixLike, as_square, check_tolerance, complex_dtype
-from ..._core.sizes import known, resized, static_size
+from ..._core.inputs import MatrixLike, as_square, check_count, check_tolerance, complex_dtype
+from ..._core.sizes import known, resized, static_size, trimmed
 from ..._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
 from ..._core.tracing import frozen
 from ..._core.warn import warn
@@ -24,11 +24,15 @@ from ..._linalg.spectrum import (
     stability_margins,
 )
 from ..._linalg.zeros import finite_zeros
+from ..._response.delayed.roots import rightmost
 from ..._response.model import Model
-from ..._systems.base import AbstractSystem
+from ..._systems.base import AbstractSystem, resolved
 from ..._systems.explicit import explicit
 from ..._systems.minimal import response_model, without_regular_mass
 from ..._systems.state_space import dense_model, to_ss
+from ..delayed import delayed, is_delayed_stable
+
+_DELAY_ROOTS = 10  # Enough to show the first few of a chain.
 
 
 @kernel
@@ -81,9 +85,19 @@ def poles(sys: AbstractSystem, *, size: int | None = None) -> Complex[Array, " n
     Method: balancing and the QR iteration. Cost: about 10n³. Stability: backward stable. A simple
     pole has first and second derivatives.
 
+    A delay inside a loop brings infinitely many poles. For a system with delays the result is
+    therefore the `size` rightmost ones, by default ten more than it has states, from right to left.
+    Those that delays put left of -14 over the longest delay are out of reach. Method: spectral
+    discretisation and Newton's method. They have first derivatives.
+
     >>> jc.poles(jc.StateSpace(-3, 1, 1, E=2)).tolist()
     [(-1.5+0j)]
     """
+    if x := delayed(sys := resolved(sys), "poles"):
+        count = len(x.model.core.A) + _DELAY_ROOTS if size is None else check_count("size", size)
+        found = rightmost(x.model, -np.inf, count=count)
+        raise_if_failed(found.status, "poles")
+        return found.roots if size else trimmed(found.roots, (~xp.isnan(found.roots)).sum())
     model = dense_model(sys)
     if size is not None or (model.E is not None and known(is_singular(model.E))):
         return _sized_roots(model, None, size, "poles")
@@ -126,11 +140,14 @@ def _finite_part_is_stable(model: Model, *, discrete: bool) -> tuple[Array, Arra
 def is_stable(sys: AbstractSystem) -> Bool[Array, ""]:
     """Whether every finite pole lies inside the stability boundary by more than its rounding error.
 
-    Under a transformation, a system that cannot be analysed counts as not stable.
+    Under a transformation, a system that cannot be analysed counts as not stable. So does a neutral
+    system with delays, if some change of them, however small, would make it unstable.
 
     >>> bool(jc.is_stable(jc.StateSpace(0, 1, 1)))
     False
     """
+    if x := delayed(sys := resolved(sys), "is_stable"):
+        return is_delayed_stable(x, "is_stable")
     model, discrete = frozen(dense_model(sys)), sys.dt is not None
     _, stable, status = _poles(model, discrete=discrete)
     if model.E is not None and len(model.A):
@@ -185,12 +202,18 @@ def spectral_abscissa(A: MatrixLike | AbstractSystem) -> Float[Array, ""]:
     """The largest real part of an eigenvalue of A, or of a pole if A is a system.
 
     Method: balancing and the QR iteration. Cost: about 10n³. It is twice differentiable where that
-    eigenvalue, or pair, is simple; at a tie the derivative is that of one branch.
+    eigenvalue, or pair, is simple; at a tie the derivative is that of one branch. For a system
+    with delays it is that of the rightmost of its `poles`, or of a neutral system's chains of poles
+    under the worst small change of its delays, and has first derivatives.
 
     >>> float(jc.spectral_abscissa([[-1.0, 9.0], [0.0, -3.0]]))
     -1.0
     """
-    value, status = extreme_eigenvalue(_dynamics(A), radius=False)
+    if isinstance(A, AbstractSystem) and (x := delayed(A._resolved(), "spectral_abscissa")):
+        found = rightmost(x.model, -np.inf, count=1)
+        value, status = found.abscissa, found.status
+    else:
+        value, status = extreme_eigenvalue(_dynamics(A), radius=False)
     raise_if_failed(status, "spectral_abscissa")
     return value
 

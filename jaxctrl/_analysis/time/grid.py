@@ -67,7 +67,7 @@ def survey(model: Model, dt: Array | None, *, decay: float) -> Density:
 
 
 @kernel
-def _spread(density: Density, dt: Array | None, *, size: int) -> Array:
+def spread_times(density: Density, dt: Array | None, *, size: int) -> Array:
     wanted = xp.linspace(0, density.counts[-1], size, dtype=density.counts.dtype)
     t = xp.interp(wanted, density.counts, density.times)
     if dt is None:
@@ -84,11 +84,11 @@ def default_times(model: Model, dt: Array | None) -> Float[Array, " k"]:
     """
     density = survey(frozen(model), frozen(dt), decay=7.0)
     if not is_concrete(density):
-        return _spread(density, frozen(dt), size=_TRACED)
+        return spread_times(density, frozen(dt), size=_TRACED)
     times, rates, _, _ = jax.device_get(density)
     horizon, wanted = np.nan_to_num([times[-1], np.diff(times) @ rates], nan=1.0).tolist()
     if dt is not None and (samples := horizon / float(frozen(dt))) < _MOST:
         return frozen(dt) * np.arange(int(samples) + 2, dtype=dt.dtype)
     # Few sizes, so that few are compiled.
     size = int(np.clip(4 ** np.ceil(np.log2(wanted / _FEWEST) / 2) * _FEWEST, _FEWEST, _MOST))
-    return _spread(density, frozen(dt), size=size)
+    return spread_times(density, frozen(dt), size=size)

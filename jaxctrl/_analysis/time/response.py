@@ -8,22 +8,23 @@ from jaxtyping import Array, Float, Inexact
 
 from ..._core import flow
 from ..._core.backend import xp
-from ..._core.batching import chunk_size, map_chunks
 from ..._core.derivatives import is_differentiated
 from ..._core.executor import entry, kernel
 from ..._core.inputs import MatrixLike, as_inexact, check_shape, epsilon
 from ..._core.record import Record
 from ..._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
 from ..._core.tracing import frozen, is_concrete
-from ..._linalg.basics import apply, largest, norm1, power_of_two
+from ..._linalg.basics import largest, norm1, power_of_two
 from ..._linalg.expm import hold_integrals
-from ..._linalg.propagation import in_stable_basis, propagate
 from ..._response.model import Model
-from ..._systems.base import AbstractSystem
+from ..._systems.base import AbstractSystem, resolved
 from ..._systems.explicit import Explicit, explicit
 from ..._systems.minimal import response_model
 from ..._systems.state_space import dense_model, to_ss
+from ..delayed import delayed
 from ..large import large_model
+from .delayed import delayed_response, superposed, trajectory
+from .free_response import free_response
 from .grid import default_times
 from .projection import converged_response
 
@@ -62,17 +63,6 @@ def held_input(x: Explicit, discrete: bool) -> tuple[Array, Array, Array]:
         xp.pad(xp.diag(unit), ((n, 0), (0, 0))).astype(A.dtype),
         xp.hstack([x.C, x.D / unit]),
     )
-
-
-def free_response(A: Array, start: Array, C: Array, t: Array, discrete: bool) -> Array:
-    """C exp(At) start, or C Aᵗ start, with time first."""
-    A, start, C = in_stable_basis(A, start, C, t.max(), discrete)
-
-    def chunk(t: Array) -> Array:
-        X = xp.broadcast_to(start[:, None], (len(A), len(t), start.shape[1]))
-        return xp.moveaxis(apply(C, propagate(A, X, t[:, None], discrete)), 1, 0)
-
-    return map_chunks(flow.checkpoint(chunk), t, max(chunk_size(start.size, 2**19), 2 * len(A)))
 
 
 @kernel
@@ -122,6 +112,10 @@ def _solved(sys: AbstractSystem, t: Any, x0: Any, where: str, respond: Any) -> T
 
 
 def _response(kind: str, sys: AbstractSystem, t: Any, x0: Any = None) -> TimeResponse:
+    if (x := delayed(sys := resolved(sys), kind)) and x0 is None:
+        times = None if t is None else _as_times(t, x.model.core)
+        return TimeResponse(*delayed_response(sys, x, times, kind))
+
     def respond(model: Model, t: Array | None, x0: Array | None) -> TimeResponse:
         t = default_times(model, sys.dt) if t is None else t
         y, status = _respond(model, sys.dt, t, x0, kind=kind)
@@ -143,6 +137,10 @@ def step(sys: AbstractSystem, t: MatrixLike = None) -> TimeResponse:
     order. With a singular E the system must be proper, and the call eager. A large sparse model is
     projected on rational Krylov spaces, eagerly, until the response changes by less than ε^0.45 of
     its peak.
+
+    With delays it is found by collocation with adaptive steps, to about 1e-7 of its peak (1e-4 in
+    float32). At a jump it takes the later value. Under a transformation it has up to 1,024 steps,
+    and is NaN if it needs more.
 
     >>> jc.step(jc.StateSpace(0, 1, 2), [0.0, 1.5]).y[:, 0, 0].round(6).tolist()
     [0.0, 3.0]
@@ -181,17 +179,19 @@ def lsim(
 
     In continuous time the samples of `u` are joined by straight lines, or held if `hold` is "zoh",
     and the response is exact for that input. A uniform `t` costs one `expm` and O(n²) a step; any
-    other, one `expm` a step. In discrete time `t` is optional, and must advance by `dt`.
+    other, one `expm` a step. In discrete time `t` is optional, and must advance by `dt`. A
+    system with delays starts from rest, and has the accuracy of its `step` response.
 
     >>> jc.lsim(jc.StateSpace(0, 1, 1), [0.0, 2.0], [0.0, 1.0]).y.round(6).tolist()
     [[0.0], [1.0]]
     """
-    model = to_ss(sys)._model()
+    x = delayed(sys := resolved(sys), "lsim") if x0 is None else None
+    model = x.model.core if x else to_ss(sys)._model()
     if hold not in ("foh", "zoh"):
         raise ValueError(f'hold must be "foh" or "zoh", not {hold!r}')
     u = as_inexact(unify=False, u=u, sys=model.D)[0]
     u = u[:, None] if u.ndim == 1 else u
-    check_shape("u", u, (None, model.B.shape[1]), B=model.B)
+    check_shape("u", u, (None, sys.n_inputs), B=model.B[:, model.B.shape[1] - sys.n_inputs :])
     if t is None:
         if sys.dt is None:
             raise ValueError("t must be given for a continuous system")
@@ -199,6 +199,14 @@ def lsim(
     t = _as_times(t, model)
     check_shape("u", u, (len(t), None), t=t)
     uniform = bool(_is_uniform(t)) if is_concrete(t) else None
+    if x:
+        status = first_failure(
+            (~all_finite(t, u), Status.NOT_FINITE), ((xp.diff(t) < 0).any(), Status.BAD_TIMES)
+        )
+        raise_if_failed(status, "lsim")
+        found = trajectory(x, (t[-1] - t[0]).astype(model.D.dtype), "lsim")
+        y = superposed(found, t, u, ramp=hold == "foh", uniform=bool(uniform))
+        return TimeResponse(t, nan_unless(status == 0, y))
 
     def respond(model: Model, t: Array, x0: Array | None) -> TimeResponse:
         y, status = _simulate(model, sys.dt, t, u, x0, ramp=hold == "foh", uniform=uniform)

@@ -1,6 +1,7 @@
 """Figures of a step response, located by root finding rather than read off a grid."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -20,15 +21,19 @@ from ..._core.tolerances import CONVERGED, HALF_DIGITS, NEGLIGIBLE
 from ..._core.tracing import frozen
 from ..._linalg.propagation import in_stable_basis, propagate
 from ..._response.model import Model
-from ..._systems.base import AbstractSystem
+from ..._systems.base import AbstractSystem, resolved
 from ..._systems.explicit import explicit
 from ..._systems.minimal import minimal_system, response_model
+from ..delayed import Delayed, delayed
 from ..frequency.response import dcgain
+from .delayed import settling_horizon, trajectory
+from .delayed_events import trajectory_figures
 from .events import scan_response
 from .grid import survey
 from .response import held_input
 
 _NEWTON_STEPS = 12  # From a bracket of one sample, four usually reach rounding.
+_DELAYED_DECAY = 8.0  # With delays, the slowest mode is followed to exp(-8) of the band.
 _ROUNDINGS = 8  # That a state gathers over the digits of its time.
 
 
@@ -62,24 +67,27 @@ def step_info(
     the exact response, which also gives its derivatives. In discrete time events fall on samples.
     It fails if the scan would pass 3e7 points, as for a damping ratio below 1e-5, or if every entry
     oscillates or grows exponentially. Under a transformation, one entry that grows faster than the
-    others settle makes them all NaN.
+    others settle makes them all NaN. With delays the figures have the accuracy of `step`, and first
+    derivatives.
 
     >>> round(float(jc.step_info(jc.StateSpace(-1, 1, 1)).rise_time[0, 0]), 6)  # ln 9
     2.197225
     """
-    model = response_model(sys)
-    if xp.iscomplexobj(model.A):
-        raise ValueError("sys must be real")
     if not (0 <= rise[0] < rise[1] <= 1 and 0 < settling < 1):
         raise ValueError(
             f"rise must increase within [0, 1] and settling lie in (0, 1), not "
             f"{rise} and {settling}"
         )
-    figures = functools.partial(_step_info, rise=tuple(rise), band=settling)
-    final = dcgain(sys)
-    result, cut_short = figures(model, sys.dt, final)
-    if known(cut_short):
-        result = _entry_by_entry(figures, model, sys.dt, final)
+    options: dict[str, Any] = {"rise": tuple(rise), "band": settling}
+    if x := delayed(sys := resolved(sys), "step_info"):
+        result = _delayed_info(sys, x, options)
+    else:
+        if xp.iscomplexobj((model := response_model(sys)).A):
+            raise ValueError("sys must be real")
+        figures, final = functools.partial(_step_info, **options), dcgain(sys)
+        result, cut_short = figures(model, sys.dt, final)
+        if known(cut_short):
+            result = _entry_by_entry(figures, model, sys.dt, final)
     raise_if_failed(
         result.status,
         "step_info",
@@ -87,6 +95,20 @@ def step_info(
         INACCURATE="the response settles too slowly, or into too narrow a band, to be followed",
     )
     return result
+
+
+def _delayed_info(sys: AbstractSystem, x: Delayed, options: dict[str, Any]) -> StepInfo:
+    final, horizon = (
+        dcgain(sys),
+        settling_horizon(sys, x, _DELAYED_DECAY - math.log(options["band"])),
+    )
+    figures, settles = trajectory_figures(trajectory(x, horizon, "step_info"), final, **options)
+    status = first_failure(
+        (x.status != 0, x.status), (~settles.any() & xp.isfinite(final).any(), Status.UNSTABLE)
+    )
+    return nan_unless(
+        status == 0, StepInfo(*[*(xp.where(settles, v, xp.nan) for v in figures), status])
+    )
 
 
 def _entry_by_entry(figures: Callable[..., Any], model: Model, dt: Any, final: Array) -> StepInfo:

@@ -141,3 +141,7 @@ def householder_product(packed: Any, taus: Any) -> Any:
     orgqr = _lapack("orgqr", packed.dtype)
     room = int(orgqr(packed, taus, lwork=-1)[1][0].real)
     return wrap(orgqr(packed, taus, lwork=room)[0])
+
+
+def host_qz(A: Any, E: Any) -> Any:
+    return _wrapped(scipy.linalg.qz(A, E, "complex"))

@@ -66,11 +66,11 @@ def _creating(function: Callable[..., Any]) -> Callable[..., Any]:
     return wrapped
 
 
-for _name in ("add", "fmax", "fmin", "maximum", "minimum", "sign", "floor"):
+for _name in ("add", "fmax", "fmin", "maximum", "minimum", "sign", "floor", "ceil"):
     globals()[_name] = elementwise(getattr(np, _name))
 for _name in (
     *("arccos", "arcsinh", "arctan", "arctan2", "copysign", "cos", "degrees", "divide", "exp"),
-    *("exp2", "expm1", "hypot", "log", "log2", "sin", "sqrt", "tan", "tanh"),
+    *("exp2", "expm1", "hypot", "log", "log1p", "log2", "sin", "sqrt", "tan", "tanh"),
 ):
     globals()[_name] = elementwise(getattr(np, _name), inexact=True)
 for _name in (
@@ -82,7 +82,7 @@ for _name in (
     globals()[_name] = _direct(getattr(np, _name), keeps_type=True)
 for _name in (*("any", "argmax", "argmin", "isfinite", "isinf", "isnan", "lexsort"),):
     globals()[_name] = _direct(getattr(np, _name))
-for _name in ("append", "convolve", "outer", "polyadd", "tensordot"):
+for _name in ("append", "convolve", "kron", "outer", "polyadd", "tensordot"):
     globals()[_name] = _promoting(getattr(np, _name), 2)
 for _name in ("column_stack", "concatenate", "hstack", "vstack"):
     globals()[_name] = _joining(getattr(np, _name))

@@ -20,7 +20,7 @@ from ..._linalg.spectrum import all_stable
 from .operator import Operator
 from .refinement import fastest_solver, solve_linear
 
-_PANEL = 32  # Rows in a triangular solve. The rest of the work is matrix products.
+_PANEL = 16  # Rows in a triangular solve. The rest of the work is matrix products.
 
 
 def _triangular_factor(T: Array, B: Array, discrete: bool) -> Array:
@@ -97,6 +97,28 @@ def schur_factors(T: Array, B: Array, C: Array, discrete: bool) -> tuple[Array, 
     ports = [xp.pad(M, ((0, 0), (0, width - M.shape[1]))) for M in (B, adjoint(C)[::-1])]
     reach, view = lax.map(factor, (xp.stack([T, adjoint(T)[::-1, ::-1]]), xp.stack(ports)))
     return reach, view[::-1]
+
+
+def small_factors(T: Array, B: Array, discrete: bool) -> Array:
+    """Hammarling's U for a stack of tiny triangular T, with the stack as the inner loop."""
+    n, columns = T.shape[1], []
+    for k in reversed(range(n)):
+        pole, length = T[:, k, k, None], xp.linalg.norm(B[:, k], axis=1, keepdims=True)
+        alpha = xp.sqrt((1 - xp.abs(pole)) * (1 + xp.abs(pole)) if discrete else -2 * pole.real)
+        direction = xp.where(length > 0, B[:, k] / length, np.arange(B.shape[2]) == 0)[:, None]
+        g, u = (B * direction.conj()).sum(2), (np.arange(n) == k) * (length / alpha + 0j)
+        for i in reversed(range(k)):
+            known, own = (T[:, i] * u).sum(1, keepdims=True), T[:, i, i, None]
+            known, pivot = (
+                (pole.conj() * known, pole.conj() * own - 1)
+                if discrete
+                else (known, own + pole.conj())
+            )
+            u = u - (np.arange(n) == i) * ((alpha * g[:, i, None] + known) / pivot)
+        change = (pole - 1) * g - alpha * (T * u[:, None]).sum(2) if discrete else -alpha * u
+        B = B + change[..., None] * direction
+        columns.append(u)
+    return xp.stack(columns[::-1], 2)
 
 
 def gramian_factor(A: Array, B: Array, discrete: bool) -> tuple[Array, Array]:

@@ -1,25 +1,30 @@
 """The Lyapunov and Sylvester equations."""
 
+from collections.abc import Sequence
+from typing import Any
+
 from jaxtyping import Array, Inexact
 
 from ..._core.backend import xp
 from ..._core.executor import entry, kernel
 from ..._core.inputs import MatrixLike, as_dense, check_shape, check_square
 from ..._core.methods import choose
+from ..._core.sparse import transposed
 from ..._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
 from ..._core.tracing import frozen
 from ..._linalg.basics import adjoint, is_singular
 from ..._response.methods import Auto, Modal
-from ..methods import Doubling, Schur
+from ..methods import Doubling, Schur, Sign
 from .bartels_stewart import BartelsStewart
 from .diagonalisation import Diagonalisation
 from .hessenberg_schur import HessenbergSchur
 from .operator import Operator
 from .refinement import fastest_solver, solve_linear
+from .roberts import Roberts
 from .smith import Smith
 from .solver import AbstractLinearSolver
 
-LinearMethod = Auto | Modal | Schur | HessenbergSchur | Doubling
+LinearMethod = Auto | Modal | Schur | HessenbergSchur | Doubling | Sign
 
 
 def _solver(method: LinearMethod, where: str) -> AbstractLinearSolver:
@@ -29,14 +34,15 @@ def _solver(method: LinearMethod, where: str) -> AbstractLinearSolver:
         Schur: BartelsStewart(),
         HessenbergSchur: None,
         Doubling: Smith(),
+        Sign: Roberts(),
     }
     return choose(method, where, algorithms)
 
 
-def _checked(X: Array, E: Array | None, *data: Array) -> tuple[Array, Array]:
+def _checked(X: Array, masses: Sequence[Any], *data: Array) -> tuple[Array, Array]:
     status = first_failure(
-        (~all_finite(E, data), Status.NOT_FINITE),
-        (is_singular(E), Status.SINGULAR_E),
+        (~all_finite(masses, data), Status.NOT_FINITE),
+        *((is_singular(E), Status.SINGULAR_E) for E in masses),
         (~all_finite(X), Status.SINGULAR_EQUATION),
     )
     return nan_unless(status == 0, X), status
@@ -50,7 +56,7 @@ def solve_lyapunov(
     X = solve_linear(Operator(A, None, E), -Q, discrete, solver)
     # Only the rounding error is symmetrised: a change in Q may still be unsymmetric.
     skew = frozen(xp.where((adjoint(Q) == Q).all(), X - (X + adjoint(X)) / 2, 0))
-    return _checked(X - skew, E, A, Q)
+    return _checked(X - skew, [E], A, Q)
 
 
 def _lyapunov(
@@ -99,13 +105,13 @@ def dlyap(
 
 @kernel
 def _sylvester(
-    A: Array, B: Array, C: Array, solver: AbstractLinearSolver, *, discrete: bool
+    A: Array, B: Array, C: Array, E: Any, F: Any, solver: AbstractLinearSolver, *, discrete: bool
 ) -> tuple[Array, Array]:
-    if solver.prefers_larger_first and len(B) > len(A):
+    if solver.prefers_larger_first and len(B) > len(A) and E is None:
         X = solve_linear(Operator(B.T, A, None), C.T, discrete, solver).T
     else:
-        X = solve_linear(Operator(A, B.T, None), C, discrete, solver)
-    return _checked(X, None, A, B, C)
+        X = solve_linear(Operator(A, B.T, E, transposed(F)), C, discrete, solver)
+    return _checked(X, [E, F], A, B, C)
 
 
 @entry
@@ -114,6 +120,8 @@ def sylvester(
     B: MatrixLike,
     C: MatrixLike,
     *,
+    E: MatrixLike = None,
+    F: MatrixLike = None,
     discrete: bool = False,
     method: LinearMethod = Auto(),
 ) -> Inexact[Array, "n m"]:
@@ -122,9 +130,13 @@ def sylvester(
     >>> jc.sylvester([[1.0]], [[3.0]], [[2.0]]).tolist()
     [[0.5]]
     """
-    A, B, C = as_dense(A=A, B=B, C=C)
+    A, B, C, E, F = as_dense(A=A, B=B, C=C, E=E, F=F)
     check_shape("C", C, (check_square("A", A), check_square("B", B)), A=A, B=B)
-    X, status = _sylvester(A, B, C, _solver(method, "sylvester"), discrete=discrete)
+    if E is not None or F is not None:
+        E, F = (xp.eye(len(M), dtype=M.dtype) if N is None else N for M, N in ((A, E), (B, F)))
+        check_shape("E", E, A.shape, A=A)
+        check_shape("F", F, B.shape, B=B)
+    X, status = _sylvester(A, B, C, E, F, _solver(method, "sylvester"), discrete=discrete)
     clash = "have the product 1" if discrete else "sum to zero"
     raise_if_failed(status, "sylvester", SINGULAR_EQUATION=f"eigenvalues of A and B {clash}")
     return X

@@ -14,9 +14,10 @@ from ..._core.inputs import epsilon
 from ..._core.status import all_finite
 from ..._core.tolerances import HALF_DIGITS
 from ..._core.tracing import frozen, numerics
-from ..._linalg.basics import adjoint, largest, modulus, quasirandom
+from ..._linalg.basics import largest, modulus, quasirandom
 from .bartels_stewart import BartelsStewart
 from .diagonalisation import Diagonalisation
+from .generalised import factorised
 from .operator import Operator, Units, balanced_operator, weighed
 from .smith import Smith
 from .solver import AbstractLinearSolver
@@ -50,13 +51,12 @@ def _refine(
 
 
 class _Factors(NamedTuple):
-    """An operator's factors. `inverse` is E⁻¹, by which they see a standard equation.
+    """An operator and its factors.
 
     `units` undo the balancing of a residual: of this equation, and of the transposed one.
     """
 
     operator: Operator
-    inverse: Array | None
     form: Any
     units: tuple[Units, ...]
 
@@ -64,10 +64,7 @@ class _Factors(NamedTuple):
 def _factors(
     operator: Operator, method: AbstractLinearSolver, discrete: bool, units: tuple[Units, ...]
 ) -> _Factors:
-    A, B, E = operator
-    inverse = None if E is None else xp.linalg.inv(E)
-    form = method.factorise(A if inverse is None else inverse @ A, B, discrete)
-    return _Factors(operator, inverse, form, units)
+    return _Factors(operator, factorised(operator, method, discrete), units)
 
 
 def _checked(factors: _Factors, C: Array, discrete: bool, transpose: bool) -> tuple[Array, Array]:
@@ -76,7 +73,9 @@ def _checked(factors: _Factors, C: Array, discrete: bool, transpose: bool) -> tu
     # Rounding the data, entry by entry, must not be able to change X altogether.
     operator = factors.operator.transposed() if transpose else factors.operator
     moduli = jax.tree.map(modulus, operator)
-    level = moduli(modulus(X), discrete) + (2 * modulus(X) if discrete else 0)
+    level = moduli(modulus(X), discrete)
+    if discrete:  # The operator subtracts its second term, which counts here by its size.
+        level -= 2 * moduli._replace(A=0 * moduli.A)(modulus(X), discrete)
     nudge = (epsilon(C) * level * quasirandom(C.shape, C.dtype)).astype(C.dtype)
     moved, _ = _attempt(factors, nudge, discrete, transpose, refine=False)
     sound = (errors[0] <= _LOOSE * epsilon(C)) & (largest(moved) <= 0.01 * largest(X))
@@ -89,13 +88,7 @@ def _by_schur(factors: _Factors, C: Array, discrete: bool, transpose: bool) -> A
     def attempt(count: Array, state: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
         best, least = state
         units = jax.tree.map(lambda x: xp.where(count > 0, x, 1), factors.units)
-        (rows, columns), (left, right) = units
-        A, B, E = factors.operator
-        operator = Operator(
-            rows[:, None] * A * left,
-            None if B is None else columns[:, None] * B * right,
-            None if E is None else rows[:, None] * E * left,
-        )
+        operator = factors.operator.scaled(*units)
         rest = jax.tree.map(xp.divide, factors.units, units)
         (a, b), (c, d) = units[::-1] if transpose else units
         X, error = _checked(
@@ -116,20 +109,13 @@ def _attempt(
     factors: _Factors, C: Array, discrete: bool, transpose: bool, refine: bool = True
 ) -> tuple[Array, Array]:
     """X and its backward error."""
-    operator, inverse, form, units = factors
+    operator, form, units = factors
     if transpose:
         operator, form = operator.transposed(), form.transposed()
 
-    def solve(C: Array) -> Array:
-        if inverse is None:
-            return form.solve(C)
-        if transpose:
-            return inverse.T @ form.solve(C) @ inverse.conj()
-        return form.solve(inverse @ C @ adjoint(inverse))
-
     if not refine:
-        return solve(C), xp.zeros(())
-    return _refine(operator, solve, C, discrete, units[transpose])
+        return form.solve(C), xp.zeros(())
+    return _refine(operator, form.solve, C, discrete, units[transpose])
 
 
 def fastest_solver() -> AbstractLinearSolver:
@@ -164,7 +150,7 @@ def solve_linear(
             X, errors = _attempt(factors, C, discrete, transpose)
             sound = factors.form.regular & (errors[0] <= 4 * epsilon(C))
             sound &= errors[1] <= _LOOSE * epsilon(C)
-        finite = all_finite(C, factors.operator, factors.inverse)
+        finite = all_finite(C, factors.operator)
         X = xp.where(finite & (sound | fallback), X, xp.nan)
         if not fallback:
             return X

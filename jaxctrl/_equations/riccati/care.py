@@ -1,5 +1,6 @@
 """The algebraic Riccati equations."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -20,19 +21,21 @@ from ..._response.methods import Auto
 from ..lyapunov.operator import Operator
 from ..lyapunov.refinement import solve_linear
 from ..lyapunov.smith import Smith
-from ..methods import Doubling, Schur
+from ..methods import Doubling, Schur, Sign
 from .doubling import DoublingThenPencil, StructurePreservingDoubling
 from .extended_pencil import ExtendedPencil, by_pencil
 from .laub import Laub
 from .newton import Candidate, Newton, newton, polish, relative_residual
 from .problem import Problem, make_problem
+from .sign import HamiltonianSign
 from .solver import AbstractRiccatiSolver
 
-RiccatiMethod = Auto | Schur | Doubling | ExtendedPencil | Newton
+RiccatiMethod = Auto | Schur | Doubling | Sign | ExtendedPencil | Newton
 _ALGORITHMS: dict[type, Any] = {
     Auto: DoublingThenPencil(),
     Doubling: StructurePreservingDoubling(),
     Schur: Laub(),
+    Sign: HamiltonianSign(),
     ExtendedPencil: None,
     Newton: None,
 }
@@ -77,7 +80,7 @@ def _careful(problem: Problem, candidate: Candidate, *, retry: bool, discrete: b
     def attempt(count: Array, candidate: Candidate) -> tuple[Candidate, Array]:
         X = candidate.X
         if retry:
-            X = when(count > 0, lambda x, _: x.through_standard(by_pencil, discrete), problem, X)
+            X = when(count > 0, lambda x, _: by_pencil(x, discrete), problem, X)
         candidate = newton(problem, X, discrete)
         return candidate, ~_is_sound(candidate)
 
@@ -98,7 +101,25 @@ def _report(
     return nan_unless(status == 0, RiccatiSolution(X, K, residual, status))
 
 
+@kernel
+def _graded(problem: Problem, solver: AbstractRiccatiSolver) -> tuple:
+    problem, W, V = problem.graded()
+    return problem, solver.in_equations(W), W, V
+
+
+@kernel
+def _as_given(found: RiccatiSolution, W: Array, V: Array) -> RiccatiSolution:
+    return dataclasses.replace(found, X=hermitian(adjoint(W) @ found.X @ W), K=found.K @ V)
+
+
 def _stages(problem: Problem, solver: AbstractRiccatiSolver, discrete: bool) -> RiccatiSolution:
+    if problem.E is None:
+        return _solved(problem, solver, discrete)
+    problem, solver, W, V = _graded(problem, solver)
+    return _as_given(_solved(problem, solver, discrete), W, V)
+
+
+def _solved(problem: Problem, solver: AbstractRiccatiSolver, discrete: bool) -> RiccatiSolution:
     # As separate kernels, so that an eager call compiles the careful one only if it needs it.
     problem, scales, candidate, status, needed = _quick(problem, solver, discrete=discrete)
     careful = functools.partial(_careful, retry=solver.retries, discrete=discrete)

@@ -6,7 +6,7 @@ from jaxtyping import Array
 from ..._core import flow
 from ..._core.backend import sla, xp
 from ..._core.tolerances import CONVERGED
-from ..._linalg.basics import adjoint, hermitian, largest
+from ..._linalg.basics import adjoint, largest
 from .problem import Problem
 from .solver import AbstractRiccatiSolver
 
@@ -16,15 +16,19 @@ def symplectic_pencil(problem: Problem, discrete: bool) -> tuple[Array, Array]:
 
     An orthogonal compression removes the input from the extended pencil without inverting R.
     """
-    A, B, Q, R, S, _ = problem
+    A, B, Q, R, S, E = problem
     n, m = B.shape
-    identity, zero, none = xp.eye(n, dtype=A.dtype), xp.zeros_like(A), xp.zeros_like(B.T)
+    E, zero, none = (
+        xp.eye(n, dtype=A.dtype) if E is None else E,
+        xp.zeros_like(A),
+        xp.zeros_like(B.T),
+    )
     if discrete:
-        M = xp.block([[A, zero], [-Q, identity], [adjoint(S), none]])
-        N = xp.block([[identity, zero], [zero, adjoint(A)], [none, -adjoint(B)]])
+        M = xp.block([[A, zero], [-Q, adjoint(E)], [adjoint(S), none]])
+        N = xp.block([[E, zero], [zero, adjoint(A)], [none, -adjoint(B)]])
     else:
         M = xp.block([[A, zero], [-Q, -adjoint(A)], [adjoint(S), adjoint(B)]])
-        N = xp.eye(2 * n + m, 2 * n, dtype=A.dtype)
+        N = xp.block([[E, zero], [zero, adjoint(E)], [none, none]])
     # With R first, Householder's QR leaves the small entries of the other rows their digits.
     basis = xp.linalg.qr(xp.vstack([R, B, -S]), mode="complete")[0]
     M, N = (adjoint(basis[:, m:]) @ xp.roll(P, m, axis=0) for P in (M, N))
@@ -52,16 +56,16 @@ def by_pencil(problem: Problem, discrete: bool) -> Array:
 
     start = M / rows, N / rows, xp.zeros_like(M.real), xp.ones_like(rows[0, 0])
     (M, _, _, _), _ = flow.iterate(step, start, np.finfo(M.dtype).nmant + 12)
-    # In the limit M annihilates the stable subspace, which [I; X] spans.
+    # In the limit M annihilates the stable subspace, which [I; XE] spans.
     basis, triangle = xp.linalg.qr(M[:, n:])
-    return hermitian(-sla.solve_triangular(triangle, adjoint(basis) @ M[:, :n]))
+    return problem.from_costate(-sla.solve_triangular(triangle, adjoint(basis) @ M[:, :n]))
 
 
 class ExtendedPencil(AbstractRiccatiSolver):
     """Split the spectrum of the Riccati equation's extended pencil by inverse-free iteration.
 
-    It never inverts R or A, so it serves when they are singular or ill-conditioned.
+    It never inverts R, A or E, so it serves when they are singular or ill-conditioned.
     """
 
     def first_guess(self, problem: Problem, rows: Array, discrete: bool) -> Array:
-        return problem.through_standard(by_pencil, discrete)
+        return by_pencil(problem, discrete)

@@ -30,6 +30,10 @@ class Newton(AbstractRiccatiSolver):
         check_shape("start", start, problem.A.shape, A=problem.A)
         return Newton(start)
 
+    def in_equations(self, W: Array) -> "Newton":
+        inverse = xp.linalg.inv(W)
+        return self if self.start is None else Newton(adjoint(inverse) @ self.start @ inverse)
+
     def first_guess(self, problem: Problem, rows: Array, discrete: bool) -> Array:
         return xp.zeros_like(problem.A) if self.start is None else self.start / rows / rows[:, None]
 

@@ -11,7 +11,16 @@ from ..._core.executor import kernel
 from ..._core.inputs import as_dense, check_shape, check_square, tiny
 from ..._core.tracing import frozen
 from ..._linalg import extended
-from ..._linalg.basics import adjoint, geometric_mean, hermitian, largest, modulus, power_of_two
+from ..._linalg.basics import (
+    adjoint,
+    geometric_mean,
+    hermitian,
+    is_singular,
+    largest,
+    modulus,
+    power_of_two,
+)
+from ..._linalg.condensed.block_diagonal import WELL_CONDITIONED
 from ..._linalg.scaling.osborne import state_scaling
 from ..._linalg.scaling.sinkhorn import pencil_scaling
 
@@ -83,6 +92,30 @@ class Problem(NamedTuple):
         standard, inverse = self.standard()
         X = solve(standard, discrete)
         return X if inverse is None else hermitian(adjoint(inverse) @ X @ inverse)
+
+    def from_costate(self, XE: Array) -> Array:
+        """X, from the matrix that gives the costate."""
+        return hermitian(XE if self.E is None else xp.linalg.solve(self.E.T, XE.T).T)
+
+    def graded(self) -> tuple["Problem", Array, Array]:
+        """An equivalent problem whose E is diagonal if it is ill-conditioned, and W and V: X is
+        WᴴX̃W and K is K̃V.
+
+        X then spans many orders of magnitude. Along the singular vectors of E it is graded, so that
+        its small parts, which set the gain, are not lost in the rounding of its large ones.
+        """
+        A, B, Q, R, S, E = self
+        rows, columns = pencil_scaling(A, E)
+        U, values, Vh = xp.linalg.svd(xp.nan_to_num(rows[:, None] * E * columns))
+        ill, identity = values[0] > WELL_CONDITIONED * values[-1], xp.eye(len(A), dtype=A.dtype)
+        W, V = xp.where(ill, adjoint(U) * rows, identity), xp.where(ill, Vh / columns, identity)
+        Z = xp.where(ill, columns[:, None] * adjoint(Vh), identity)
+        mass = xp.where(ill & ~is_singular(E), xp.diag(values), xp.where(ill, 0, E))
+        return (
+            Problem(W @ A @ Z, W @ B, hermitian(adjoint(Z) @ Q @ Z), R, adjoint(Z) @ S, mass),
+            W,
+            V,
+        )
 
     def uncoupled(self) -> tuple[Array, Array, Array]:
         """A, G = BR⁻¹Bᴴ and Q once the cross term is absorbed. It needs an invertible R."""

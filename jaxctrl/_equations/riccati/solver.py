@@ -21,6 +21,10 @@ class AbstractRiccatiSolver(eqx.Module):
         """The method with its settings as arrays that fit the problem."""
         return self
 
+    def in_equations(self, W: Array) -> Self:
+        """The method for the problem whose equations are multiplied by W."""
+        return self
+
     @abc.abstractmethod
     def first_guess(self, problem: Problem, rows: Array, discrete: bool) -> Array:
         """For a balanced problem, whose X is that of the user's over `rows` on both sides."""

@@ -65,7 +65,7 @@ def _row_times(x: Array, M: Array) -> Array:
     return lax.complex(parts[0, :n] - parts[1, n:], parts[0, n:] + parts[1, :n])
 
 
-def _sweep(U: Array, labels: Array, partner: Array, bound: Any, grouped: bool) -> tuple[Array, ...]:
+def _sweep(U: Array, labels: Array, partner: Array, bound: Any) -> tuple[Array, ...]:
     """The unit triangular X, its inverse, D = X⁻¹UX and the labels, for a triangular U.
 
     A row that would take X or its inverse past `bound` joins the block in its way, and is redone.
@@ -103,8 +103,9 @@ def _sweep(U: Array, labels: Array, partner: Array, bound: Any, grouped: bool) -
         i = xp.where(blocked, xp.maximum(i, partner[i]), i - 1)
         return _Elimination(X, Y, D, labels, merged | blocked, i), i >= 0
 
+    grouped = ((labels[:, None] == labels).sum(1) > 1 + (partner != index)).any()
     empty = xp.zeros_like(U.real, shape=(n, 2 * n))
-    start = _Elimination(empty, empty, xp.zeros_like(U), labels, xp.asarray(grouped), index[-1])
+    start = _Elimination(empty, empty, xp.zeros_like(U), labels, grouped, index[-1])
     # Each of at most n merges repeats at most two rows.
     (X, Y, D, labels, _, _), _ = flow.iterate(row, start, 3 * n)
     X, Y = (lax.complex(M[:, :n], M[:, n:]) for M in (X, Y))
@@ -121,7 +122,7 @@ def decouple(T: Array, Q: Array, bound: Any, groups: Array | None = None) -> Blo
     if n == 0:
         return Blocks(T, Q, Q, index)
     labels = xp.minimum(index, partner) if groups is None else groups.astype(xp.int32)
-    X, Y, D, labels = _sweep(to_complex_schur(T, Q)[0], labels, partner, bound, groups is not None)
+    X, Y, D, labels = _sweep(to_complex_schur(T, Q)[0], labels, partner, bound)
     if not xp.iscomplexobj(T):
         own, cross, _ = block_rotation(T)
 

@@ -1,11 +1,14 @@
 """The generalised Schur form, by Moler and Stewart's QZ iteration."""
 
+from typing import Any
+
 from jaxtyping import Array, Complex, Inexact, Int
 
 from ..._core import flow
-from ..._core.backend import lax, xp
+from ..._core.backend import hosting, lax, portable, xp
 from ..._core.derivatives import without_derivative
 from ..._core.executor import entry, kernel
+from ..._core.host.linalg import host_qz
 from ..._core.inputs import (
     MatrixLike,
     as_dense,
@@ -166,3 +169,11 @@ def pencil_eigenvalues(S: Array, T: Array) -> Complex[Array, " n"]:
     starts, pairs = block_starts(S), lax.map(upper, xp.arange(len(S)))
     values = xp.where(starts, pairs, values)
     return xp.where(xp.roll(starts, 1), xp.roll(pairs, 1).conj(), values)
+
+
+def triangular_pencil(A: Array, E: Any) -> PencilForm:
+    """The complex generalised Schur form. The host has LAPACK's, which JAX lacks."""
+    A, E = (M.astype(complex_dtype(M.dtype)) for M in (A, E))
+    finite = all_finite(A, E)
+    reduce = host_qz if hosting.get() and not portable() else generalised_schur
+    return nan_unless(finite, reduce(xp.where(finite, A, 0), xp.where(finite, E, 0)))

@@ -12,11 +12,14 @@ from ..._core import flow
 from ..._core.backend import lax, sla, xp
 from ..._core.batching import when
 from ..._core.derivatives import with_expansion
+from ..._core.executor import kernel
 from ..._core.inputs import epsilon
 from ..._core.tolerances import HALF_DIGITS
 from ..._core.tracing import frozen
 from ..basics import adjoint, modulus, norm1, perturbed, power_of_two, safe_norm, unit_columns
 from ..gram_schmidt import orthogonalise
+from ..scaling.osborne import similar
+from ..scaling.ward import canonical_scaling
 
 
 class Staircase(NamedTuple):
@@ -211,9 +214,8 @@ def _kept_basis(A: Array, B: Array, form: Staircase, room: Any) -> tuple[Array, 
     selects = reached.sum() == form.rank
     selection = (index[:, None] == xp.argsort(~reached)) & (index < form.rank)
     basis = xp.where(selects, selection, form.V.T)
-    return xp.where(
-        form.rank == room, basis, _with_derivative(basis, A, B, form.source, form.V)
-    ), selects
+    moving = _with_derivative(basis, A, B, form.source, form.V)
+    return xp.where(form.rank == room, basis, moving), selects
 
 
 def compressed(A: Array, V: Array, whole: Array) -> Array:
@@ -221,16 +223,34 @@ def compressed(A: Array, V: Array, whole: Array) -> Array:
     return flow.cond(whole, lambda A, _: A, lambda A, V: adjoint(V) @ A @ V, A, V)
 
 
-def minimal_basis(A: Array, B: Array, C: Array, tol: Any) -> tuple[Array, Array, Array]:
+@kernel
+def reaches_all(A: Array, B: Array, tol: float | None) -> Array:
+    """Whether the input controls every state that a path of nonzero entries joins to it."""
+    scale = canonical_scaling(A, B)
+    A, B = normalised(*frozen((similar(A, scale), B / scale[:, None])))
+    form = staircase(A, B, tol)
+    return (form.rank == _connected(A, B).sum()) & (form.length > HALF_DIGITS(A)).all()
+
+
+def minimal_basis(
+    A: Array, B: Array, C: Array, tol: Any, controllable: bool = False
+) -> tuple[Array, Array, Array]:
     """V, its number of nonzero columns, and the relative noise in (VᴴAV, VᴴB, CV).
 
-    That system is a minimal realisation of the balanced (A, B, C), padded with zeros.
+    That system is a minimal realisation of the balanced (A, B, C), padded with zeros. If the pair
+    is known to be `controllable`, as `reaches_all` tells, the first of the two staircases is
+    spared.
     """
     (_, C), (A, B) = normalised(A, adjoint(C)), normalised(A, B)
     # States that plainly reach no output would only add their rounding errors to the first stage.
     seen = _connected(A.T, C)
     A, B = xp.where(seen[:, None] & seen, A, 0), xp.where(seen[:, None], B, 0)
-    first = staircase(A, B, tol)
+    if controllable:
+        reached, unused = _connected(A, B), xp.zeros(len(A), xp.int32)
+        V, rank = xp.diag(reached).astype(A.dtype), reached.sum(dtype=xp.int32)
+        first = Staircase(V, rank, unused, unused, unused, V[0].real, 0 * V[0, 0].real)
+    else:
+        first = staircase(A, B, tol)
     V, exact = _kept_basis(A, B, first, seen.sum())
     noise = xp.where(exact, 0, xp.maximum(first.dropped, epsilon(A)))
     A, C = adjoint(compressed(A, V, first.rank == len(A))), adjoint(V) @ C

@@ -53,14 +53,20 @@ def arnoldi(A: MatrixLike, b: MatrixLike, steps: int) -> ArnoldiDecomposition:
     (1, 4.0, [[2.0, 0.0], [0.0, 0.0]])
     """
     steps = check_count("steps", steps)
+    A, b = start_vector(A, b)
+    result, status = _decompose(A, b, steps=steps)
+    raise_if_failed(status, "arnoldi")
+    return result
+
+
+def start_vector(A: MatrixLike, b: MatrixLike) -> tuple[Any, Array]:
+    """A square A of any storage, and a vector to fit it."""
     A, b = as_inexact(A=A, b=b)
     A, b = as_2d(A), densify("b", b)
     n = check_square("A", A)
     b = b.reshape(n) if b.shape == (n, 1) or b.size == n == 1 else b
     check_shape("b", b, (n,), A=A)
-    result, status = _decompose(A, b, steps=steps)
-    raise_if_failed(status, "arnoldi")
-    return result
+    return A, b
 
 
 @kernel

@@ -1,12 +1,12 @@
 """The two-sided block Lanczos process, with look-ahead."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 from jaxtyping import Array, Inexact, Int
 
 from ..._core import flow
-from ..._core.backend import xp
+from ..._core.backend import lax, xp
 from ..._core.executor import entry, kernel
 from ..._core.inputs import MatrixLike, check_count
 from ..._core.operands import operands
@@ -16,8 +16,11 @@ from ..._core.sparse import transposed
 from ..._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
 from ..._core.tolerances import NEGLIGIBLE, SIGNIFICANT
 from ..._core.tracing import frozen
-from ..basics import adjoint, apply, segment_sizes
-from .block_arnoldi import band_arnoldi
+from ..basics import adjoint, apply, modulus, safe_norm, segment_sizes
+
+_SHORT_CLUSTER = (
+    4  # The recurrence has room for clusters this long. Longer ones take all the vectors.
+)
 
 
 class BlockLanczos(Record):
@@ -37,7 +40,9 @@ class BlockLanczos(Record):
 
 
 @entry
-def block_lanczos(A: MatrixLike, B: MatrixLike, C: MatrixLike, steps: int) -> BlockLanczos:
+def block_lanczos(
+    A: MatrixLike, B: MatrixLike, C: MatrixLike, steps: int, *, reorthogonalize: bool = True
+) -> BlockLanczos:
     """The two-sided block Lanczos process with look-ahead, on the spaces of (A, B) and (Aᴴ, Cᴴ).
 
     Where the next pair of vectors is nearly orthogonal, a serious breakdown, vectors are gathered
@@ -52,53 +57,170 @@ def block_lanczos(A: MatrixLike, B: MatrixLike, C: MatrixLike, steps: int) -> Bl
     [2]
     """
     result, count, status = _block_lanczos(
-        *operands(A, B=B, C=C), steps=check_count("steps", steps)
+        *operands(A, B=B, C=C), steps=check_count("steps", steps), in_full=bool(reorthogonalize)
     )
     raise_if_failed(status, "block_lanczos")
     return eqx.tree_at(lambda x: x.cluster_sizes, result, trimmed(result.cluster_sizes, count))
 
 
+class _Side(NamedTuple):
+    """One of the two spaces, with `count` vectors as the rows of V.
+
+    The `pool` holds what is left of the next columns of [B, AV], oldest first, with their first
+    `lengths` and their `columns` in that matrix. Row k of H expands column k in the vectors.
+    """
+
+    V: Array
+    count: Array
+    pool: Array
+    lengths: Array
+    columns: Array
+    H: Array
+
+    @staticmethod
+    def of(B: Array, steps: int) -> "_Side":
+        (n, m), lengths = B.shape, xp.linalg.norm(frozen(B), axis=0)
+        V, H = (xp.zeros_like(B, shape=shape) for shape in ((steps, n), (m + steps, steps)))
+        return _Side(V, xp.zeros((), xp.int32), B.T, lengths, xp.arange(m, dtype=xp.int32), H)
+
+    def remainders(
+        self, duals: Array, inverse: Array, size: Array, first: Any, width: int
+    ) -> tuple[Array, Array]:
+        """The pool, rid of `width` vectors from `first`, and its shares of all the vectors. They
+        are taken along the `duals`, whose pairing has this `inverse`, for the first `size` vectors,
+        and at right angles in the open cluster."""
+        V, W = (lax.dynamic_slice_in_dim(M, first, width) for M in (self.V, duals))
+        closed = first + xp.arange(width) < size
+        readers = xp.where(closed[:, None], W, V.conj())
+        mix = lax.dynamic_slice(inverse, (first, first), (width, width)) + xp.diag(~closed)
+        pool, taken = self.pool, xp.zeros_like(self.H[: len(self.pool)])
+        shares = (mix @ (readers @ pool.T)).T
+        pool = pool - shares @ V
+        again = (mix @ (readers @ pool.T)).T
+        return pool - again @ V, lax.dynamic_update_slice_in_dim(taken, shares + again, first, 1)
+
+    def cleared(self, pool: Array, shares: Array) -> "_Side":
+        return self._replace(pool=pool, H=self.H.at[self.columns].add(shares))
+
+    def extended(self, A: Any, j: Array) -> "_Side":
+        """With the oldest independent member of the pool as vector j, whose image joins the
+        pool."""
+        (m, n), left = self.pool.shape, xp.linalg.norm(frozen(self.pool), axis=1)
+        alive = (left > NEGLIGIBLE(left) * self.lengths) & (j < n)
+        k, found = xp.argmin(xp.where(alive, self.columns, len(self.H))), alive.any()
+        length = xp.where(found, safe_norm(self.pool[k]), 0)
+        v = xp.where(found, self.pool[k] / xp.where(found, length, 1), 0)
+        image = apply(A, v)
+        return _Side(
+            lax.dynamic_update_index_in_dim(self.V, v, j, 0),
+            self.count + found,
+            xp.where(alive[:, None], self.pool, 0).at[k].set(image),
+            self.lengths.at[k].set(safe_norm(frozen(image))),
+            self.columns.at[k].set(m + j),
+            self.H.at[self.columns[k], j].set(length),
+        )
+
+
+def _paired(V: Array, W: Array, inverse: Array, size: Array, j: Array) -> tuple[Array, Array]:
+    """The `inverse` of the pairing WVᵀ with that of the open cluster, and whether that is sound."""
+
+    def single(inverse: Array) -> tuple[Array, Array]:
+        pairing = W[j] @ V[j]
+        sound = (modulus(frozen(pairing)) > SIGNIFICANT(V)) & (size == j)
+        return inverse.at[j, j].set(sound / xp.where(sound, pairing, 1)), sound
+
+    def cluster(inverse: Array) -> tuple[Array, Array]:
+        inside = (xp.arange(len(V)) >= size) & (xp.arange(len(V)) <= j)
+        D = xp.where(inside[:, None] & inside, W @ V.T, xp.diag(~inside))
+        sound = xp.linalg.svd(frozen(D), compute_uv=False)[-1] > SIGNIFICANT(V)
+        own = xp.linalg.inv(xp.where(sound, D, xp.eye(len(V), dtype=V.dtype)))
+        return xp.where(inside & sound, own, inverse), sound
+
+    return flow.cond((size < j) & V[j].any() & W[j].any(), cluster, single, inverse)
+
+
+def _completed(V: Array, W: Array, H: Array, B: Array, size: Array) -> tuple[Array, ...]:
+    """Once both spaces are complete, what is left is paired in any order, as far as it can be."""
+    index = xp.arange(len(V))
+    rest = index >= size
+    D = xp.where(rest[:, None] & rest, W @ V.T, 0)
+    U, values, Vh = xp.linalg.svd(frozen(D))
+    rank = size + (values > NEGLIGIBLE(V)).sum(dtype=xp.int32)
+    added = rest & (index < rank)
+    L, R = (xp.roll(M * rest[:, None], size, 1) * added for M in (U.conj(), adjoint(Vh)))
+    L, kept = xp.linalg.solve(L.T @ D @ R + xp.diag(~added), L.T), xp.diag(~rest)
+    reads, R = L @ D + kept, R + kept
+    return R.T @ V, (L + kept) @ W, reads @ H @ R, reads @ B, rank
+
+
 @kernel
-def _block_lanczos(A: Any, B: Array, Ct: Array, *, steps: int) -> tuple[BlockLanczos, Array, Array]:
-    X, right = band_arnoldi(lambda v: apply(A, v), B, steps)
-    Y, left = band_arnoldi(lambda v: apply(transposed(A), v), Ct, steps)
-    M, index = Y @ X.T, xp.arange(steps)
-    identity = xp.eye(steps, dtype=B.dtype)
-
-    # The bases are XᵀR and YᵀL, so their pairing is LᵀMR.
-    def close(L: Array, R: Array, cluster: Array) -> tuple[Array, Array]:
-        """Make the cluster's pairing the identity, and clear it from all later vectors."""
-        later = (index >= xp.where(cluster, index + 1, 0).max()) & cluster.any()
-        D = xp.where(cluster[:, None] & cluster, L.T @ M @ R, xp.diag(~cluster))
-        L = L @ xp.linalg.inv(D).T
-        D = L.T @ M @ R
-        return L - (L * cluster) @ (D.T * later), R - (R * cluster) @ (D * later)
-
-    def step(state: tuple[Array, ...], j: Array) -> tuple[tuple[Array, ...], Array]:
-        L, R, size = state
-        cluster = (index >= size) & (index <= j)
-        l, r = (frozen(F / xp.linalg.norm(F, axis=0)) for F in (L, R))  # noqa: E741
-        D = xp.where(cluster[:, None] & cluster, l.T @ frozen(M) @ r, xp.diag(~cluster))
-        sound = xp.linalg.svd(D, compute_uv=False)[-1] > SIGNIFICANT(B)
-        return (*close(L, R, cluster & sound), xp.where(sound, j + 1, size)), size
-
-    start = identity, identity, xp.zeros((), xp.int32)
-    (L, R, size), first = flow.scan(step, start, index.astype(xp.int32))
-    # Once both spaces are complete, what is left is paired in any order, to the rank of M.
-    ended = (xp.maximum(left, right) < steps) | (steps >= len(B))
-    rank = (xp.linalg.svd(frozen(M), compute_uv=False) > NEGLIGIBLE(B)).sum(dtype=xp.int32)
-    rest, open_ = index >= size, xp.where(ended, xp.maximum(rank, size), size)
-    U, _, Vh = xp.linalg.svd(frozen(xp.where(rest[:, None] & rest, L.T @ M @ R, 0)))
-    L, R = (
-        xp.where(rest, xp.roll(F @ (G * rest[:, None]), size, 1), F)
-        for F, G in ((L, U.conj()), (R, adjoint(Vh)))
+def _block_lanczos(
+    A: Any, B: Array, Ct: Array, *, steps: int, in_full: bool
+) -> tuple[BlockLanczos, Array, Array]:
+    """The process of Aliaga, Boley, Freund and Hernández."""
+    B, Ct, m, p = (
+        *(M if M.size else xp.zeros_like(M, shape=(len(M), 1)) for M in (B, Ct)),
+        B.shape[1],
+        Ct.shape[1],
     )
-    used = index < open_
-    L, R = close(L, R, rest & used)
-    V, Wt = X.T @ (R * used), (L * used).T @ Y
-    sizes = segment_sizes(xp.where(used, first, steps), steps)
+    band, index = max(m, p, 1), xp.arange(steps, dtype=xp.int32)
+    width = steps if in_full else min(band + 1 + 2 * _SHORT_CLUSTER, steps)
+
+    def cleared(
+        sides: tuple[_Side, _Side], inverse: Array, size: Array, starts: Array, j: Any
+    ) -> tuple[_Side, ...]:
+        def within(first: Any, width: int) -> list[tuple[Array, Array]]:
+            pairs = zip(sides, sides[::-1], (inverse, inverse.T), strict=True)
+            return [x.remainders(y.V, M, size, first, width) for x, y, M in pairs]
+
+        if width == steps:
+            found = within(0, steps)
+        else:
+            # In exact arithmetic the newest image has no part before the cluster a band back.
+            first = xp.maximum(j - width, 0)
+            is_short = starts[xp.maximum(j - 1 - band, 0)] >= first
+            found = flow.cond(is_short, lambda: within(first, width), lambda: within(0, steps))
+        return tuple(x.cleared(*y) for x, y in zip(sides, found, strict=True))
+
+    def step(state: tuple, j: Array) -> tuple[tuple, None]:
+        sides, inverse, size, starts = state
+        right, left = cleared(sides, inverse, size, starts, j)
+        right, left = right.extended(A, j), left.extended(transposed(A), j)
+        inverse, sound = _paired(right.V, left.V, inverse, size, j)
+        return (
+            (right, left),
+            inverse,
+            xp.where(sound, j + 1, size),
+            starts.at[j].set(size),
+        ), None
+
+    start = (
+        (_Side.of(B, steps), _Side.of(Ct, steps)),
+        xp.zeros_like(B, shape=(steps, steps)),
+        0 * index[0],
+        0 * index,
+    )
+    sides, inverse, size, starts = flow.scan(step, start, index)[0]
+    right, left = cleared(sides, inverse, size, starts, steps)
+    inputs = B.shape[1]
+    found = (
+        right.V,
+        (inverse + xp.diag(index >= size)) @ left.V,
+        right.H[inputs:].T,
+        right.H[:inputs].T,
+        size,
+    )
+    ended = (xp.maximum(right.count, left.count) < steps) | (steps >= len(B))
+    pairable = ended & (xp.minimum(right.count, left.count) > size)
+    V, W, H, R, size = flow.cond(pairable, _completed, lambda *x: x, *found)
+    used = index < size
+    V, W, H, R = (xp.where(used[:, None], M, 0) for M in (V, W, H * used, R[:, :m]))
+    sizes = segment_sizes(xp.where(used, starts, steps), steps)
     sizes = sizes[xp.argsort(sizes == 0)]
-    result = BlockLanczos(V, adjoint(Wt), Wt @ apply(A, V), Wt @ B, Ct.T @ V, open_, sizes)
-    finite = all_finite(result)
-    status = first_failure((~finite, Status.NOT_FINITE))
-    return nan_unless(finite, result), (sizes > 0).sum(), status
+    result = BlockLanczos(V.T, adjoint(W), H, R, (V @ Ct[:, :p]).T, size, sizes)
+    finite = all_finite(result, B, Ct, right.pool, right.H, right.lengths)
+    return (
+        nan_unless(finite, result),
+        (sizes > 0).sum(),
+        first_failure((~finite, Status.NOT_FINITE)),
+    )

@@ -77,7 +77,7 @@ def _polished(model: Model, omega: Array, moves: Array, discrete: bool) -> tuple
     return omega + step, gains[0] + slopes[0] * step / 2
 
 
-def _lane_gains(G: Array) -> Array:
+def lane_gains(G: Array) -> Array:
     """The largest singular value of the tall matrices on the first two axes."""
     if G.shape[1] > 2:
         return largest_singular_value(xp.moveaxis(G, (0, 1), (-2, -1)))
@@ -96,7 +96,7 @@ def _climb(model: Model, discrete: bool) -> _Summit:
     den = c.rows[0, :, 0]
 
     def best(x: Array) -> tuple[Array, Array]:
-        gains = _lane_gains(values_on_axis(c, x)[0])
+        gains = lane_gains(values_on_axis(c, x)[0])
         gain, place = first_maximum(xp.where(xp.isfinite(gains), gains, -1))
         return take_rows(x, place[None])[0], gain
 
@@ -113,7 +113,7 @@ def _climb(model: Model, discrete: bool) -> _Summit:
     start = best(xp.concatenate([grid, xp.where(dips.found, dips.points, grid[0])]))
     (x, gain), _ = flow.scan(closer, start, (1 / _SIDE) ** np.arange(_ZOOMS, dtype=den.dtype))
     for end, k in ((np.inf, -1), (0, 0)):
-        limit = _lane_gains(c.rows[1:, k] / c.rows[:1, k])
+        limit = lane_gains(c.rows[1:, k] / c.rows[:1, k])
         # Beside an end of the axis the gain is flat, and rounding may put it a little higher.
         there = limit * (1 + tolerance / 4) >= gain
         x, gain = xp.where(there, end, x), xp.where(there, limit, gain)

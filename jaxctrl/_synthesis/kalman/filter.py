@@ -15,12 +15,13 @@ from ..._core.methods import choose
 from ..._core.record import Record
 from ..._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
 from ..._core.tracing import frozen
+from ..._equations.methods import Schur
 from ..._linalg.basics import adjoint, hermitian, is_singular, largest
 from ..._response.methods import Auto, Hessenberg
 from ..._response.model import Model
 from ..._systems.base import AbstractSystem
 from ..._systems.state_space import dense_model
-from .condensed import CondensedCovariance
+from .condensed import CondensedCovariance, SchurCovariance
 from .covariance import Covariance
 from .information import Information
 from .track import AbstractFilter, Data, Track
@@ -58,7 +59,7 @@ def kalman_filter(
     x0: MatrixLike,
     P0: MatrixLike,
     G: MatrixLike = None,
-    method: Auto | Covariance | Hessenberg | Information = Auto(),
+    method: Auto | Covariance | Hessenberg | Schur | Information = Auto(),
 ) -> Filtered:
     """Filter y, of shape (times, outputs), for Ex' = Ax + Bu + Gw and y = Cx + Du + v.
 
@@ -100,7 +101,13 @@ def kalman_filter(
     check_shape("x0", x0, (n,), A=model.A)
     condensed = CondensedCovariance() if p < n else Covariance()
     fastest = condensed if n >= _CONDENSED_FROM and 4 * (p + q) <= n else Covariance()
-    algorithms = {Auto: fastest, Covariance: None, Hessenberg: condensed, Information: None}
+    algorithms = {
+        Auto: fastest,
+        Covariance: None,
+        Hessenberg: condensed,
+        Schur: SchurCovariance(),
+        Information: None,
+    }
     result = _filter(model, G, Q, R, x0, P0, y, u, choose(method, "kalman_filter", algorithms))
     hints = {"NOT_FINITE": "only y may hold NaN", "NOT_HERMITIAN": "Q, R and P0 are covariances"}
     raise_if_failed(result.status, "kalman_filter", **hints)
@@ -115,9 +122,9 @@ def _covariance(name: str, M: Any, size: int) -> Array:
     return M * xp.eye(size, dtype=M.dtype)
 
 
-def _expansion(context: tuple[Data, Track], change: tuple) -> Track:
+def _expansion(context: tuple[Data, Track, Array | None], change: tuple) -> Track:
     """The textbook recursion, held at the covariances that the factors give."""
-    data, track = context
+    data, track, U = context
     A, C, G, Q, R, x0, P0, y, forcing = jax.tree.map(xp.add, data[:-1], change)
     identity, noise = xp.eye(len(A), dtype=A.dtype), G @ hermitian(Q) @ adjoint(G)
 
@@ -143,7 +150,8 @@ def _expansion(context: tuple[Data, Track], change: tuple) -> Track:
         return (A @ mean + force, hermitian(A @ posterior @ adjoint(A) + noise)), track
 
     series = y, forcing, data.seen, track.predicted_factors, track.factors
-    return flow.scan(flow.checkpoint(step), (x0, hermitian(P0)), series)[1]
+    track = flow.scan(flow.checkpoint(step), (x0, hermitian(P0)), series)[1]
+    return track if U is None else Covariance().in_states(U, track, len(C))
 
 
 @kernel
@@ -178,7 +186,8 @@ def _filter(
     data = Data(A, C, G, Q, R, x0, P0, y - u @ D.T, u @ B.T, seen)
     track = method.track(frozen(data))
     sound = all_finite(track)
-    track = with_expansion(track, data[:-1], _expansion, (data, track))
+    found = track if U is None else method.in_states(U, track, len(C))
+    track = with_expansion(found, data[:-1], _expansion, (data, track, U))
     # Complex noise is circular, and has twice as many real dimensions.
     constant, share = (np.log(np.pi), 1) if xp.iscomplexobj(A) else (np.log(2 * np.pi), 0.5)
     total = (
@@ -187,7 +196,5 @@ def _filter(
         + float(constant) * seen.sum(dtype=track.log_determinant.dtype)
     )
     fields = [track.means, track.factors, track.predicted_means, track.predicted_factors]
-    if U is not None:
-        fields = [x @ U.T if x.ndim == 2 else U @ x for x in fields]
     status = first_failure(*checks, (~sound, Status.NOT_POSITIVE))
     return nan_unless(status == 0, Filtered(*[*fields, -share * total, status]))

@@ -6,9 +6,11 @@ from typing import NamedTuple
 import equinox as eqx
 from jaxtyping import Array
 
-from ..._core.backend import xp
+from ..._core.backend import lax, xp
 from ..._core.inputs import epsilon
 from ..._linalg.basics import hermitian, modulus
+
+_STRIPS = 4  # Narrower ones would slow the matrix products by more than they save.
 
 
 class Data(NamedTuple):
@@ -45,8 +47,27 @@ class AbstractFilter(eqx.Module):
         """A unitary matrix whose columns are the states to work in, or None for the model's."""
         return None
 
+    def in_states(self, U: Array, track: Track, outputs: int) -> Track:
+        """The track in the model's states, from that in the `basis` U."""
+        before, after = (lower_in_states(U, L) for L in (track.predicted_factors, track.factors))
+        return rotated_means(U, track)._replace(predicted_factors=before, factors=after)
+
     @abc.abstractmethod
     def track(self, data: Data) -> Track: ...
+
+
+def rotated_means(U: Array, track: Track) -> Track:
+    return track._replace(predicted_means=track.predicted_means @ U.T, means=track.means @ U.T)
+
+
+def lower_in_states(U: Array, factors: Array) -> Array:
+    """U times each lower triangular factor, in a few strips that skip most of its zeros."""
+    width = max(len(U) // _STRIPS, 1)
+
+    def one(L: Array) -> Array:
+        return xp.hstack([U[:, k:] @ L[k:, k : k + width] for k in range(0, len(U), width)])
+
+    return lax.map(one, factors)
 
 
 def psd_factor(M: Array) -> Array:

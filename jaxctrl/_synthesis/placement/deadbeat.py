@@ -1,18 +1,22 @@
 """Deadbeat control."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 from jaxtyping import Array, Inexact, Int
 
+from ..._core import flow
 from ..._core.backend import xp
-from ..._core.derivatives import bounded_loop, custom_jvp
+from ..._core.derivatives import bounded_loop, custom_jvp, with_expansion
 from ..._core.executor import entry, kernel
 from ..._core.inputs import MatrixLike, as_pair, complex_dtype
 from ..._core.record import Record
 from ..._core.status import nan_unless
-from ..._core.tracing import numerics
-from ..._linalg.basics import adjoint, segment_sizes
-from .requested import prepare, raise_for_poles
+from ..._core.tracing import frozen, numerics
+from ..._linalg.basics import adjoint, largest, safe_norm, segment_sizes
+from ..._linalg.condensed.band import band_form, deflated, null_spaces, restored
+from .deflation import equations_of
+from .requested import Prepared, as_mass, prepare, raise_for_poles, without_mass
 
 
 class Deadbeat(Record):
@@ -24,7 +28,7 @@ class Deadbeat(Record):
 
 
 @entry
-def deadbeat(A: MatrixLike, B: MatrixLike) -> Deadbeat:
+def deadbeat(A: MatrixLike, B: MatrixLike, *, E: MatrixLike = None) -> Deadbeat:
     """The K of least Frobenius norm that makes A - BK nilpotent with the shortest Jordan chains.
 
     Those chains have the lengths of the controllability indices. An uncontrollable mode must lie at
@@ -37,10 +41,10 @@ def deadbeat(A: MatrixLike, B: MatrixLike) -> Deadbeat:
     >>> jc.deadbeat([[1, 1], [0, 1]], [0, 1]).K.round(6).tolist()
     [[1.0, 2.0]]
     """
-    A, B = as_pair(A, B)
+    A, B, E = as_mass(*as_pair(A, B), E)
     if B.size == 0:
         raise ValueError(f"deadbeat: B has shape {B.shape}, and needs states and inputs")
-    result, culprit = _deadbeat(A, B)
+    result, culprit = _deadbeat(A, B, E)
     raise_for_poles(result.status, culprit, "deadbeat")
     return result
 
@@ -68,17 +72,81 @@ def _clear(state: Any) -> Any:
     return A, B, K + inverse @ A @ (P - rest), rest, xp.append(stairs[1:], 0)
 
 
-@kernel
-def _deadbeat(A: Array, B: Array) -> tuple[Deadbeat, Array]:
-    n = len(A)
+def _expansion(context: tuple, change: tuple) -> Array:
+    """The same gain by projections, which cost O(n³) a stair but can be differentiated."""
+    A, B = without_mass(*jax.tree.map(xp.add, context[0], change))
+    n, stairs = len(A), context[1]
     x = prepare(A, B, xp.zeros(n, complex_dtype(A.dtype)))
-    stairs = segment_sizes(x.stairs.level, n)
-    steps = (stairs > 0).sum(dtype=xp.int32)
-    reached = x.scale[:, None] * x.Q * (xp.arange(n) < x.stairs.rank)
-    identity = xp.eye(n, dtype=A.dtype)
-    whole = x.stairs.rank == n
-    reached = xp.where(whole, identity, reached)
-    P = reached @ _pseudoinverse(reached, x.stairs.rank)
-    start = A, B, xp.zeros_like(B.T), P, stairs.astype(x.scale.dtype)
-    K = bounded_loop(steps, _clear, start, n)[2]
-    return Deadbeat(nan_unless(x.status == 0, K), steps, x.status), x.culprit
+    reached = x.scale[:, None] * x.Q * (xp.arange(n) < x.rank)
+    reached = xp.where(x.rank == n, xp.eye(n, dtype=A.dtype), reached)
+    start = A, B, xp.zeros_like(B.T), reached @ _pseudoinverse(reached, x.rank), stairs
+    return bounded_loop((stairs > 0).sum(dtype=xp.int32), _clear, start, n)[2]
+
+
+class _Stair(NamedTuple):
+    """The vectors X of a stair that are still to be deflated, in the first states, with their
+    inputs F, and the projector on the inputs that are `idle`: they reach only earlier stairs."""
+
+    X: Array
+    F: Array
+    idle: Array
+
+
+def _by_stairs(x: Prepared, stairs: Array) -> tuple[Array, Array, Array]:
+    """A deadbeat gain, the states in the order in which they die, and the idle inputs of each.
+
+    Each stair is the null space of [B, A] on the states that are left. Its vectors are rotated out
+    one at a time, each found afresh in the present form so that the band stays.
+    """
+    (n, m), zero = x.B.shape, xp.zeros(1, x.A.dtype)
+
+    def step(j: Array, state: tuple) -> tuple:
+        band, stair, K, Q, idle = state
+        space = null_spaces(band, zero, x.rank - j)
+        (X,), (F,) = space.basis()
+
+        def next_stair() -> _Stair:
+            W = adjoint(xp.linalg.svd(xp.pad(X, ((0, m), (0, 0))), full_matrices=False)[2])
+            spare = xp.linalg.svd(band.B[:m])[2] * (xp.arange(m) >= stairs[x.level[j]])[:, None]
+            return _Stair(band.Z @ X @ W, F @ W, adjoint(spare) @ spare)
+
+        stair = flow.cond((j == 0) | (x.level[j] != x.level[j - 1]), next_stair, lambda: stair)
+        weights = (
+            adjoint(X) @ (adjoint(band.Z) @ stair.X[:, :1])
+            + adjoint(F) @ stair.F[:, :1] / space.units**2
+        )
+        (y,), (f,) = space.vectors(weights[None])
+        y, f = y / safe_norm(y), f / safe_norm(y)
+        found, size = band.Z @ y, largest(band.A)
+        band = restored(deflated(band, y[:, 0], equations_of(band, y, f, 0.0)[:, 0]), size)
+        stair = _Stair(xp.roll(stair.X, -1, 1), xp.roll(stair.F, -1, 1), stair.idle)
+        return (
+            band,
+            stair,
+            K + f @ adjoint(found),
+            Q.at[j].set(found[:, 0]),
+            idle.at[j].set(stair.idle),
+        )
+
+    square = xp.zeros((m, m), x.A.dtype)
+    blank = _Stair(0 * x.B, square, square), 0 * x.B.T, 0 * x.A, xp.tile(square, (n, 1, 1))
+    _, _, K, Q, idle = flow.fori_loop(
+        0 * x.rank, x.rank, step, (band_form(x.A, x.B, x.E, x.rank), *blank)
+    )
+    return K, Q.T, idle
+
+
+@kernel
+def _deadbeat(A: Array, B: Array, E: Array | None) -> tuple[Deadbeat, Array]:
+    n, given = len(A), frozen((A, B, E))
+    x = prepare(*given[:2], xp.zeros(n, complex_dtype(A.dtype)), given[2])
+    stairs, used = segment_sizes(x.level, n), xp.arange(n) < x.rank
+    K, Q, idle = _by_stairs(x, stairs)
+    K = K @ adjoint(x.Q) / x.scale
+    # The norm is least, in the user's states, without idle inputs or a gain on what is not reached.
+    U = xp.linalg.qr(x.scale[:, None] * (x.Q @ Q))[0]
+    gains = (K @ U).T
+    needless = xp.where(used[:, None], (idle * gains[:, None]).sum(2), gains)
+    K, context = K - needless.T @ adjoint(U), (given, stairs.astype(x.scale.dtype))
+    K = nan_unless(x.status == 0, with_expansion(K, (A, B, E), _expansion, context))
+    return Deadbeat(K, (stairs > 0).sum(dtype=xp.int32), x.status), x.culprit

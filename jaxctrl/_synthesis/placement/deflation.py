@@ -5,41 +5,40 @@ from typing import Any, ClassVar
 from jaxtyping import Array
 
 from ..._core import flow
-from ..._core.backend import xp
+from ..._core.backend import lax, xp
 from ..._core.tracing import frozen
-from ..._linalg.basics import adjoint, largest, norm1, power_of_two
+from ..._linalg.basics import adjoint, largest, safe_norm
+from ..._linalg.condensed.band import (
+    Band,
+    NullSpaces,
+    across,
+    band_form,
+    deflated,
+    null_spaces,
+    restored,
+)
 from .method import AbstractPlacement
 from .requested import Prepared
 from .rq import unique_gain
 
 
-def eigenvector_space(
-    A: Array, B: Array, pole: Array, kept: Array | None = None
-) -> tuple[Array, Array]:
-    """Bases X and F of the solutions of (A - pole)x = Bf, on the `kept` states.
-
-    X has orthogonal columns, longest first, so that its first needs the least f for its length.
-    """
-    n, identity = len(A), xp.eye(len(A), dtype=pole.dtype)
-    M = A - pole * identity
-    if kept is not None:
-        M = xp.where(kept[:, None] & kept, M, xp.diag(~kept) * power_of_two(largest(M)))
-        B = xp.where(kept[:, None], B, 0)
-    unit = power_of_two(norm1(M)) / power_of_two(largest(B))
-    null = xp.linalg.qr(adjoint(xp.hstack([M, -unit * B])), mode="complete")[0][:, n:]
-    null = null @ xp.linalg.eigh(adjoint(null[:n]) @ null[:n])[1][:, ::-1]
-    return null[:n], unit * null[n:]
+def longest_first(X: Array) -> Array:
+    """For each of a stack, the weights that make the columns of X orthogonal, longest first. The
+    first then needs the least input for its length."""
+    return xp.linalg.eigh(adjoint(X) @ X)[1][..., ::-1]
 
 
-def _cheapest_plane(X: Array, F: Array, paired: Array) -> tuple[Array, Array]:
+def _cheapest_plane(space: NullSpaces, paired: Array) -> tuple[Array, Array]:
     """Two real columns of X and F for a conjugate pair with little gain, or one for a real pole."""
-    x, f = X[:, :1], F[:, :1]
-    if X.shape[1] > 1:
+    (X,), _ = space.basis()
+    W = longest_first(X)[:, :2]
+    if W.shape[1] > 1:
         # With xᵀx = 0, the real and imaginary parts are at right angles and of one length.
-        (a, b), (_, c) = X[:, :2].T @ X[:, :2]
+        (a, b), (_, c) = (X @ W).T @ (X @ W)
         root = xp.sqrt(b * b - a * c)
         mix = xp.stack([-b - xp.where((b.conj() * root).real < 0, -root, root), a])
-        x, f = xp.column_stack([x, X[:, :2] @ mix]), xp.column_stack([f, F[:, :2] @ mix])
+        W = xp.column_stack([W[:, 0], W @ mix])
+    (x,), (f,) = space.vectors(W[None])
     turn = xp.exp(-0.5j * xp.angle((x * x).sum(0)))
     x, f = (xp.stack([(M * turn).real, (M * turn).imag], 1) for M in (x, f))
     lengths = xp.linalg.norm(x, axis=0)
@@ -49,32 +48,49 @@ def _cheapest_plane(X: Array, F: Array, paired: Array) -> tuple[Array, Array]:
     return xp.where(used, x[:, :, best], 0), xp.where(used, f[:, :, best], 0)
 
 
-def by_deflation(A: Array, B: Array, poles: Array, states: Any) -> tuple[Array, Array]:
-    """K, and a unitary Q whose first columns span the closed loop's space for these poles.
+def equations_of(band: Band, X: Array, F: Array, pole: Any) -> Array:
+    """The directions of the equations that the closed loop's eigenvectors X take with them."""
+    if band.E is None:
+        return X
+    fast = xp.abs(pole) * largest(band.E) > largest(band.A)
+    return xp.where(fast, band.A @ X - band.B @ F, band.E @ X)
+
+
+def by_deflation(
+    A: Array, B: Array, poles: Array, states: Any, E: Array | None = None
+) -> tuple[Array, Array]:
+    """K, and orthonormal columns that span the closed loop's space for these poles.
 
     Only the first `states` states take part. Each step finds the eigenvector that needs the least
-    gain, and turns it into the next coordinate (Miminis and Paige). Cost: O(n³) a pole.
+    gain, and rotates it out of the controller-Hessenberg form (Miminis and Paige), in O(n²m).
     """
-    n, real = len(A), not xp.iscomplexobj(A)
-    index = xp.arange(n)
+    n, real, last = len(A), not xp.iscomplexobj(A), xp.minimum(states, len(poles))
 
-    last = xp.minimum(states, len(poles))
-
-    def step(_: Array, state: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
-        K, Q, j = state
-        kept, paired = (index >= j) & (index < states), real & (poles[j].imag != 0)
-        X, F = eigenvector_space(adjoint(Q) @ A @ Q, adjoint(Q) @ B, poles[j], kept)
+    def step(_: Array, state: tuple) -> tuple[tuple, Array]:
+        band, K, Q, j = state
+        space, paired = null_spaces(band, poles[j][None], states - j), real & (poles[j].imag != 0)
         if real:
-            x, f = _cheapest_plane(X * kept[:, None], F, paired)
+            x, f = _cheapest_plane(space, paired)
         else:
-            x, f = (M[:, :1] / xp.linalg.norm(X[:, 0]) for M in (X * kept[:, None], F))
-        U = xp.linalg.qr(xp.roll(x, -j, 0), mode="complete")[0]
-        K, Q = K + f @ adjoint(Q @ x), Q @ xp.roll(xp.roll(U, j, 0), j, 1)
-        return (K, Q, j + 1 + paired), j + 1 + paired < last
+            (x,), (f,) = space.vectors(longest_first(space.basis()[0])[..., :1])
+            x, f = x / safe_norm(x), f / safe_norm(x)
+        found, left = band.Z @ x, equations_of(band, x, f, poles[j])
+        size = largest(band.A) + xp.abs(poles[j]) * (1 if band.E is None else largest(band.E))
+        band = deflated(band, x[:, 0], left[:, 0])
+        if real:
+            second = (across(M[:, 1:], M[:, 0])[:, 0] for M in (x, left))
+            band = flow.cond(paired, deflated, lambda band, *_: band, band, *second)
+        Q, j = lax.dynamic_update_slice_in_dim(Q, found, j, 1), j + 1 + paired
+        return (restored(band, size), K + f @ adjoint(found), Q, j), j < last
 
-    start = xp.zeros_like(B.T), xp.eye(n, dtype=A.dtype), xp.zeros((), xp.int32)
-    (K, Q, _), _ = flow.iterate(step, start, n, last > 0)
-    return K, Q
+    blank = xp.zeros_like(B.T), xp.zeros_like(A, shape=(n, n + 1)), xp.zeros((), xp.int32)
+    (_, K, Q, _), _ = flow.iterate(step, (band_form(A, B, E, states), *blank), n, last > 0)
+    return K, Q[:, :n]
+
+
+def deflation_gain(x: Prepared) -> Array:
+    A, B, E, poles = frozen((x.A, x.B, x.E, x.poles))
+    return by_deflation(A, B, poles, x.rank, E)[0]
 
 
 class Deflation(AbstractPlacement):
@@ -82,8 +98,5 @@ class Deflation(AbstractPlacement):
 
     may_miss: ClassVar = False
 
-    def gain(self, A: Array, B: Array, x: Prepared) -> Array:
-        if B.shape[1] == 1:
-            return unique_gain(x)
-        K, _ = by_deflation(*frozen((x.A, x.B, x.poles)), x.stairs.rank)
-        return K
+    def gain(self, x: Prepared) -> Array:
+        return unique_gain(x) if x.B.shape[1] == 1 and x.E is None else deflation_gain(x)

@@ -22,5 +22,5 @@ class AbstractPlacement(eqx.Module):
         return self
 
     @abc.abstractmethod
-    def gain(self, A: Array, B: Array, x: Prepared) -> Array:
-        """K in the coordinates of `x`, which was prepared from the user's A and B."""
+    def gain(self, x: Prepared) -> Array:
+        """K in the coordinates of `x`."""

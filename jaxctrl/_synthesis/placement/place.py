@@ -1,5 +1,6 @@
 """Pole placement by state feedback."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -7,23 +8,23 @@ from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from ..._core.backend import xp
 from ..._core.batching import when
-from ..._core.derivatives import without_derivative
+from ..._core.derivatives import with_expansion, without_derivative
 from ..._core.executor import entry, kernel
 from ..._core.inputs import MatrixLike, as_pair
 from ..._core.methods import choose
 from ..._core.record import Record
 from ..._core.sizes import known
 from ..._core.status import Status, first_failure, nan_unless
-from ..._core.tolerances import HALF_DIGITS
+from ..._core.tolerances import GENERIC, HALF_DIGITS
 from ..._core.tracing import frozen, is_concrete
 from ..._core.warn import warn
 from ..._equations.methods import Schur
-from ..._linalg.basics import adjoint
+from ..._linalg.basics import adjoint, geometric_mean
 from ..._linalg.condensed.eigen import eigenvectors
 from ..._linalg.scaling.osborne import similar, state_scaling
 from ..._response.methods import Auto, Hessenberg
-from .deflation import Deflation, by_deflation
-from .requested import Prepared, as_poles, matching, prepare, raise_for_poles
+from .deflation import Deflation, deflation_gain
+from .requested import Prepared, as_mass, as_poles, matching, prepare, raise_for_poles, without_mass
 from .robust import Robust
 from .rq import unique_gain
 from .varga import Varga
@@ -56,7 +57,12 @@ class Placement(Record):
 
 @entry
 def place(
-    A: MatrixLike, B: MatrixLike, poles: MatrixLike, *, method: PlacementMethod = Auto()
+    A: MatrixLike,
+    B: MatrixLike,
+    poles: MatrixLike,
+    *,
+    E: MatrixLike = None,
+    method: PlacementMethod = Auto(),
 ) -> Placement:
     """The K that gives A - BK these poles; real for real matrices. Poles may repeat.
 
@@ -74,12 +80,18 @@ def place(
     >>> jc.place([[0, 1], [100, 0]], [0, 1], [-20, -20]).K.round(6).tolist()
     [[500.0, 40.0]]
     """
-    A, B = as_pair(A, B)
-    return checked_placement(A, B, as_poles("poles", poles, A, len(A)), method, "place")
+    A, B, E = as_mass(*as_pair(A, B), E)
+    return checked_placement(A, B, as_poles("poles", poles, A, len(A)), method, "place", E=E)
 
 
 def checked_placement(
-    A: Array, B: Array, poles: Array, method: PlacementMethod, where: str, dual: bool = False
+    A: Array,
+    B: Array,
+    poles: Array,
+    method: PlacementMethod,
+    where: str,
+    dual: bool = False,
+    E: Array | None = None,
 ) -> Placement:
     """`place` on arrays, which raises and warns in the name of `where`."""
     algorithm = choose(method, where, _ALGORITHMS)
@@ -88,10 +100,12 @@ def checked_placement(
     if B.shape[1] == 0:
         raise ValueError(f"{where}: there is no {'output' if dual else 'input'}")
     if B.shape[1] > 1:
-        A, B, poles = without_derivative((A, B, poles), f"{where} with several channels")
+        A, B, E, poles = without_derivative((A, B, E, poles), f"{where} with several channels")
     if B.shape[1] == 1:
         algorithm = algorithm.for_one_input(where)
-    result, culprit = (_stages if is_concrete(A, B, poles) else _compiled)(A, B, poles, algorithm)
+    result, culprit = (_stages if is_concrete(A, B, E, poles) else _compiled)(
+        A, B, poles, algorithm, E
+    )
     if known(result.status) == Status.INACCURATE:
         warn(
             f"{where}: the problem is so ill-conditioned that a pole lands "
@@ -102,12 +116,19 @@ def checked_placement(
     return result
 
 
-def _assessed(A: Array, B: Array, poles: Array, x: Prepared, K: Array) -> Placement:
+def _assessed(
+    A: Array, B: Array, E: Array | None, poles: Array, x: Prepared, K: Array
+) -> Placement:
     """The result for a gain in the coordinates of `x`."""
     K = K @ adjoint(x.Q) / x.scale
     closed, poles = frozen((A - B @ K, poles))
+    if E is not None:
+        # Seen from a point among the poles, an ill-conditioned E does no harm.
+        shift = GENERIC * geometric_mean(xp.abs(poles), 1)
+        closed = xp.linalg.solve(closed - shift * frozen(E), frozen(E))
     scale = state_scaling(closed)
     values, V = eigenvectors(similar(closed, scale))
+    values = values if E is None else shift + 1 / values
     values, V = values[matching(poles, values)], scale[:, None] * V
     sizes = xp.abs(poles)
     sizes = xp.where(sizes > 0, sizes, xp.where(sizes.max() > 0, sizes.max(), 1))
@@ -116,24 +137,34 @@ def _assessed(A: Array, B: Array, poles: Array, x: Prepared, K: Array) -> Placem
     return Placement(K, values, error, spread[0] / spread[-1], x.status)
 
 
+def _unique_change(context: tuple, change: tuple) -> Array:
+    A, B, E, poles = jax.tree.map(xp.add, context, change)
+    x = prepare(*without_mass(A, B, E), poles)
+    return unique_gain(x) @ adjoint(x.Q) / x.scale
+
+
 @kernel
-def attempt(A: Array, B: Array, poles: Array, method: Any) -> tuple[Prepared, Placement, Array]:
+def attempt(
+    A: Array, B: Array, poles: Array, method: Any, E: Array | None = None
+) -> tuple[Prepared, Placement, Array]:
     """The prepared pair, the result of `method` alone, and whether deflation should be tried."""
-    x, single = prepare(A, B, poles), B.shape[1] == 1
-    K = method.gain(A, B, x)
-    if single and method.may_miss:
+    x, single = prepare(A, B, poles, E), B.shape[1] == 1
+    result, partial = _assessed(A, B, E, poles, x, method.gain(x)), x.rank < len(A)
+    if single and (method.may_miss or E is not None):
         # Every method finds the same K, so they share the derivative of one.
-        K += (unique := unique_gain(x)) - frozen(unique)
-    result, partial = _assessed(A, B, poles, x, K), x.stairs.rank < len(A)
+        given = A, B, E, poles
+        result = dataclasses.replace(
+            result, K=with_expansion(result.K, given, _unique_change, given)
+        )
     doubtful = partial | (result.error > HALF_DIGITS(A)) if method.may_miss else partial & single
     return x, result, doubtful & (x.status == 0)
 
 
 @kernel
 def _by_deflation(operands: tuple, old: Placement) -> Placement:
-    A, B, poles, x = operands
-    new = _assessed(A, B, poles, x, by_deflation(x.A, x.B, x.poles, x.stairs.rank)[0])
-    better = (x.stairs.rank < len(A)) | (new.error < old.error / 10) | xp.isinf(old.error)
+    A, B, E, poles, x = operands
+    new = _assessed(A, B, E, poles, x, deflation_gain(x))
+    better = (x.rank < len(A)) | (new.error < old.error / 10) | xp.isinf(old.error)
     return jax.tree.map(lambda a, b: xp.where(better, a, b), new, old)
 
 
@@ -149,9 +180,11 @@ def _final(first: Placement, result: Placement) -> Placement:
     )
 
 
-def _stages(A: Array, B: Array, poles: Array, method: Any) -> tuple[Placement, Array]:
-    x, first, doubtful = attempt(A, B, poles, method)
-    result = when(doubtful, _by_deflation, *frozen(((A, B, poles, x), first)))
+def _stages(
+    A: Array, B: Array, poles: Array, method: Any, E: Array | None
+) -> tuple[Placement, Array]:
+    x, first, doubtful = attempt(A, B, poles, method, E)
+    result = when(doubtful, _by_deflation, *frozen(((A, B, E, poles, x), first)))
     return _final(first, result), x.culprit
 
 

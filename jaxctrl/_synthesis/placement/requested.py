@@ -6,15 +6,17 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._core import flow
-from ..._core.backend import xp
-from ..._core.inputs import as_inexact, complex_dtype, epsilon
+from ..._core.backend import sla, xp
+from ..._core.inputs import MatrixLike, as_dense, as_inexact, check_shape, complex_dtype, epsilon
 from ..._core.sizes import known
 from ..._core.status import Status, all_finite, first_failure, raise_if_failed
 from ..._core.tolerances import HALF_DIGITS
 from ..._core.tracing import frozen
-from ..._linalg.basics import adjoint, norm1
-from ..._linalg.condensed.staircase import Staircase, full_basis, normalised, staircase
+from ..._linalg.basics import adjoint, is_singular, norm1, power_of_two
+from ..._linalg.condensed.pencil_staircase import pencil_staircase
+from ..._linalg.condensed.staircase import full_basis, normalised, staircase
 from ..._linalg.scaling.osborne import similar
+from ..._linalg.scaling.sinkhorn import pencil_scaling
 from ..._linalg.scaling.ward import canonical_scaling
 from ..._linalg.spectrum import in_pairs
 from ..._linalg.zeros import leading_eigenvalues
@@ -61,43 +63,60 @@ def matching(values: Array, targets: Array) -> Array:
 
 class Prepared(NamedTuple):
     """A pair in the balanced staircase form, whose state is Qᴴx/scale, and the poles to place on
-    its first `stairs.rank` states. `culprit` is the pole or mode that a failure is about."""
+    its first `rank` states, each of which is in a stair of some `level`. `culprit` is the pole or
+    mode that a failure is about."""
 
     A: Array
     B: Array
+    E: Array | None
     Q: Array
     scale: Array
-    stairs: Staircase
+    rank: Array
+    level: Array
     poles: Array
     culprit: Array
     status: Array
 
 
-def prepare(A: Array, B: Array, poles: Array) -> Prepared:
+def _staircase(A: Array, B: Array, E: Array | None) -> tuple:
+    """The balanced A, B and E in that form, the basis and scale of their states, and the stairs."""
+    if E is None:
+        scale = canonical_scaling(A, B)
+        A, B = similar(A, scale), B / scale[:, None]
+        stairs = staircase(*(pair := normalised(A, B)), None)
+        Q = full_basis(*pair, stairs)
+        return adjoint(Q) @ A @ Q, adjoint(Q) @ B, None, Q, scale, stairs.level
+    rows, scale = pencil_scaling(A, E)
+    A, B, E = frozen((rows[:, None] * A * scale, rows[:, None] * B, rows[:, None] * E * scale))
+    a, b = normalised(A, B)
+    W, Q, level = pencil_staircase(a, E / power_of_two(norm1(E)), b, None)
+    return adjoint(W) @ A @ Q, adjoint(W) @ B, xp.triu(adjoint(W) @ E @ Q), Q, scale, level
+
+
+def prepare(A: Array, B: Array, poles: Array, E: Array | None = None) -> Prepared:
     """Reduce the pair, and strike from the poles those that its uncontrollable modes supply."""
-    n, real, finite = len(A), not xp.iscomplexobj(A), all_finite(A, B, poles)
-    scale = canonical_scaling(A, B)
-    A, B = similar(A, scale), B / scale[:, None]
-    pair = normalised(A, B)
-    stairs = staircase(*pair, None)
-    Q, left = full_basis(*pair, stairs), xp.arange(n) >= stairs.rank
-    A, B = adjoint(Q) @ A @ Q, adjoint(Q) @ B
+    n, real = len(A), not xp.iscomplexobj(A)
+    checks = (~all_finite(A, B, E, poles), Status.NOT_FINITE), (is_singular(E), Status.SINGULAR_E)
+    *form, level = _staircase(A, B, E)
+    (A, B, E, Q, scale), rank = form, (level < n).sum(dtype=xp.int32)
+    left = xp.arange(n) >= rank
+    dynamics = frozen(A if E is None else left[:, None] * sla.solve_triangular(E, A))
     poles, unpaired = ordered(poles, real)
-    modes, fixed = leading_eigenvalues(frozen(A), left), frozen(poles)
+    modes, fixed = leading_eigenvalues(dynamics, left), frozen(poles)
     partner = matching(modes, fixed)
     # Rounding scatters a mode of multiplicity k by the k-th root of its error.
     copies = (xp.abs(fixed[partner, None] - fixed) <= HALF_DIGITS(A) * xp.abs(fixed)).sum(1)
-    root = 1 / xp.clip(xp.minimum(copies, n - stairs.rank), 1.5).astype(scale.dtype)
-    stuck = xp.abs(modes - fixed[partner]) > (100 * epsilon(A)) ** root * frozen(norm1(A))
+    root = 1 / xp.clip(xp.minimum(copies, n - rank), 1.5).astype(scale.dtype)
+    stuck = xp.abs(modes - fixed[partner]) > (100 * epsilon(A)) ** root * norm1(dynamics)
     supplied = xp.zeros(n, bool).at[partner].set(~xp.isnan(modes))
     poles = ordered(xp.where(supplied, xp.nan, poles), real)[0]
     status = first_failure(
-        (~finite, Status.NOT_FINITE),
+        *checks,
         (~xp.isnan(unpaired), Status.NOT_CONJUGATE),
         (stuck.any(), Status.UNCONTROLLABLE),
     )
     culprit = xp.where(xp.isnan(unpaired), modes[xp.argmax(stuck)], frozen(unpaired))
-    return Prepared(A, B, Q, scale, stairs, poles, culprit, status)
+    return Prepared(A, B, E, Q, scale, rank, level, poles, culprit, status)
 
 
 def raise_for_poles(status: Array, culprit: Array, where: str, dual: bool = False) -> None:
@@ -113,3 +132,16 @@ def raise_for_poles(status: Array, culprit: Array, where: str, dual: bool = Fals
         UNCONTROLLABLE=f"{cause} the eigenvalue {named}, which is not among the poles",
         NOT_CONJUGATE=f"{named} has no conjugate",
     )
+
+
+def as_mass(A: Array, B: Array, E: MatrixLike) -> list[Any]:
+    """A, B and an optional E, in one precision."""
+    A, B, E = as_dense(A=A, B=B, E=E)
+    if E is not None:
+        check_shape("E", E, A.shape, A=A)
+    return [A, B, E]
+
+
+def without_mass(A: Array, B: Array, E: Array | None) -> tuple[Array, Array]:
+    """The pair with the same gains. Only derivatives go through it."""
+    return (A, B) if E is None else (xp.linalg.solve(E, A), xp.linalg.solve(E, B))

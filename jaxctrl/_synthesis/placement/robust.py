@@ -1,5 +1,6 @@
 """Eigenvalue assignment with well-conditioned eigenvectors (Kautsky, Nichols and Van Dooren)."""
 
+import functools
 from typing import ClassVar
 
 import equinox as eqx
@@ -11,10 +12,10 @@ from ..._core.inputs import check_count
 from ..._core.methods import warn_of_settings
 from ..._core.tolerances import SETTLED
 from ..._core.tracing import frozen
-from ..._linalg.basics import adjoint, largest, power_of_two, quasirandom, reciprocal
-from ..._linalg.scaling.osborne import similar
+from ..._linalg.basics import adjoint, apply, largest, power_of_two, quasirandom, reciprocal
+from ..._linalg.condensed.band import band_form, null_spaces
 from ..._linalg.small import invert, product
-from .deflation import Deflation, eigenvector_space
+from .deflation import Deflation, longest_first
 from .method import AbstractPlacement
 from .requested import Prepared
 
@@ -31,22 +32,27 @@ class Robust(AbstractPlacement):
         warn_of_settings(self, f"{where} with one channel")
         return Deflation()
 
-    def gain(self, A: Array, B: Array, x: Prepared) -> Array:
-        # The eigenvectors are measured in the user's states, so the staircase is of no use.
-        A, B, poles = frozen((similar(A, x.scale), B / x.scale[:, None], x.poles))
-        units = power_of_two(largest(B, 0))
-        return _by_eigenvectors(A, B / units, poles, x.scale, self.sweeps) / units[:, None] @ x.Q
+    def gain(self, x: Prepared) -> Array:
+        x = frozen(x)
+        units = power_of_two(largest(x.B, 0))
+        band = band_form(x.A, x.B / units, x.E, len(x.A))
+        X, F = null_spaces(band, x.poles, len(x.A)).basis()
+        W = longest_first(X)
+        # The eigenvectors are measured in the user's states.
+        X = xp.moveaxis(apply(x.Q @ band.Z, xp.moveaxis(X @ W, 1, 0)), 0, 1)
+        S, F = flow.vmap(functools.partial(_basis, x.scale))(X, F @ W)
+        K = _by_eigenvectors(S, F, x.poles, x.scale, self.sweeps, not xp.iscomplexobj(x.A))
+        return K / units[:, None] @ x.Q
 
 
-def _basis(A: Array, B: Array, scale: Array, pole: Array) -> tuple[Array, Array]:
+def _basis(scale: Array, X: Array, F: Array) -> tuple[Array, Array]:
     """An orthonormal S of the eigenvectors in the caller's units, padded with zeros, and its F."""
-    X, F = eigenvector_space(A, B, pole)
     lengths = xp.linalg.norm(X, axis=0)
     used = lengths > SETTLED(X) * lengths[0]
     X, F = (M * xp.where(used, 1 / lengths, 0) for M in (X, F))
     X = xp.pad(scale[:, None] * X, ((0, max(len(F) - len(X), 0)), (0, 0)))
     S, R = xp.linalg.qr(X)
-    return S[: len(A)] * used, F @ invert(R + xp.diag(~used))
+    return S[: len(scale)] * used, F @ invert(R + xp.diag(~used))
 
 
 def _size(Y: Array) -> Array:
@@ -59,15 +65,16 @@ def _replaced(Y: Array, j: Array, x: Array) -> Array:
     return Y - xp.outer(z - (xp.arange(len(z)) == j), Y[j] * reciprocal(z[j]))
 
 
-def _by_eigenvectors(A: Array, B: Array, poles: Array, scale: Array, sweeps: int) -> Array:
+def _by_eigenvectors(
+    S: Array, F: Array, poles: Array, scale: Array, sweeps: int, real: bool
+) -> Array:
     """K, whose unit eigenvectors X, of the states times `scale`, make ‖X⁻¹‖ locally least.
 
     Each step is the exact minimum over one column, which is their method 1. The best X in the
-    2-norm is kept. Poles are ordered as `AbstractPlacement` says. Cost: O(n⁴), then O(n³m) a sweep.
+    2-norm is kept. Poles are ordered as `AbstractPlacement` says. Cost: O(n³m) a sweep.
     """
-    (n, m), real = B.shape, not xp.iscomplexobj(A)
+    _, n, m = S.shape
     index = xp.arange(n)
-    S, F = flow.vmap(lambda pole: _basis(A, B, scale, pole))(poles)
     paired = real & (poles.imag != 0)
     leads, conjugate = ~paired | (index % 2 == 0), xp.where(paired, index ^ 1, index)
 

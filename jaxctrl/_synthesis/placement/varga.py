@@ -49,5 +49,7 @@ class Varga(AbstractPlacement):
 
     may_miss: ClassVar = True
 
-    def gain(self, A: Array, B: Array, x: Prepared) -> Array:
+    def gain(self, x: Prepared) -> Array:
+        if x.E is not None:
+            raise ValueError("place: the method Schur takes no E; use Hessenberg or Robust")
         return _by_schur(*frozen((x.A, x.B, x.poles)))

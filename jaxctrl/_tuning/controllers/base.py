@@ -39,7 +39,11 @@ class AbstractController(AbstractRationalSystem):
 
     def _search_limits(self) -> dict[str, Limit]:
         """The limits that `tune` keeps to."""
-        fields = {x.name: getattr(self, x.name) for x in dataclasses.fields(self) if x.name != "dt"}
+        fields = {
+            x.name: getattr(self, x.name)
+            for x in dataclasses.fields(self)
+            if x.name not in ("dt", "_names")
+        }
         values = {name: x for name, x in fields.items() if eqx.is_inexact_array(x)}
         limits = make_limits(
             values, hook(self, "fixed_parameters")(), hook(self, "parameter_bounds")()

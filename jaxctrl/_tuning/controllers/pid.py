@@ -18,7 +18,50 @@ from .channels import diagonal_system, in_time_domain, per_channel
 from .limits import Bounds, Fixed, Limit, make_limits
 
 
-class PID(AbstractBuiltIn):
+class AbstractPID(AbstractBuiltIn):
+    """What the controllers with one and with two degrees of freedom share."""
+
+    kp: eqx.AbstractVar[Array]
+    ki: eqx.AbstractVar[Array | None]
+    kd: eqx.AbstractVar[Array | None]
+    tf: eqx.AbstractVar[Array | None]
+
+    def _search_limits(self) -> dict[str, Limit]:
+        limits = super()._search_limits()
+        if self.dt is not None and self.tf is not None:
+            lower = np.array(limits["tf"].lower)
+            least = np.minimum(float(self.dt) / 2, 0.99 * np.ravel(self.tf))
+            limits["tf"] = limits["tf"]._replace(lower=tuple(np.where(lower > 0, lower, least)))
+        return limits
+
+    def _integrates(self, ki: Array) -> np.ndarray:
+        """Which loops need an integrator: one without gain would be a hidden, unstable mode."""
+        if is_concrete(ki):
+            return np.ravel(ki) != 0
+        limit = next(limit for limit in self._limits if limit.name == "ki")
+        return (np.array(limit.lower) != 0) | (np.array(limit.upper) != 0)
+
+    def _continuous(self) -> StateSpace:
+        """From the error. The states of the integrators come first, and then the filters'."""
+        # Each term is c b/(s - a), and the derivative is kd/tf less such a lag.
+        terms: list[tuple[Any, Any, Array]] = [] if self.ki is None else [(0, 1, self.ki)]
+        D = self.kp
+        if self.kd is not None and self.tf is not None:
+            terms.append((-1 / self.tf, 1 / self.tf, -self.kd / self.tf))
+            D = D + self.kd / self.tf
+        if not terms:
+            return StateSpace([], [], [], xp.diag(D.ravel()))
+        a, b, c = (list(x) for x in zip(*terms, strict=True))
+        A = [[x if i == j else 0 for j in range(len(a))] for i, x in enumerate(a)]
+        sys = diagonal_system(A, b, c, D)
+        if self.ki is not None and not (live := self._integrates(self.ki)).all():
+            keep = np.r_[np.flatnonzero(live), D.size : sys.n_states]
+            D = nan_unless(~self.ki.ravel()[np.flatnonzero(~live)].any(), sys.D)
+            sys = StateSpace(xp.asarray(sys.A)[keep][:, keep], sys.B[keep], sys.C[:, keep], D)
+        return sys
+
+
+class PID(AbstractPID):
     """kp + ki/s + kd s/(tf s + 1). Vectors give one such controller for each of several loops.
 
     A gain of None leaves its term and its state out, so `PID(1.0, 1.0, None)` is a PI controller.
@@ -57,36 +100,57 @@ class PID(AbstractBuiltIn):
             make_limits(values, fixed, bounds, "tf"),
         )
 
-    def _search_limits(self) -> dict[str, Limit]:
-        limits = super()._search_limits()
-        if self.dt is not None and self.tf is not None:
-            lower = np.array(limits["tf"].lower)
-            least = np.minimum(float(self.dt) / 2, 0.99 * np.ravel(self.tf))
-            limits["tf"] = limits["tf"]._replace(lower=tuple(np.where(lower > 0, lower, least)))
-        return limits
+    @entry
+    def state_space(self) -> StateSpace:
+        return in_time_domain(self._continuous(), self.dt)
 
-    def _integrates(self, ki: Array) -> np.ndarray:
-        """Which loops need an integrator: one without gain would be a hidden, unstable mode."""
-        if is_concrete(ki):
-            return np.ravel(ki) != 0
-        limit = next(limit for limit in self._limits if limit.name == "ki")
-        return (np.array(limit.lower) != 0) | (np.array(limit.upper) != 0)
+
+class PID2(AbstractPID):
+    """u = kp (b r - y) + ki/s (r - y) + kd s/(tf s + 1) (c r - y): a PID with set-point weights.
+
+    Its inputs are the reference r and then the measurement y. The weights `b` and `c` shape the
+    response to r, and leave the feedback loop as that of `PID`, whose other arguments it shares.
+
+    >>> jc.PID2(2.0, None, None, b=0.5)(1j).real.tolist()
+    [[1.0, -2.0]]
+    """
+
+    kp: Float[Array, "..."]
+    ki: Float[Array, "..."] | None
+    kd: Float[Array, "..."] | None
+    tf: Float[Array, "..."] | None
+    b: Float[Array, "..."]
+    c: Float[Array, "..."] | None
+    dt: Float[Array, ""] | None
+    _limits: tuple[Limit, ...] = eqx.field(static=True)
+
+    @entry
+    def __init__(
+        self,
+        kp: MatrixLike = 1.0,
+        ki: MatrixLike = 0.1,
+        kd: MatrixLike = 0.0,
+        tf: MatrixLike = 0.1,
+        b: MatrixLike = 1.0,
+        c: MatrixLike = 1.0,
+        *,
+        dt: Any = None,
+        fixed: Fixed = (),
+        bounds: Bounds = None,
+    ):
+        given = {"kp": kp, "ki": ki, "b": b} | ({} if kd is None else {"kd": kd, "tf": tf, "c": c})
+        values = per_channel(**{name: x for name, x in given.items() if x is not None})
+        self.kp, self.b = values["kp"], values["b"]
+        self.ki, self.kd, self.tf, self.c = map(values.get, ("ki", "kd", "tf", "c"))
+        self.dt = as_period(dt, self.kp.dtype)
+        self._limits = make_limits(values, fixed, bounds, "tf")
 
     @entry
     def state_space(self) -> StateSpace:
-        # Each term is c b/(s - a), and the derivative is kd/tf less such a lag.
-        terms: list[tuple[Any, Any, Array]] = [] if self.ki is None else [(0, 1, self.ki)]
-        D = self.kp
-        if self.kd is not None and self.tf is not None:
-            terms.append((-1 / self.tf, 1 / self.tf, -self.kd / self.tf))
-            D = D + self.kd / self.tf
-        if not terms:
-            return StateSpace([], [], [], xp.diag(D.ravel()), dt=self.dt)
-        a, b, c = (list(x) for x in zip(*terms, strict=True))
-        A = [[x if i == j else 0 for j in range(len(a))] for i, x in enumerate(a)]
-        sys = diagonal_system(A, b, c, D)
-        if self.ki is not None and not (live := self._integrates(self.ki)).all():
-            keep = np.r_[np.flatnonzero(live), D.size : sys.n_states]
-            D = nan_unless(~self.ki.ravel()[np.flatnonzero(~live)].any(), sys.D)
-            sys = StateSpace(xp.asarray(sys.A)[keep][:, keep], sys.B[keep], sys.C[:, keep], D)
-        return in_time_domain(sys, self.dt)
+        A, B, C, D, _ = self._continuous()._model()
+        weights, through = xp.ones(len(A), A.dtype), self.kp * self.b
+        if self.kd is not None and self.tf is not None and self.c is not None:
+            weights = weights.at[-self.c.size :].set(self.c.ravel())
+            through = through + self.kd / self.tf * self.c
+        B, D = xp.hstack([weights[:, None] * B, -B]), xp.hstack([xp.diag(through.ravel()), -D])
+        return in_time_domain(StateSpace(A, B, C, D), self.dt)

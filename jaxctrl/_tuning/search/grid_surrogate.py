@@ -11,11 +11,12 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._core import flow
-from ..._core.backend import lax, xp
+from ..._core.backend import xp
 from ..._core.executor import filter_kernel, kernel
 from ..._core.tolerances import AT_ORIGIN
 from ..._core.tracing import frozen
-from ..._linalg.basics import largest, modulus, quasirandom
+from ..._linalg.basics import largest, modulus, quasirandom, top_few
+from ..._linalg.lanes import lane_product
 from ..._linalg.singular import largest_singular_value
 from ..._response.boundary import on_boundary
 from ..._response.modal import ModalForm, modal_form
@@ -28,45 +29,13 @@ from ..controllers.base import as_system
 from ..gain_goal import AbstractGainGoal
 from ..goal import value_of
 from .objective import Assessment, Task
+from .on_grid import phase_turns, shaped_channel, small_response, through_controller, weights_at
 
 _BASE = 300  # Points of the logarithmic grid: about twenty to a decade.
 _REMEMBERED = 200  # Frequencies at which earlier grids were wrong.
 _RIVALS = 4  # Peaks that are refined, by height and again by the turn of the phase.
 _ZOOMS, _SIDE = 4, 3  # These narrow a peak to within 1/81 of the grid's step.
 _LEAP = 2.8  # A turn this close to π could be a pole on either side of the boundary.
-
-
-def _product(a: Array, b: Array) -> Array:
-    """Matrix products with the frequency last, where tiny batched products would be slow."""
-    return (a[:, :, None] * b[None]).sum(1)
-
-
-def _solve(M: Array, rhs: Array) -> tuple[Array, Array]:
-    """M⁻¹rhs and the phase factor of det M, by Gauss-Jordan with the frequency last."""
-    n, work = len(M), xp.concatenate([M, xp.broadcast_to(rhs, (*rhs.shape[:2], M.shape[-1]))], 1)
-    rows = xp.arange(n)[:, None, None]
-
-    def eliminate(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
-        work, phase = state
-        best = xp.argmax(xp.where(rows[:, 0] >= k, modulus(work[:, k]), -1), 0)
-        top = xp.where(rows == best, work, 0).sum(0)
-        work = xp.where(rows == best, work[k], work)
-        pivot = top[k]
-        top = top * (1 / pivot)
-        work = xp.where(rows == k, top, work - work[:, k, None] * top)
-        return (work, phase * xp.where(best == k, pivot, -pivot) / modulus(pivot)), None
-
-    phase = xp.ones(M.shape[-1], M.dtype)
-    if n:
-        (work, phase), _ = flow.scan(eliminate, (work, phase), xp.arange(n))
-    return work[:, n:], phase
-
-
-def _small_response(model: Model, s: Array) -> tuple[Array, Array]:
-    """A small model's response with the frequency last, and the phase factor of det(sI - A)."""
-    A, B, C, D = (M[:, :, None].astype(s.dtype) for M in explicit(model)[:4])
-    X, phase = _solve(s * xp.eye(len(A), dtype=s.dtype)[:, :, None] - A, B)
-    return _product(C, X) + D, phase
 
 
 @kernel
@@ -81,8 +50,8 @@ def _modes(model: Model, *, discrete: bool) -> tuple[Model, ModalForm]:
 def _rough_gains(T: Array) -> Array:
     """Enough to rank frequencies by: the squared gains, by two power steps."""
     v = xp.take_along_axis(T, xp.argmax(modulus(T).sum(0), 0)[None, None], 1)
-    v = _product(T.conj().swapaxes(0, 1), v)
-    gains = (xp.abs(_product(T, v)) ** 2).sum((0, 1)) / (xp.abs(v) ** 2).sum((0, 1))
+    v = lane_product(T.conj().swapaxes(0, 1), v)
+    gains = (xp.abs(lane_product(T, v)) ** 2).sum((0, 1)) / (xp.abs(v) ** 2).sum((0, 1))
     return xp.nan_to_num(gains)
 
 
@@ -109,27 +78,22 @@ class Gridded(eqx.Module):
 
     def _return(self, x: Array, s: Array, P: Array) -> tuple[Array, Array]:
         """K(I - P₂₂K)⁻¹, and the phase of the loop's characteristic polynomial over the plant's."""
-        K, poles = _small_response(dense_model(as_system(self.task.coordinates.controller(x))), s)
-        u, y = self.ports.u, self.ports.y
-        Q, phase = _solve(xp.eye(u, dtype=s.dtype)[:, :, None] - _product(K, P[-y:, -u:]), K)
+        K, poles = small_response(dense_model(as_system(self.task.coordinates.controller(x))), s)
+        Q, phase = through_controller(K, P)
         return Q, phase * poles
 
     def evaluated(self, x: Array) -> tuple[Array, Array, Array]:
         """The `response`, the `winding` at x, and its `leaps` on top of those already allowed."""
         response = self.modes.values(self.opened, self.s)
-        turns = _turns(self._return(x, self.s, response)[1])
+        turns = phase_turns(self._return(x, self.s, response)[1])
         return response, turns.sum(), self.leaps + (xp.abs(turns) > _LEAP).sum(dtype=xp.int32)
 
     def _gain(self, goal: AbstractGainGoal, x: Array, Q: Array, turns: Array) -> Array:
+        goal = goal._given(self.task.coordinates.controller(x))
         shaping, factor = goal._shaping(self.ports, self.plant.dt)
-        rows, columns, u, y = shaping.rows, shaping.columns, self.ports.u, self.ports.y
 
         def shaped(s: Array, P: Array, Q: Array) -> Array:
-            T = P[rows][:, columns] + _product(P[rows, -u:], _product(Q, P[-y:, columns]))
-            T += shaping.offset * xp.eye(T.shape[0], T.shape[1], dtype=T.dtype)[:, :, None]
-            left, right = shaping.whole_weights()
-            T = T if right is None else _product(T, _small_response(right, s)[0])
-            return T if left is None else _product(_small_response(left, s)[0], T)
+            return shaped_channel(shaping, weights_at(shaping, s), P, Q)
 
         def at(omega: Array, x: Array) -> Array:
             s = on_boundary(omega, self.plant.dt)
@@ -144,7 +108,7 @@ class Gridded(eqx.Module):
         rough = _rough_gains(frozen(shaped(self.s, self.response, Q)))
         tops = (rough >= xp.roll(rough, 1)) & (rough >= xp.roll(rough, -1))
         ranks = xp.stack([rough * tops, rough * xp.pad(turns**4, (0, 1))])
-        places = lax.top_k(ranks, _RIVALS)[1].ravel().astype(self.omega.dtype)
+        places = top_few(ranks.T, _RIVALS)[1].T.ravel().astype(self.omega.dtype)
         places = flow.scan(closer, places, float(_SIDE) ** -np.arange(_ZOOMS, dtype=places.dtype))[
             0
         ]
@@ -153,7 +117,7 @@ class Gridded(eqx.Module):
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
         Q, phase = self._return(x, self.s, self.response)
-        turns = _turns(phase)
+        turns = phase_turns(phase)
         stable = xp.abs(turns.sum() - self.winding) < np.pi / 2
         stable &= (xp.abs(turns) > _LEAP).sum() <= self.leaps
 
@@ -167,10 +131,6 @@ class Gridded(eqx.Module):
 
         value, gradient = jax.value_and_grad(merit)(x)
         return xp.where(stable, value, xp.inf), gradient
-
-
-def _turns(factors: Array) -> Array:
-    return xp.angle(factors[1:] * factors[:-1].conj())
 
 
 class GridBuilder:

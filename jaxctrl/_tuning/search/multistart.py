@@ -73,7 +73,7 @@ def compile_ahead(
         with jax.enable_x64(x64):
             _advance_batch(objective, *idle, np.zeros((), starts.dtype), optimizer, mesh)
 
-    def listen(event: str, _: float, **about: Any) -> None:
+    def listen(event: str, duration_secs: float, **about: Any) -> None:
         if "to_mlir" in event and "_advance_batch" in about.get("fun_name", ""):
             lowered.set()
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._core import flow
-from ..._core.backend import xp
+from ..._core.backend import as_accelerator, xp
 from ..._core.batching import map_batch
 from ..._core.tolerances import SETTLED, Tolerance
 from ..._core.tracing import frozen
@@ -51,10 +51,14 @@ class Task(eqx.Module):
 
 
 class Plants(NamedTuple):
-    """A batch of plants of one shape, of which only the `active` ones count."""
+    """A batch of plants of one shape, of which only the `active` ones count.
 
-    batch: StateSpace
+    Each goal's value is multiplied by its `bias`, which corrects a plant that only stands in.
+    """
+
+    batch: Any
     active: Any
+    bias: Any = None
 
 
 def instability(poles: Array, discrete: bool) -> Array:
@@ -63,16 +67,25 @@ def instability(poles: Array, discrete: bool) -> Array:
     return xp.abs(poles) - 1 + safety if discrete else poles.real + safety * largest(frozen(poles))
 
 
-def _over_plants(groups: tuple[Plants, ...], fn: Any, idle: Any) -> Any:
+def over_plants(groups: tuple[Plants, ...], fn: Any, idle: Any) -> Any:
     """`fn` of each active plant, and `idle` for the others, stacked."""
 
     def one(member: Plants) -> Any:
-        return flow.cond(member.active, fn, lambda _: idle, member.batch)
+        return flow.cond(member.active, fn, lambda _: idle, member)
 
     def group(plants: Plants) -> Any:
         if len(plants.active) == 1:
-            return jax.tree.map(lambda x: x[None], fn(jax.tree.map(lambda x: x[0], plants.batch)))
-        return map_batch(one, plants)
+            return jax.tree.map(lambda x: x[None], fn(jax.tree.map(lambda x: x[0], plants)))
+        if as_accelerator():
+            return map_batch(one, plants)
+
+        # The active plants come first, and the others are not even copied.
+        def visit(k: Array, found: Any) -> Any:
+            new = fn(jax.tree.map(lambda x: xp.asarray(x)[k], plants))
+            return jax.tree.map(lambda y, z: y.at[k].set(z), found, new)
+
+        blank = jax.tree.map(lambda x: xp.broadcast_to(x, (len(plants.active), *x.shape)), idle)
+        return flow.fori_loop(0, plants.active.sum(), visit, blank)
 
     return jax.tree.map(lambda *parts: xp.concatenate(parts), *map(group, groups))
 
@@ -95,8 +108,8 @@ class Instability(eqx.Module):
             return excess.max() + (size - frozen(size))
 
         idle = xp.full_like(x[0], -xp.inf), xp.zeros_like(x)
-        values, gradients = _over_plants(
-            self.groups, lambda plant: jax.value_and_grad(worst)(x, plant), idle
+        values, gradients = over_plants(
+            self.groups, lambda plant: jax.value_and_grad(worst)(x, plant.batch), idle
         )
         return values.max(), gradients[xp.argmax(values)]
 
@@ -104,14 +117,14 @@ class Instability(eqx.Module):
 class Assessment(NamedTuple):
     """Exact figures for one loop, and the frequencies of its poles and peaks."""
 
-    values: Array
-    instability: Array
-    poles: Array
-    peaks: Array
+    values: Any
+    instability: Any
+    poles: Any
+    peaks: Any
 
 
-def assess(task: Task, loop: ClosedLoop) -> Assessment:
-    poles = eigenvalues(frozen(loop.model.A))
+def goal_values(task: Task, loop: ClosedLoop) -> tuple[Array, Array]:
+    """Each goal's value, and the frequency of its peak if it is a peak gain."""
     peaks = iter(
         goal_peaks([goal for goal in task.goals if isinstance(goal, AbstractGainGoal)], loop)
     )
@@ -119,12 +132,17 @@ def assess(task: Task, loop: ClosedLoop) -> Assessment:
         next(peaks) if isinstance(x, AbstractGainGoal) else (value_of(x, loop), 0)
         for x in task.goals
     ]
-    values, peaks = (
+    values, omega = (
         xp.stack([xp.asarray(v, task.coordinates.lower.dtype) for v in part])
         for part in zip(*pairs, strict=True)
     )
+    return values, frozen(omega)
+
+
+def assess(task: Task, loop: ClosedLoop) -> Assessment:
+    poles, (values, peaks) = eigenvalues(frozen(loop.model.A)), goal_values(task, loop)
     return Assessment(
-        values, instability(poles, loop.dt is not None).max(initial=-xp.inf), poles, frozen(peaks)
+        values, instability(poles, loop.dt is not None).max(initial=-xp.inf), poles, peaks
     )
 
 
@@ -141,26 +159,33 @@ class Performance(eqx.Module):
     ceiling: Array
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
-        def merit(x: Array, plant: StateSpace) -> Array:
-            loop = close_loop(plant, self.task.coordinates.controller(x))
+        def merit(x: Array, plant: Plants) -> Array:
+            loop = close_loop(plant.batch, self.task.coordinates.controller(x))
             result, A = assess(self.task, loop), loop.model.A
             speed = xp.maximum(xp.abs(A * A.T).sum(), self.ceiling**2) / self.ceiling**2
             price = xp.where(xp.arange(len(self.task.goals)) < self.task.soft, xp.log(speed), 0)
             values = result.values + _PRICE_OF_SPEED * price**2 * frozen(
                 xp.nan_to_num(xp.abs(result.values), posinf=0)
             )
-            return xp.where(result.instability < 0, values, xp.inf)
+            return xp.where(result.instability < 0, values * plant.bias, xp.inf)
 
         if len(self.groups) == 1 and len(self.groups[0].active) == 1:
-            plant = jax.tree.map(lambda x: x[0], self.groups[0].batch)
+            plant = jax.tree.map(lambda x: x[0], self.groups[0])
             return jax.value_and_grad(lambda x: self.task.merit(merit(x, plant), self.penalty))(x)
 
-        def with_jacobian(plant: StateSpace) -> tuple[Array, Array]:
-            values, pull = jax.vjp(lambda x: merit(x, plant), x)
-            return values, flow.vmap(pull)(xp.eye(len(values), dtype=x.dtype))[0]
+        values, jacobian = worst_cases(self.groups, merit, x, len(self.task.goals))
+        value, weights = jax.value_and_grad(self.task.merit)(values, self.penalty)
+        return value, weights @ jacobian
 
-        count = len(self.task.goals)
-        idle = xp.full(count, -xp.inf, x.dtype), xp.zeros((count, len(x)), x.dtype)
-        values, jacobians = _over_plants(self.groups, with_jacobian, idle)
-        value, weights = jax.value_and_grad(self.task.merit)(values.max(0), self.penalty)
-        return value, weights @ jacobians[xp.argmax(values, 0), xp.arange(count)]
+
+def worst_cases(groups: tuple[Plants, ...], fn: Any, x: Array, count: int) -> tuple[Array, Array]:
+    """The largest over the plants of each of the `count` values of `fn(x, plant)`, and its
+    gradient."""
+
+    def with_jacobian(plant: Plants) -> tuple[Array, Array]:
+        values, pull = jax.vjp(lambda x: fn(x, plant), x)
+        return values, flow.vmap(pull)(xp.eye(count, dtype=x.dtype))[0]
+
+    idle = xp.full(count, -xp.inf, x.dtype), xp.zeros((count, len(x)), x.dtype)
+    values, jacobians = over_plants(groups, with_jacobian, idle)
+    return values.max(0), jacobians[xp.argmax(values, 0), xp.arange(count)]

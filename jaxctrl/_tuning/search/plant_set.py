@@ -1,6 +1,8 @@
 """The plants of a tuning problem, and the few of them that the optimiser sees at a time."""
 
-from typing import Any
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -9,26 +11,30 @@ from jaxtyping import Array
 from ..._core.batching import map_batch
 from ..._core.devices import fetched, shared_out
 from ..._core.executor import MOST_HOST_ENTRIES, Choice, filter_kernel
-from ..._systems.base import check_system
-from ..._systems.state_space import StateSpace, common_period, dense_model, system_of, to_ss
+from ..._core.status import JaxctrlError, Status
+from ..._systems.base import AbstractSystem, check_system
+from ..._systems.fractional import is_rational, shape_of
+from ..._systems.state_space import StateSpace, common_period, dense_model, system_of
 from ..closed_loop import close_loop
-from .objective import Assessment, Plants, Task, assess
+from .objective import Assessment, Performance, Plants, Task, assess
 
 _SEEN = 12  # Worst cases that the search sees at once: a few for each goal.
 _VERIFIED_ON_HOST = 8  # Plants. Verifying more of them, round after round, pays for compiling.
+_ACTIVE = 0.9  # A plant whose value is below this share of the worst has no say.
+_AGREED = 1e-3  # A stand-in that is this close to a goal needs no further round.
+_INSIDE = 2e-5  # A stand-in aims this far inside a hard goal, since its bias lags by a round.
 
 
-def unbatched(plant: Any) -> list[StateSpace]:
-    """Dense plants, from one system, a list of them or a batch."""
+def unbatched(plant: Any) -> list[AbstractSystem]:
+    """The members of a list or a batch of plants, or the one plant."""
     if isinstance(plant, list | tuple):
         if not plant:
             raise ValueError("plant must not be an empty list")
         return [member for item in plant for member in unbatched(item)]
-    check_system(plant, "plant")
-    if isinstance(plant, StateSpace) and plant.B.ndim == 3:
-        plant = fetched(plant)
-        return unbatched([jax.tree.map(lambda x, i=i: x[i], plant) for i in range(len(plant.B))])
-    return [system_of(dense_model(to_ss(plant)), plant.dt)]
+    if (count := check_system(plant, "plant")._batch_size()) is None:
+        return [plant]
+    plant = fetched(plant)
+    return [jax.tree.map(lambda x, i=i: x[i], plant) for i in range(count)]
 
 
 @filter_kernel
@@ -40,23 +46,63 @@ def _assess_all(task: Task, batch: StateSpace, x: Array, mesh: Any) -> Assessmen
 
 
 class PlantSet:
-    """Plants grouped by shape, with a working set that grows by the worst cases."""
+    """Plants grouped by shape, with a working set that grows by the worst cases.
 
-    def __init__(self, plants: list[StateSpace], mesh: Any):
-        if len({plant.D.shape for plant in plants}) > 1:
-            raise ValueError(
-                f"the plants must have the same (outputs, inputs), not "
-                f"{sorted({p.D.shape for p in plants})}"
-            )
+    `originals` are the plants as given, and `plants` the rational ones that the search starts from.
+    Here those are the same; a subclass searches on something that stands in.
+    """
+
+    def __init__(self, plants: list[AbstractSystem], mesh: Any):
         common_period(*plants)
-        self.mesh = mesh
-        shapes: dict[Any, list[StateSpace]] = {}
+        groups: dict[Any, list[AbstractSystem]] = {}
         for plant in plants:
-            shapes.setdefault((plant.n_states, plant.E is None), []).append(plant)
-        self.plants = [plant for group in shapes.values() for plant in group]
-        self.batches = [jax.tree.map(lambda *x: np.stack(x), *group) for group in shapes.values()]
-        self._ends = np.cumsum([len(group) for group in shapes.values()])
+            if is_rational(plant) and (type(plant) is not StateSpace or plant._model().is_sparse):
+                plant = system_of(dense_model(plant), plant.dt)
+            leaves, structure = jax.tree.flatten((plant, self.stand_in(plant)))
+            groups.setdefault((structure, *map(np.shape, leaves)), []).append(plant)
+        if len(found := {shape_of(group[0]) for group in groups.values()}) > 1:
+            raise ValueError(
+                f"the plants must have the same (outputs, inputs), not {sorted(found)}"
+            )
+        self.mesh, self._groups = mesh, list(groups.values())
+        self.originals = [plant for group in self._groups for plant in group]
+        self.bias: dict[int, np.ndarray] = {}
         self._working = [0]
+        self.rebuild()
+        if not all(np.isfinite(x).all() for x in jax.tree.leaves(self.batches)):
+            raise JaxctrlError("tune: the plant contains NaN or infinity", Status.NOT_FINITE)
+
+    def stand_in(self, plant: AbstractSystem) -> StateSpace:
+        return cast(StateSpace, plant)
+
+    def rebuild(self) -> None:
+        groups = [[self.stand_in(plant) for plant in group] for group in self._groups]
+        self.plants = [plant for group in groups for plant in group]
+        self.batches = list(map(stacked_plants, groups))
+
+    def objective(self, task: Task, penalty: Any, ceiling: Any) -> Any:
+        """What the search minimises, on the working plants."""
+        return Performance(task, self.working(task), penalty, ceiling)
+
+    def learn(self, task: Task, x: np.ndarray, results: list[Assessment]) -> bool:
+        """Take in the exact figures at x. Returns whether the objective had missed any of them."""
+        return self.admit(results)
+
+    def correct(
+        self, task: Task, results: list[Assessment], guessed: Mapping[int, np.ndarray]
+    ) -> bool:
+        """Set the bias of the `guessed` values of some plants, and say if that changed what
+        matters."""
+        hard, changed = np.arange(len(task.goals)) >= task.soft, False
+        worst = np.max([result.values for result in results], 0)
+        for k, values in guessed.items():
+            with np.errstate(all="ignore"):
+                ratio = results[k].values / values
+            ratio = np.where(np.isfinite(ratio) & (ratio > 0), ratio, 1)
+            change = abs(ratio / self.bias.get(k, 1) - 1) * (results[k].values >= _ACTIVE * worst)
+            changed |= bool((change > np.where(hard & (worst > 1), 2 * _INSIDE, _AGREED)).any())
+            self.bias[k] = ratio * (1 + _INSIDE * hard)
+        return changed
 
     @property
     def executor(self) -> Choice:
@@ -75,6 +121,9 @@ class PlantSet:
             results += map(Assessment, values, unstable, stacked.poles, stacked.peaks)
         return results
 
+    def worst_working(self, results: list[Assessment]) -> np.ndarray:
+        return np.max([results[k].values for k in self._working], 0)
+
     def admit(self, results: list[Assessment]) -> bool:
         """Add each goal's worst plant, or the least stable one. Returns whether any was new."""
         unstable = np.array([result.instability for result in results])
@@ -87,16 +136,25 @@ class PlantSet:
         self._working = (self._working + new)[-_SEEN:]
         return bool(new)
 
-    def working(self) -> tuple[Plants, ...]:
-        groups = []
-        for batch, end in zip(self.batches, self._ends, strict=True):
-            size = len(batch.B)
-            chosen = [i - end + size for i in self._working if end - size <= i < end]
-            index = np.array((chosen + [0] * _SEEN)[: min(size, _SEEN)])
-            groups.append(
-                Plants(
-                    jax.tree.map(lambda x, index=index: x[index], batch),
-                    np.arange(len(index)) < len(chosen),
-                )
-            )
+    def working(self, task: Task, batches: Sequence[Any] = ()) -> tuple[Plants, ...]:
+        """The working plants of each group, in arrays of one size."""
+        groups, first, ones = [], 0, np.ones(len(task.goals), task.coordinates.lower.dtype)
+        for batch, group in zip(batches or self.batches, self._groups, strict=True):
+            chosen = [k for k in self._working if first <= k < first + len(group)]
+            index = np.array((chosen + [first] * _SEEN)[: min(len(group), _SEEN)])
+            members = jax.tree.map(operator.itemgetter(index - first), batch)
+            bias = np.array([self.bias.get(k, ones) for k in index], ones.dtype)
+            groups.append(Plants(members, np.arange(len(index)) < len(chosen), bias))
+            first += len(group)
         return tuple(groups)
+
+    def working_as(self, task: Task, form: Callable[[int], Any]) -> Plants:
+        """The working plants as one group, each in the `form` that is made from its number."""
+        ones, count = np.ones(len(task.goals), task.coordinates.lower.dtype), len(self._working)
+        index = (self._working + self._working[:1] * _SEEN)[: min(len(self.plants), _SEEN)]
+        bias = np.array([self.bias.get(k, ones) for k in index], ones.dtype)
+        return Plants(stacked_plants([form(k) for k in index]), np.arange(len(index)) < count, bias)
+
+
+def stacked_plants(plants: Sequence[Any]) -> Any:
+    return jax.tree.map(lambda *x: np.stack(x), *plants)

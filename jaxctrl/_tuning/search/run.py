@@ -7,17 +7,18 @@ import numpy as np
 from tqdm import tqdm
 
 from ..._core.backend import xp
-from ..._systems.state_space import models_of
-from ..closed_loop import ports_of
-from ..controllers.base import as_system
+from ..closed_loop import loop_ports
+from ..full_order import reduced_optima
 from ..gain_goal import AbstractGainGoal
 from .budget import LARGE_PLANT, Budget, budget_for, descent_schedule
+from .data_plants import DataPlants
 from .grid_surrogate import GridBuilder
 from .multistart import agreed, compile_ahead, multistart
-from .objective import Performance, Task
+from .objective import Task
 from .plant_set import PlantSet
+from .realisation import free_matrices, informed, rebalanced
 from .reduced_plant import reduced_plant
-from .stabilise import contract_until_stable, stabilise
+from .stabilise import contract_until_stable, stabilise, stable_by_trial
 from .starts import Sampler, Starts
 from .verification import Rank, Verified, best_of, verify
 
@@ -51,7 +52,7 @@ class Run:
         self.penalty: Any = _PENALTIES[0]
         self._await_compiler: Callable[[], Any] = lambda: None
         first = plants.plants[0]
-        self.ports = ports_of(*models_of(first, as_system(task.coordinates.template)))
+        self.ports = loop_ports(first, task.coordinates.template)
         self.sampler = Sampler(first, task.coordinates, x, searches, rng)
         self.best = self._verify(x)
         plants.admit(self.best.results)
@@ -71,7 +72,11 @@ class Run:
     def optimise(self, optimizer: Any, steps: int | None) -> None:
         """Pick what stands in for the plant, if anything has to, and search on that."""
         first, goals = self.plants.plants[0], self.task.goals
-        large = len(self.plants.plants) == 1 and first.n_states > LARGE_PLANT
+        large = (
+            type(self.plants) is PlantSet
+            and len(self.plants.plants) == 1
+            and first.n_states > LARGE_PLANT
+        )
         fewer, more = sorted([self.ports.w, self.ports.z])
         if large and more > _WIDE and all(goal._is_isotropic for goal in goals):
             confirmed = self._by_reduction(optimizer, steps)
@@ -79,6 +84,7 @@ class Run:
                 self.confirmed = confirmed
                 return
         gridded = large and fewer <= _WIDE and not xp.iscomplexobj(first.D)
+        gridded = gridded and not any(getattr(goal, "opened", ()) for goal in goals)
         gridded = gridded and any(isinstance(goal, AbstractGainGoal) for goal in goals)
         builder = GridBuilder(self.task, first, self.ports) if gridded else None
         budget = budget_for(self.plants, self.ports, self.sampler, steps, gridded)
@@ -99,18 +105,43 @@ class Run:
                 return True
         return False
 
+    def _ceiling(self) -> np.ndarray:
+        speed = max(float(np.linalg.norm(result.poles)) for result in self.best.results)
+        return np.asarray(_STIFFNESS * max(speed, 1), self.best.x.dtype)
+
+    def _informed(self, starts: Starts, optimal: bool, balanced: bool) -> Starts:
+        """For a controller of free matrices, with some starts from the reduced `optimal` one, and
+        from the first in `balanced` states."""
+        task, plant, models = self.task, self.plants.plants[0], []
+        block = free_matrices(task.coordinates)
+        goal = next((goal for goal in task.goals if hasattr(goal, "_shaping")), None)
+        if block is None or goal is None or isinstance(self.plants, DataPlants):
+            return starts
+        if balanced and (model := rebalanced(task, plant, starts.points[0])):
+            models.append(model)
+        if optimal:
+            controller = task.coordinates.controller(xp.asarray(starts.points[0]))
+            models += reduced_optima(goal, plant, controller, len(block.A))
+        return informed(starts, models, task, self.sampler.rng)
+
+    def refine(self, optimizer: Any, steps: int | None) -> None:
+        """One more search from a point that was the optimum of a similar problem."""
+        budget = budget_for(self.plants, self.ports, self.sampler, steps, False)
+        starts = self._informed(self.sampler.around(self.best.x), optimal=True, balanced=True)
+        self._search(starts, budget.steps, optimizer, None, self._ceiling())
+
     def _restart_until_agreed(
         self, budget: Budget, optimizer: Any, builder: GridBuilder | None
     ) -> None:
         """Search, and again near the best point and afresh while the searches disagree."""
-        speed = max(float(np.linalg.norm(result.poles)) for result in self.best.results)
-        ceiling = np.asarray(_STIFFNESS * max(speed, 1), self.best.x.dtype)
+        ceiling = self._ceiling()
         if builder is None:
             points = np.tile(self.best.x, (self.sampler.count, 1))
-            objective = Performance(self.task, self.plants.working(), ceiling, ceiling)
+            objective = self.plants.objective(self.task, ceiling, ceiling)
             self._await_compiler = compile_ahead(objective, points, optimizer, self.plants.mesh)
         starts, merits = self.sampler.draw(0), np.empty(0)
         starts.points[0] = self.sampler.origin
+        starts = self._informed(starts, optimal=True, balanced=False)
         for done in range(1, _ROUNDS):
             found = self._search(starts, budget.steps, optimizer, builder, ceiling)
             merits = np.append(merits, found)
@@ -118,7 +149,7 @@ class Run:
             spent = self.work * (done + 1) / done > budget.total
             if met or spent or not self.best.stable or agreed(merits, _SAME_OPTIMUM, 3):
                 return
-            starts = self.sampler.around(self.best.x)
+            starts = self._informed(self.sampler.around(self.best.x), optimal=False, balanced=True)
 
     def _search(
         self, starts: Starts, steps: int, optimizer: Any, builder: GridBuilder | None, ceiling: Any
@@ -132,8 +163,16 @@ class Run:
         options = {"optimizer": optimizer, "mesh": self.plants.mesh}
         for _ in range(_ROUNDS):
             self.penalty, before = np.asarray(_PENALTIES[level], ceiling.dtype), self.best.rank
-            objective: Any = Performance(self.task, self.plants.working(), self.penalty, ceiling)
-            if builder is None or not self.best.stable:
+            objective = self.plants.objective(self.task, self.penalty, ceiling)
+            if isinstance(self.plants, DataPlants):
+                self._await_compiler()
+                known = self.best.x if self.best.stable else None
+                starts, stable = stable_by_trial(
+                    objective, self.sampler, starts, known, report=self._tick, **options
+                )
+                if not (stable := stable & entered).any():
+                    break
+            elif builder is None or not self.best.stable:
                 starts, stable, closest = stabilise(
                     self.task, self.plants, self.sampler, starts, entered, self._tick
                 )
@@ -181,13 +220,24 @@ class Run:
         leader = self._verify(x)
         exact = self.task.merit(leader.values, self.penalty) if leader.stable else np.inf
         confirmed = bool(exact <= merit + _SAME_MERIT)
+        is_dear = builder is not None or type(self.plants) is not PlantSet
         checked = [
             leader,
-            *([] if builder is not None and confirmed else map(self._verify, others)),
+            *(
+                []
+                if is_dear and leader.stable and (confirmed or builder is None)
+                else map(self._verify, others)
+            ),
         ]
         self.best = best_of(self.best, *checked)
         if builder is None:
-            return leader, self.plants.admit(leader.results)
+            seen = self.task.merit(self.plants.worst_working(leader.results), self.penalty)
+            borne_out = leader.stable and abs(seen - merit) <= _SAME_MERIT
+            if borne_out and (
+                (grown := self.plants.admit(leader.results)) or leader.rank.worst_hard <= 1
+            ):
+                return leader, grown
+            return leader, self.plants.learn(self.task, x, leader.results)
         for point in checked:
             builder.remember(point.results[0])
         best = self.best.rank

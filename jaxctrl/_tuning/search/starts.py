@@ -1,7 +1,8 @@
 """Random starting points, on scales that suit the plant."""
 
 import functools
-from typing import NamedTuple
+import math
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -54,6 +55,21 @@ class Sampler:
         points = x + scales * self.rng.normal(size=scales.shape)
         return Starts(points.astype(x.dtype), scales.astype(x.dtype))
 
+    def weakened(self, most: float) -> np.ndarray:
+        """Points with gains up to `most` decades lower, some of other signs: a stable plant bears a
+        weak controller."""
+        shape, x = (
+            (self.count, len(self.origin)),
+            np.where(self.origin == 0, self.natural, self.origin),
+        )
+        signs = np.where(self.rng.random((self.count, 1)) < 0.5, 1, self.rng.choice([-1, 1], shape))
+        decades = self.rng.uniform(0, most / 2, (self.count, 1)) + self.rng.uniform(
+            0, most / 2, shape
+        )
+        logarithmic = np.isfinite(self._problem[1].lower) ^ np.isfinite(self._problem[1].upper)
+        lower = self.origin - logarithmic * decades * math.log(10) * (self.rng.random(shape) < 0.7)
+        return np.where(self.bounded, lower, signs * x * 10**-decades).astype(self.origin.dtype)
+
     def around(self, x: np.ndarray) -> Starts:
         """x itself, jumps of many lengths from it, and for a quarter new random starts."""
         (points, scales), near = self.draw(0.5), self.count * 3 // 4
@@ -67,7 +83,9 @@ class Sampler:
 @compiled_filter_kernel
 def _movement(plant: StateSpace, coordinates: Coordinates, x: Array) -> tuple[Array, Array]:
     """The size of the closed loop's dynamics, and how fast each coordinate changes it."""
-    x_, pushes = jax.linearize(lambda x: closed_system(plant, coordinates.controller(x)).A, x)
+    x_, pushes = jax.linearize(
+        lambda x: cast(StateSpace, closed_system(plant, coordinates.controller(x))).A, x
+    )
     A = x_ if plant.dt is None else x_ - xp.eye(len(x_), dtype=x_.dtype)
     return xp.linalg.norm(A), lax.map(
         lambda v: xp.linalg.norm(pushes(v)), xp.eye(len(x), dtype=x.dtype)

@@ -32,6 +32,33 @@ def test_lanczos(rng):
         jc.lanczos(A, np.ones(6), 6)
 
 
+def test_the_three_term_recurrence_finds_the_extreme_eigenvalue(rng):
+    A, b = scipy.sparse.diags_array(np.r_[np.linspace(0, 1, 499), 2]), rng.normal(size=500)
+    full, short = (jc.lanczos(A, b, 60, reorthogonalize=x) for x in (True, False))
+    assert_close([np.linalg.eigvalsh(x.T)[-1] for x in (full, short)], [2.0, 2.0])
+    assert_close(full.V.T @ full.V, np.eye(60))
+    assert_close(A @ short.V[:, :-1], short.V @ short.T[:, :-1])
+    assert jc.lanczos(np.diag([1.0, 2, 3]), [1, 1, 0], 3).size == 2
+
+
+@pytest.mark.parametrize("in_full", [True, False])
+def test_the_block_process_matches_its_moments(in_full, rng):
+    for m, p, delay in ((2, 3, 0), (1, 1, 0), (1, 1, 9)):
+        A, B, C = (rng.normal(size=shape) for shape in ((60, 60), (60, m), (p, 60)))
+        A, powers = A / 8, [np.linalg.matrix_power(A / 8, k) for k in range(9)]
+        if delay:  # The first Markov parameters vanish, which takes a long look-ahead.
+            Q = np.linalg.qr(np.hstack([M @ B for M in powers[:delay]]))[0]
+            C = C - C @ Q @ Q.T
+        form = jax.device_get(jc.block_lanczos(A, B, C, 24, reorthogonalize=in_full))
+        assert form.size == 24 and form.cluster_sizes[0] == 1 + delay
+        # With 20 moments matched, the error this far out is about 4⁻²⁰.
+        far = [
+            c @ np.linalg.solve(4j * np.eye(len(a)) - a, b)
+            for a, b, c in ((form.H, form.B, form.C), (A, B, C))
+        ]
+        assert abs(far[0] - far[1]).max() < 1e-9 and not np.tril(form.H, -m - 1).any()
+
+
 def test_look_ahead_passes_serious_breakdowns(rng):
     """Markov parameters 0, 0, 1, ... give a first cluster of three; 1, 1, 1, 2, ... a later one."""
     for markov, sizes in (

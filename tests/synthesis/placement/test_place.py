@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
+import scipy.linalg
 
 import jaxctrl as jc
-from jaxctrl._synthesis.placement.deflation import Deflation
+from jaxctrl._synthesis.placement.deflation import Deflation, by_deflation
 from jaxctrl._synthesis.placement.place import attempt
 from jaxctrl._synthesis.placement.varga import Varga
 from references.checks import assert_close, assert_same_roots, check_derivatives
@@ -71,6 +72,46 @@ def test_several_inputs(method, rng):
         found = jc.place(A, B, poles, method=method)
         assert found.K.dtype == float and found.error < tolerance
         assert_same_roots(np.linalg.eigvals(A - B @ found.K), poles, tolerance)
+
+
+@pytest.mark.parametrize("method", [jc.Hessenberg(), jc.Robust()], ids=repr)
+@pytest.mark.parametrize("m", [1, 2])
+def test_placement_on_a_pencil(method, m, rng):
+    A, B, _, _ = random_model(rng, m=m)
+    E = rng.normal(size=(6, 6))
+    K = jc.place(A, B, POLES, E=E, method=method).K
+    assert_same_roots(scipy.linalg.eigvals(A - B @ K, E), POLES, 1e-7)
+    # One equation is nearly algebraic, and keeps its fast pole.
+    U, values, Vh = np.linalg.svd(E)
+    E, poles = U * np.r_[values[:5], 1e-10] @ Vh, np.r_[-1 + 1j, -1 - 1j, -2, -3, -4, -1e10]
+    K = jc.place(A, B, poles, E=E, method=method).K
+    slow = sorted(scipy.linalg.eigvals(A - B @ K, E), key=abs)[:5]
+    assert_same_roots(np.array(slow), poles[:5], 1e-7)
+
+
+def test_a_pencil_has_its_errors_and_its_derivative(rng):
+    A, b, _, _ = random_model(rng, 3, 1, 1)
+    E = np.eye(3) + 0.3 * rng.normal(size=(3, 3))
+    check_derivatives(jax.jit(lambda E: jc.place(A, b, [-1, -2, -3], E=E).K.sum()), E, rng, order=1)
+    with pytest.raises(jc.JaxctrlError, match="eigenvalue 1.5"):
+        jc.place(np.diag([1.0, 3]), [1, 0], [-1, -2], E=2 * np.eye(2))
+    with pytest.raises(jc.JaxctrlError, match="E is singular"):
+        jc.place(A, b, [-1, -2, -3], E=np.ones((3, 3)))
+
+
+def test_deflation_is_backward_stable_however_many_states(rng):
+    A, B, _, _ = random_model(rng, 30, m=3)
+    poles = np.r_[
+        np.repeat(-np.arange(1, 11), 2) + np.tile([1j, -1j], 10), -np.geomspace(1, 1e3, 10)
+    ]
+    K, Q = map(np.asarray, jax.jit(by_deflation)(A, B, poles, 30))
+    T, size = Q.T @ (A - B @ K) @ Q, np.linalg.norm(B @ K)
+    assert_close(Q.T @ Q, np.eye(30))
+    blocks = np.kron(np.eye(15), np.ones((2, 2)))
+    assert abs(np.tril(T) * (1 - blocks)).max() < 1e-13 * size
+    assert (
+        abs(np.diagonal(T).reshape(-1, 2).sum(1) - poles.reshape(-1, 2).sum(1)).max() < 1e-13 * size
+    )
 
 
 def test_complex_matrices_and_a_batch_with_one_bad_member(rng):

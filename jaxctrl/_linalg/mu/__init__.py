@@ -1,0 +1,1 @@
+"""Bounds on the structured singular value, for stacks of matrices."""

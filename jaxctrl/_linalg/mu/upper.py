@@ -1,0 +1,163 @@
+"""The upper bound of Fan, Tits and Doyle on μ, by the method of centres.
+
+It is the least β for which MᴴDM + j(GM - MᴴG) ≤ β²D, with D > 0 and G among the scalings of the
+structure. That is convex for each β. Newton steps follow the centre of the feasible scalings as β
+falls.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array
+
+from ..._core import flow
+from ..._core.backend import lax, xp
+from ..._core.executor import kernel
+from ..._core.inputs import epsilon, tiny
+from ..._core.tolerances import Tolerance
+from ..._core.tracing import frozen
+from ..basics import adjoint, largest, power_of_two
+from ..singular import largest_singular_value
+from .structure import Structure, balancing, scaling_basis
+
+_WEIGHT = 24.0  # Of the main inequality in the barrier. Each centre then gains about this factor.
+_KEPT = 0.05  # The share of the last gap by which a new level stays feasible.
+_CENTRED = 1.5  # A Newton decrement below which the level moves on.
+_STEPS = 300
+_G_RANGE = Tolerance(-0.4)  # |G| over D is bounded, or a purely real problem would have no centre.
+
+
+class Scalings(NamedTuple):
+    """D and G that prove the `bound`, and the `dual` matrix that shows where it is attained."""
+
+    bound: Array
+    D: Array
+    G: Array
+    dual: Array
+
+
+def quadratic_form(M: Array, D: Any, G: Any) -> Array:
+    """MᴴDM + j(GM - MᴴG)."""
+    cross = 1j * G @ M
+    return adjoint(M) @ D @ M + cross + adjoint(cross)
+
+
+class _Centre(NamedTuple):
+    """The unknowns `x` at a `level` of β², the `best` of them with its `value`, and who is
+    `done`."""
+
+    x: Array
+    level: Array
+    best: Array
+    value: Array
+    dual: Array
+    done: Array
+
+
+def _line_minimum(rates: Array, weights: Any, cost: Array) -> Array:
+    """The t that minimises cost·t - Σ weights log(1 + t rates), for each row."""
+    limit = 1 / xp.maximum(-rates.min(1), 1e-3)
+
+    def step(t: Array, _: None) -> tuple[Array, None]:
+        shares = rates / (1 + t[:, None] * rates)
+        new = t + ((weights * shares).sum(1) - cost) / ((weights * shares**2).sum(1) + tiny(t))
+        return xp.clip(new, t / 4, t + 0.8 * (limit - t)), None
+
+    return flow.scan(step, xp.minimum(limit / 2, 1), length=6)[0]
+
+
+def _centres(M: Array, structure: Structure, tolerance: float, enough: Array) -> _Centre:
+    """For matrices of norm about 1."""
+    (count, n, _), dtype = M.shape, M.real.dtype
+    Ds, Gs = (basis.astype(M.dtype) for basis in scaling_basis(structure))
+    forms, traces = quadratic_form(M[:, None], Ds, Gs), np.trace(Ds, axis1=1, axis2=2).real
+    # D > 0, or D ± G/range > 0, which implies it.
+    sides = np.array(
+        [Ds + sign * Gs / _G_RANGE(M) for sign in ((1, -1) if structure.has_reals else (0,))]
+    )
+    weights = np.r_[_WEIGHT, [1 / len(sides)] * len(sides)].astype(dtype)
+    price = ((_WEIGHT + 1) * traces).astype(dtype)
+
+    def mixed(x: Array, terms: Any) -> Array:
+        return (x[..., None, None] * terms).sum(-3)
+
+    def step(_: Array, state: _Centre) -> tuple[_Centre, Array]:
+        x, level = state.x, state.level
+        terms = xp.concatenate(
+            [
+                (level[:, None, None, None] * Ds - forms)[:, None],
+                xp.broadcast_to(sides, (count, *sides.shape)),
+            ],
+            1,
+        )
+        roots = xp.linalg.inv(xp.linalg.cholesky(mixed(x[:, None], terms)))[:, :, None]
+        white = roots @ terms @ adjoint(roots)
+        gradient = price - (weights[:, None] * xp.trace(white, 0, 3, 4).real).sum(1)
+        flat = (
+            (white * weights[:, None, None, None] ** 0.5).swapaxes(1, 2).reshape(count, len(Ds), -1)
+        )
+        H = (flat @ adjoint(flat)).real
+        scale = lax.rsqrt(xp.diagonal(H, 0, 1, 2))
+        H = H * scale[:, None] * scale[:, :, None] + 4 * epsilon(M) * np.eye(len(Ds), dtype=dtype)
+        direction = -scale * xp.linalg.solve(H, (scale * gradient)[..., None])[..., 0]
+        rates = xp.linalg.eigvalsh(xp.nan_to_num(mixed(direction[:, None], white))).reshape(
+            count, -1
+        )
+        x = x + _line_minimum(rates, np.repeat(weights, n), direction @ price)[:, None] * direction
+        root = xp.linalg.inv(xp.linalg.cholesky(mixed(x, Ds)))
+        value = xp.linalg.eigvalsh(
+            xp.nan_to_num(root @ mixed(x, forms) @ adjoint(root), nan=xp.inf)
+        )[:, -1]
+        centred, sound = -(gradient * direction).sum(1) < _CENTRED**2, value < level
+        moves = sound & ~state.done
+        better = moves & (value < state.value)
+        ended = ~sound | (value <= enough) | (centred & (level - value <= tolerance * value))
+        return _Centre(
+            xp.where(moves[:, None], x, state.x),
+            xp.where(moves & centred, value + _KEPT * (level - value), level),
+            xp.where(better[:, None], x, state.best),
+            xp.where(better, value, state.value),
+            xp.where(moves[:, None, None], (adjoint(roots) @ roots)[:, 0, 0], state.dual),
+            state.done | ended,
+        ), ~(state.done | ended).all()
+
+    x = xp.broadcast_to((traces > 0).astype(dtype), (count, len(Ds)))
+    value = largest_singular_value(M) ** 2
+    start = _Centre(
+        x,
+        1.2 * value + tiny(M) ** 0.5,
+        x,
+        value,
+        xp.zeros_like(M) + np.eye(n, dtype=dtype),
+        value == 0,
+    )
+    return flow.iterate(step, start, _STEPS)[0]
+
+
+@kernel
+def upper_bound(M: Array, enough: Any, *, structure: Structure, tolerance: float) -> Scalings:
+    """For a stack of padded matrices; not differentiable. A search ends once it is below
+    `enough`."""
+    M = frozen(M)
+    t = balancing(M, structure)
+    even = M * t[:, None] / t[:, :, None]
+    unit = power_of_two(largest(even, (1, 2)))
+    least = xp.maximum((enough / unit) ** 2, epsilon(M))
+    found = _centres(even / unit[:, None, None], structure, tolerance, least)
+    D, G = (
+        xp.tensordot(found.best.astype(M.dtype), basis.astype(M.dtype), 1)
+        / t[:, None]
+        / t[:, :, None]
+        for basis in scaling_basis(structure)
+    )
+    bound = unit * xp.sqrt(xp.maximum(found.value, 0))
+    return Scalings(bound, D, G * unit[:, None, None], found.dual * t[:, None] * t[:, :, None])
+
+
+def upper_change(M: Array, found: Scalings) -> Array:
+    """A function of M whose first derivative is that of the bound, by the envelope theorem."""
+    _, D, G, Z = frozen(found)
+    weight = 2 * frozen(found.bound) * (Z.conj() * D).real.sum((1, 2))
+    return (Z.conj() * quadratic_form(M, D, G)).real.sum((1, 2)) * xp.where(
+        weight > 0, 1 / xp.where(weight > 0, weight, 1), 0
+    )

@@ -1,0 +1,1 @@
+"""Systems with exact delays, on arrays: their roots, norms and time responses."""

@@ -1,0 +1,349 @@
+"""Systems that are a rational core closed around blocks, and the algebra of all such systems.
+
+A block is a delay, a measured response, an uncertain element, or anything else that can only be
+evaluated. However such systems are joined, the result has the same form.
+"""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple, cast
+
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from .._core.backend import xp
+from .._core.executor import entry
+from .._core.inputs import as_2d, as_inexact, complex_dtype
+from .._core.sizes import known
+from .._core.status import Status, first_failure, nan_unless, raise_if_failed
+from .._core.tracing import is_concrete
+from .._linalg.basics import is_singular
+from .._response.fractional import fractional_response
+from .._response.methods import AbstractMethod, Auto
+from .._response.model import Model
+from . import blocks
+from .base import AbstractSystem, Operand, as_gain, is_number, multiply, with_names
+from .names import described
+from .period import describe_time
+from .state_space import AbstractRationalSystem, StateSpace, common_period, dense_model, system_of
+from .varied import AbstractVaried
+from .wiring import Wiring, product_wiring, sum_wiring
+
+_IN_SERIES = product_wiring((1, 1), (1, 1))
+
+
+class Fraction(NamedTuple):
+    """A `core` whose first outputs feed the `blocks`, and whose first inputs they drive."""
+
+    core: Model
+    blocks: tuple[Any, ...] = ()
+
+    @property
+    def inner(self) -> tuple[int, int]:
+        """How many of the core's outputs and inputs belong to the blocks."""
+        return sum(x.n_inputs for x in self.blocks), sum(x.n_outputs for x in self.blocks)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        (p, m), (z, w) = self.core.D.shape, self.inner
+        return p - z, m - w
+
+    def block_values(self, s: Array) -> Array:
+        """The block-diagonal matrix of the blocks at each point."""
+        (z, w), row, column = self.inner, 0, 0
+        values = xp.zeros((len(s), w, z), s.dtype)
+        for block in self.blocks:
+            rows, columns = (
+                slice(row, row + block.n_outputs),
+                slice(column, column + block.n_inputs),
+            )
+            own = block._as_block(s) if isinstance(block, AbstractFractional) else block(s)
+            values, row, column = (
+                values.at[:, rows, columns].set(own.astype(s.dtype)),
+                rows.stop,
+                columns.stop,
+            )
+        return values
+
+
+class AbstractFractional(AbstractSystem):
+    """A system that is not rational, yet can be joined to any other."""
+
+    _absorbs: ClassVar[bool] = False
+    """Whether what it is joined to may take its own form, by `_absorbed`."""
+
+    def _fraction(self, like: Array) -> Fraction:
+        """Its core and blocks. A core that only passes signals on has the precision of `like`."""
+        return _around(self, like)
+
+    def _as_block(self, s: Array) -> Array:
+        """The value at each point of the block that stands for it in a `Fraction`."""
+        return self(s)
+
+    def _absorbed(self, operands: Sequence[Any], wiring: Wiring, dt: Any) -> Any:
+        """The result of `joined`, if this kind of system has a simpler form for it."""
+        return None
+
+    def _product(self, a: Operand, b: Operand) -> Any:
+        left, right = shape_of(a), shape_of(b)
+        if left == right == (1, 1):
+            return _scalar_product(a, b)
+        first, second = on_each(a, right[0]), on_each(b, left[1])
+        shapes = (
+            tuple(np.multiply(x, len(y)).tolist()) for x, y in ((left, first), (right, second))
+        )
+        return joined_systems([*first, *second], product_wiring(*shapes), "a product")
+
+    def _sum(self, a: Operand, b: Operand) -> Any:
+        return joined_systems([a, b], sum_wiring(shape_of(a), shape_of(b)), "a sum")
+
+    def _like(self, gain: Array) -> AbstractSystem:
+        return system_of(blocks.static(gain), self.dt)
+
+    def _channels(self, rows: np.ndarray, columns: np.ndarray) -> AbstractSystem:
+        wiring = Wiring.of(np.eye(self.n_inputs)[:, columns], np.eye(self.n_outputs)[rows])
+        return joined_systems([self], wiring, "indexing")
+
+    def _inverse(self) -> AbstractSystem:
+        (fraction,) = fractions_of(self)
+        return fraction_system(Fraction(_inverted(fraction), fraction.blocks), self.dt)
+
+
+class LinearFractional(AbstractFractional, AbstractVaried):
+    """A rational `core` P closed around `blocks` Δ: G = P₂₂ + P₂₁Δ(I - P₁₁Δ)⁻¹P₁₂.
+
+    It is what sums, products and loops of delays or uncertain elements give. The blocks take the
+    core's first outputs and drive its first inputs, in their order. Nothing is approximated.
+
+    `nominal`, `substitute` and `sample` serve a system with uncertain elements.
+
+    >>> G = jc.feedback(jc.delay(0.5) / jc.s)
+    >>> G.core.n_states, float(G.blocks[0].seconds)
+    (1, 0.5)
+    """
+
+    _core: StateSpace
+    blocks: tuple[AbstractSystem, ...]
+    _factor: AbstractSystem | None = None
+
+    @property
+    @entry
+    def core(self) -> StateSpace:
+        if self._factor is None:
+            return self._core
+        z, factor = len(self._core.C) - 1, dense_model(self._factor)
+        after = blocks.side_by_side([blocks.static(xp.eye(z, dtype=factor.D.dtype)), factor])
+        return system_of(blocks.cascade(self._core._model(), after), self.dt)
+
+    @property  # type: ignore[misc]  # To the base class, `dt` may be a field or a property.
+    def dt(self) -> Float[Array, ""] | None:  # type: ignore[override]
+        return self._core.dt
+
+    def evaluate(self, s: Complex[Array, " k"]) -> Complex[Array, "k p m"]:
+        return self(s)
+
+    def _fraction(self, like: Any = None) -> Fraction:
+        return Fraction(self.core._model(), self.blocks)
+
+    def _ports(self) -> tuple[int, ...]:
+        return Fraction(self._core._model(), self.blocks).shape
+
+    def _precision(self) -> Array:
+        return self._core.D
+
+    def _has_dynamics(self) -> bool:
+        return any(x._has_dynamics() for x in (self.core, *self.blocks))
+
+    def _has_real_response(self) -> bool:
+        return all(x._has_real_response() for x in (self.core, *self.blocks))
+
+    @entry
+    def _with_departures(self, departures: Mapping[str, Any]) -> AbstractSystem:
+        return substituted(self, [departures.get(getattr(x, "name", "")) for x in self.blocks])
+
+    def _conversion(self) -> str:
+        return "; and ".join(dict.fromkeys(block._conversion() for block in self.blocks))
+
+    def _response(
+        self, s: Array, method: AbstractMethod, estimate: bool, where: str
+    ) -> tuple[Array, Array]:
+        fraction, points = self._fraction(), s.astype(complex_dtype(s.dtype)).ravel()
+        values, discrete = fraction.block_values(points), self.dt is not None
+        G, error = fractional_response(fraction.core, values, points, method, where, discrete)
+        if is_concrete(G) and not (finite := np.isfinite(G).all((1, 2))).all():
+            G = G.at[np.flatnonzero(~finite)].set(self._limits(points[~finite], where))
+        return G.reshape(*s.shape, *G.shape[1:]), error.reshape(s.shape)
+
+    def _limits(self, points: Array, where: str) -> Array:
+        """G at its poles, which may be cancelled, from blocks that are rational and match there."""
+
+        def at(point: Array) -> Array:
+            near = [getattr(x, "_near", lambda s, x=x: x(s))(point) for x in self.blocks]
+            rational = substituted(self, near)
+            return rational._response(point, Auto(), False, where)[0]
+
+        return xp.stack([at(point) for point in points])
+
+    def __repr__(self) -> str:
+        if getattr(self._core.D, "ndim", 0) != 2:
+            return super().__repr__()
+        sizes = f"states={self.core.n_states}, inputs={self.n_inputs}, outputs={self.n_outputs}"
+        lines = [f"LinearFractional({sizes}, {describe_time(self.dt)})", *described(self._names)]
+        return "\n".join([*lines, *(f"  {block!r}" for block in self.blocks)])
+
+
+def shape_of(x: Operand) -> tuple[int, int]:
+    if isinstance(x, AbstractSystem):
+        return cast(tuple[int, int], tuple(x._ports()))
+    return (1, 1) if is_number(x) else cast(tuple[int, int], as_gain(x).shape)
+
+
+def on_each(x: Operand, count: int) -> list[Operand]:
+    """A scalar on each of `count` channels; any other operand once."""
+    return [x] * (count if shape_of(x) == (1, 1) else 1)
+
+
+def is_rational(*operands: Operand) -> bool:
+    return all(
+        isinstance(x, AbstractRationalSystem) for x in operands if isinstance(x, AbstractSystem)
+    )
+
+
+def _around(block: AbstractSystem, like: Array) -> Fraction:
+    p, m = block._ports()
+    swap = np.block([[np.zeros((m, p)), np.eye(m)], [np.eye(p), np.zeros((p, m))]])
+    return Fraction(blocks.static(xp.asarray(swap, like.dtype)), (with_names(block),))
+
+
+def fractions_of(*operands: Operand, like: Any = None) -> list[Fraction]:
+    """The operands, which are resolved. Constants take the precision of the systems."""
+    models = {
+        k: dense_model(x) for k, x in enumerate(operands) if isinstance(x, AbstractRationalSystem)
+    }
+    systems = (x for x in operands if isinstance(x, AbstractSystem) and not is_rational(x))
+    arrays = [like, *(model.D for model in models.values()), *(x._precision() for x in systems)]
+    like = as_inexact(unify=False, one=1.0, **{str(k): x for k, x in enumerate(arrays)})[0]
+
+    def of(k: int, x: Operand) -> Fraction:
+        if k in models:
+            return Fraction(models[k])
+        if isinstance(x, AbstractSystem):
+            return x._fraction(like) if isinstance(x, AbstractFractional) else _around(x, like)
+        return Fraction(blocks.static(as_2d(as_gain(x, like=like))))
+
+    return [of(k, x) for k, x in enumerate(operands)]
+
+
+def fraction_system(fraction: Fraction, dt: Any) -> AbstractSystem:
+    core = system_of(fraction.core, dt)
+    return LinearFractional(core, fraction.blocks) if fraction.blocks else core
+
+
+def joined_fractions(parts: Sequence[Fraction], wiring: Wiring) -> tuple[Fraction, Any]:
+    """The interconnection, and whether it is well posed."""
+    A, B, C, D, E = blocks.side_by_side([part.core for part in parts])
+    inner, outer = (np.array([getattr(x, name) for x in parts]) for name in ("inner", "shape"))
+    rows, columns = (
+        np.argsort(
+            np.repeat([0, 1] * len(parts), np.c_[inner[:, k], outer[:, k]].ravel()), kind="stable"
+        )
+        for k in (0, 1)
+    )
+    model = Model(A, B[:, columns], C[rows], D[rows][:, columns], E)
+    core, posed = wiring.after(*inner.sum(0)).around(model)
+    return Fraction(nan_unless(posed, core), sum((part.blocks for part in parts), ())), posed
+
+
+def joined_systems(
+    operands: Sequence[Operand], wiring: Wiring, where: str, absorb: bool = True
+) -> AbstractSystem:
+    """Resolved systems of any kinds and constants, side by side within the `wiring`.
+
+    If `absorb`, the result is measured data if any operand is.
+    """
+    dt = common_period(*operands)
+    for x in operands:
+        if (
+            absorb
+            and isinstance(x, AbstractFractional)
+            and (result := x._absorbed(operands, wiring, dt))
+        ):
+            return result
+    fraction, posed = joined_fractions(fractions_of(*operands), wiring)
+    raise_if_failed(first_failure((~posed, Status.ILL_POSED)), where)
+    return fraction_system(fraction, dt)
+
+
+def substituted(sys: LinearFractional, values: Sequence[Any]) -> AbstractSystem:
+    """The system with each block replaced by an operand of its shape, or kept where that is
+    None."""
+    values = [
+        x if x is not None else _kept(block, sys)
+        for x, block in zip(values, sys.blocks, strict=True)
+    ]
+    (p, m), (z, w) = sys.core.D.shape, sys._fraction().inner
+    loop = np.zeros((m + z, p + w))
+    loop[:w, p:], loop[m:, :z] = np.eye(w), np.eye(z)
+    wiring = Wiring.of(np.eye(m + z, m - w, -w), np.eye(p - z, p + w, z), 0, loop)
+    return with_names(joined_systems([sys.core, *values], wiring, "substituting"), *sys._names)
+
+
+def _scalar_product(a: Operand, b: Operand) -> AbstractSystem:
+    """The rational factors are multiplied among themselves, and come last.
+
+    So delay * (s + 1) / (s + 2) never realises its improper part, which would need a singular E.
+    """
+    factors: list[Any] = []
+    others: list[Any] = []
+    for x in (a, b):
+        if isinstance(x, LinearFractional) and x._factor is not None:
+            factors.append(x._factor)
+            x = LinearFractional(x._core, x.blocks)
+        (factors if isinstance(x, AbstractRationalSystem) else others).append(x)
+    if factors and not isinstance(others[0], AbstractSystem):
+        factors.append(others.pop(0))
+    elif factors and not isinstance(others[-1], AbstractSystem):
+        factors.append(others.pop())
+    rest = others[0] if len(others) == 1 else joined_systems(others, _IN_SERIES, "a product")
+    if not factors:
+        return rest
+    factor = with_names(functools.reduce(multiply, factors))
+    if isinstance(rest, AbstractFractional) and rest._absorbs:
+        return joined_systems([factor, rest], _IN_SERIES, "a product")
+    plain = fractions_of(rest, like=factor._precision())[0]
+    return LinearFractional(
+        system_of(plain.core, common_period(rest, factor)), plain.blocks, factor
+    )
+
+
+def _kept(block: AbstractSystem, sys: LinearFractional) -> AbstractSystem:
+    return (
+        block
+        if getattr(block, "_absorbs", False)
+        else fraction_system(_around(block, sys.core.D), sys.dt)
+    )
+
+
+def _inverted(fraction: Fraction) -> Model:
+    """The core with its last inputs and outputs exchanged."""
+    (A, B, C, D, E), (z, w), (p, m) = fraction.core, fraction.inner, fraction.shape
+    if p != m:
+        raise ValueError(f"only a square system has an inverse, not one of shape {(p, m)}")
+    # The blocks' channels pass straight through a square system, whose inverse then has them too.
+    square = Model(
+        A,
+        B,
+        xp.pad(C[z:], ((w, 0), (0, 0))),
+        xp.vstack([xp.eye(w, w + m, dtype=D.dtype), D[z:]]),
+        E,
+    )
+    inverse = blocks.inverse_model(square)
+    if inverse.E is not None and known(
+        is_singular(inverse.typical_shift() * inverse.E - inverse.A)
+    ):
+        raise ValueError(
+            "the system has no inverse: it would have to undo a delay, or divide by zero"
+        )
+    states = xp.pad(C[:z], ((0, 0), (0, len(inverse.A) - len(A))))
+    outputs = xp.vstack([states + D[:z] @ inverse.C, inverse.C[w:]])
+    return inverse._replace(C=outputs, D=xp.vstack([D[:z] @ inverse.D, inverse.D[w:]]))
