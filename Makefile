@@ -41,6 +41,7 @@ notebooks: $(VENV)/.has-notebooks
 
 docs: $(VENV)/.has-plot
 	$(BIN)/python docs/build_api.py
+	MPLBACKEND=Agg $(BIN)/python docs/build_figures.py
 
 package: $(VENV)/.has-lint
 	bash .ci/package $(abspath $(BIN)/python)

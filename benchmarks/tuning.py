@@ -47,12 +47,12 @@ def pid():
         for k, a, b in rng.uniform(0.7, 1.3, (100, 3)) * [1, 3, 1]
     ]
     goals = {"soft": [jc.goals.Tracking(1.0)], "hard": [jc.goals.PeakSensitivity(1.4)]}
-    result, seconds = timed(
-        [jc.loop_plant(G) for G in plants], jc.PID(bounds={"tf": (0.02, None)}), **goals
-    )
+    problem = [jc.loop_plant(G) for G in plants], jc.PID(bounds={"tf": (0.02, None)})
+    (result, seconds), (_, warm) = (timed(*problem, **goals) for _ in range(2))
     worst = max(checked_norm(jc.sensitivity(G, result.controller).S) for G in plants)
     print(
-        f"PID over 100 plants: {seconds:.0f} s, worst peak sensitivity {worst:.7f}\n{result}",
+        f"PID over 100 plants: {seconds:.0f} s, then {warm:.2f} s; worst peak sensitivity "
+        f"{worst:.7f}",
         flush=True,
     )
 

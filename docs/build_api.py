@@ -55,7 +55,11 @@ def signature(thing):
 
 
 def entry(name, thing):
-    text = re.sub(r"(?ms)^>>>.*", lambda match: f"```pycon\n{match[0]}\n```", inspect.getdoc(thing))
+    text = re.sub(
+        r"(?ms)^>>>.*?(?=\n\n|\Z)",
+        lambda match: f"```pycon\n{match[0]}\n```",
+        inspect.getdoc(thing),
+    )
     parts = [f"### `{name}{signature(thing)}`", text]
     result = getattr(thing, "__annotations__", {}).get("return")
     if getattr(result, "__module__", "").startswith("jaxctrl") and result.__name__ not in (

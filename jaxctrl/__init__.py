@@ -2,10 +2,12 @@
 
 from . import examples, goals, plot, results
 from ._analysis.frequency.bode import bode
+from ._analysis.frequency.relative_gains import rga
 from ._analysis.frequency.response import dcgain, evalfr, freqresp, sigma
 from ._analysis.norms.gramians import gramian, hsv
 from ._analysis.norms.h2 import h2norm
 from ._analysis.norms.peak_gain import hinfnorm, peak_gain
+from ._analysis.robustness.all_margins import all_margins
 from ._analysis.robustness.disk_margin import disk_margin
 from ._analysis.robustness.margins import bandwidth, margin
 from ._analysis.robustness.mu import mu
@@ -17,6 +19,7 @@ from ._analysis.structure.controllability import (
     kalman_decomposition,
     observability,
 )
+from ._analysis.structure.damping import damp
 from ._analysis.structure.forms import controller_form, hessenberg_form, observer_form, schur_form
 from ._analysis.structure.roots import is_stable, poles, spectral_abscissa, spectral_radius, zeros
 from ._analysis.time.response import impulse, initial, lsim, step
@@ -80,7 +83,7 @@ from ._systems.condensed import condense
 from ._systems.conversions import to_tf, to_zpk
 from ._systems.delay import delay, pade
 from ._systems.diagram import connect
-from ._systems.discretise import c2d, d2c
+from ._systems.discretise import c2d, d2c, d2d
 from ._systems.frequency_data import FrequencyData
 from ._systems.interconnect import (
     append,
@@ -97,6 +100,7 @@ from ._systems.interconnect import (
 from ._systems.linearise import linearize, trim
 from ._systems.naming import named, sum_block
 from ._systems.second_order import SecondOrder
+from ._systems.shift import z
 from ._systems.state_space import AbstractRationalSystem, StateSpace, to_ss
 from ._systems.transfer_function import TransferFunction, s
 from ._systems.uncertain import UncertainDynamics, UncertainReal
@@ -149,6 +153,7 @@ __all__ = [
     "UncertainDynamics",
     "UncertainReal",
     "ZerosPolesGain",
+    "all_margins",
     "append",
     "arnoldi",
     "balance",
@@ -166,6 +171,8 @@ __all__ = [
     "controllability",
     "controller_form",
     "d2c",
+    "d2d",
+    "damp",
     "dare",
     "dcgain",
     "deadbeat",
@@ -241,6 +248,7 @@ __all__ = [
     "rational_krylov",
     "reduce_controller",
     "results",
+    "rga",
     "riccati_lowrank",
     "robust_margin",
     "s",
@@ -272,5 +280,6 @@ __all__ = [
     "trim",
     "tune",
     "worst_case_gain",
+    "z",
     "zeros",
 ]

@@ -49,9 +49,14 @@ def mass_spring_chain(
 ) -> StateSpace:
     """Masses in a line, each tied to the one before, or to a wall, by a spring and a damper.
 
-    The states are the positions, then the velocities. The inputs are forces on `ports` evenly
-    spaced masses, the last at the free end, and the outputs are their positions. A is sparse if
-    asked, or beyond 5,000 states.
+    Arguments:
+    - `masses`: their number.
+    - `mass`, `stiffness`, `damping`: those of each mass, spring and damper.
+    - `ports`: how many evenly spaced masses, the last at the free end, have a force as input
+      and their position as output.
+    - `sparse`: whether A is stored sparse. By default it is beyond 5,000 states.
+
+    Returns a `StateSpace` whose states are the positions, and then the velocities.
 
     >>> jc.dcgain(jc.examples.mass_spring_chain(4)).round(6).tolist()
     [[4.0]]
@@ -75,10 +80,16 @@ def mass_spring_chain(
 
 @entry
 def heat_2d(side: int = 10, *, diffusivity: ArrayLike = 1.0, sparse: bool = True) -> StateSpace:
-    """Heat in the unit square, by five-point differences on `side` x `side` interior points.
+    """The heat equation in the unit square, by five-point differences.
 
-    The inputs are the temperatures of the left and bottom edges; the other two are held at zero.
-    The outputs are the mean temperatures of the whole plate and of its left half.
+    Arguments:
+    - `side`: the number of interior points along each edge, so that there are `side`² states.
+    - `diffusivity`: the thermal diffusivity.
+    - `sparse`: whether A is stored sparse.
+
+    Returns a `StateSpace`. Its inputs are the temperatures of the left and bottom edges; the
+    other two are held at zero. Its outputs are the mean temperatures of the whole plate and of
+    its left half.
 
     >>> round(float(jc.dcgain(jc.examples.heat_2d(6))[0, 0]), 6)
     0.25
@@ -107,11 +118,18 @@ def rlc_ladder(
     conductance: ArrayLike = 0.1,
     sparse: bool | None = None,
 ) -> StateSpace:
-    """A ladder of sections: a series resistor and inductor, then a leaky capacitor to ground.
+    """A ladder network, in which each section is a series resistor and inductor, and then a
+    leaky capacitor to ground.
 
-    The input is the voltage at the port and the output its current, so G is a passive admittance.
+    Arguments:
+    - `sections`: their number.
+    - `resistance`, `inductance`, `capacitance`, `conductance`: those of each section, in SI
+      units.
+    - `sparse`: whether A is stored sparse. By default it is beyond 5,000 states.
+
+    Returns a `StateSpace` from the voltage at the port to its current, so a passive admittance.
     The states alternate between √L times a current and √C times a voltage, which makes A + Aᵀ
-    negative semidefinite and C = Bᵀ. A is sparse if asked, or beyond 5,000 states.
+    negative semidefinite and C = Bᵀ.
 
     >>> jc.dcgain(jc.examples.rlc_ladder(1, resistance=1.0, conductance=1.0)).tolist()
     [[0.5]]

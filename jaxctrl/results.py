@@ -2,11 +2,13 @@
 
 from ._analysis.frequency.bode import Bode
 from ._analysis.norms.peak_gain import PeakGain
+from ._analysis.robustness.all_margins import AllMargins
 from ._analysis.robustness.disk_margin import DiskMargin
 from ._analysis.robustness.margins import Margins
 from ._analysis.robustness.mu import Mu
 from ._analysis.robustness.worst_case import RobustMargin, WorstCaseGain
 from ._analysis.structure.controllability import Controllability
+from ._analysis.structure.damping import Damping
 from ._analysis.structure.forms import SystemForm
 from ._analysis.time.response import TimeResponse
 from ._analysis.time.step_info import StepInfo
@@ -52,6 +54,7 @@ from ._tuning.closed_loop import ClosedLoop
 from ._tuning.result import TuningResult
 
 __all__ = [
+    "AllMargins",
     "ArnoldiDecomposition",
     "Balanced",
     "BalancedTruncation",
@@ -62,6 +65,7 @@ __all__ = [
     "ClosedLoop",
     "Condensed",
     "Controllability",
+    "Damping",
     "Deadbeat",
     "Delay",
     "Diagram",

@@ -36,16 +36,22 @@ def _operator_norm(forward: Callable, transposed: Callable, like: Array) -> Arra
 
 @entry
 def sep(A: MatrixLike, B: MatrixLike = None, *, discrete: bool = False) -> Float[Array, ""]:
-    """The separation of A and B: the least ‖AX - XB‖ over ‖X‖ = 1, in the Frobenius norm.
+    """The separation of two matrices: the least ‖AX - XB‖ over ‖X‖ = 1, in the Frobenius norm.
 
-    So `sep(A, -B)` is the distance of `sylvester`'s operator from singularity, and `sep(A)` that of
-    `lyap`'s. If `discrete`, the operator is AXB - X, and `sep(A)` belongs to `dlyap`.
+    So `sep(A, -B)` is the distance of `sylvester`'s equation from a singular one.
 
-    Method: 20 steps of inverse iteration on the Schur forms, so the estimate is from above and is
-    usually within a few percent. Cost: O(n³). It has no derivative.
+    Arguments:
+    - `A`: a square matrix, of shape (n, n).
+    - `B`: another square matrix. Without it, the result is that distance for `lyap`'s equation.
+    - `discrete`: whether the operator is AXB - X instead, as in `dlyap`.
+
+    Returns an estimate of the separation.
 
     >>> round(float(jc.sep(np.diag([1.0, 4.0]), [[3.5]])), 6)
     0.5
+
+    Method: 20 steps of inverse iteration on the Schur forms, so the estimate is from above and
+    is usually within a few percent. Cost: O(n³). It has no derivative.
     """
     A, B = without_derivative(as_dense(A=A, B=B), "sep")
     check_square("A", A)
@@ -72,11 +78,14 @@ def _sep(A: Array, B: Array | None, *, discrete: bool) -> tuple[Array, Array]:
 
 @entry
 def equation_condition(solver: Callable[..., Any], *data: MatrixLike) -> Float[Array, ""]:
-    """The relative condition number of `solver(*data)`, for `lyap`, `care` and the rest.
+    """The relative condition number of a matrix equation.
 
-    If each matrix changes by a fraction δ of its Frobenius norm, X changes by up to about δ times
-    this, relative to its own. Method: power iteration on the solver's derivative, so the estimate
-    is from below. Cost: 40 Lyapunov solves. It has no derivative.
+    Arguments:
+    - `solver`: `lyap`, `dlyap`, `sylvester`, `care` or `dare`.
+    - `data`: its matrices.
+
+    Returns a number. If each matrix changes by a fraction δ of its Frobenius norm, X changes by
+    up to about δ times this, relative to its own norm.
 
     >>> round(float(jc.equation_condition(jc.lyap, [[-2.0]], [[1.0]])) ** 2, 6)
     2.0

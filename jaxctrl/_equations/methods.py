@@ -9,11 +9,14 @@ class Schur(eqx.Module):
     - `lyap`, `dlyap`, `sylvester`: Bartels and Stewart's substitution. It is backward stable.
     - `care`, `dare`, `lqr`, `lqe`: Laub's invariant subspace. In continuous time it inverts R.
     - `place`: Varga's method, which moves two eigenvalues at a time.
+    - `kalman_filter`: the square-root covariance filter on the Schur form.
     """
 
 
 class Doubling(eqx.Module):
-    """Square a contraction until it vanishes. It needs only LU and products, as accelerators like.
+    """A doubling iteration: each step covers twice as long a horizon as the one before.
+
+    It needs only LU factorisations and matrix products, which suits accelerators.
 
     - `lyap`, `dlyap`, `sylvester`: Smith's iteration. An equation that is not stable falls back to
       `Schur`.

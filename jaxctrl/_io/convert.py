@@ -39,9 +39,17 @@ def _explicit(sys: AbstractSystem, library: str) -> tuple[list[np.ndarray], floa
 
 
 def from_control(sys: Any) -> AbstractSystem:
-    """Convert a python-control `StateSpace`, `TransferFunction` or `FrequencyResponseData`.
+    """Convert a system of python-control.
 
-    `dt=True` becomes 1. The signals keep their names, unless those are python-control's defaults.
+    Arguments:
+    - `sys`: its `StateSpace`, `TransferFunction` or `FrequencyResponseData`.
+
+    Returns the same system. `dt=True` becomes 1. The signals keep their names, unless those are
+    python-control's defaults.
+
+    >>> import control
+    >>> jc.dcgain(jc.from_control(control.tf([2], [1, 1]))).tolist()
+    [[2.0]]
     """
     import control
 
@@ -71,7 +79,16 @@ def _labels(names: Names, letter: str, count: int) -> list[str]:
 
 @entry
 def to_control(sys: AbstractSystem) -> "control.StateSpace | control.FrequencyResponseData":
-    """Convert to a python-control `StateSpace`, or data to its `frd`. A regular E is eliminated."""
+    """Convert a system for python-control.
+
+    Arguments:
+    - `sys`: a system.
+
+    Returns its `StateSpace`, or its `frd` for frequency data. An invertible E is eliminated.
+
+    >>> jc.to_control(2 / (jc.s + 1)).nstates
+    1
+    """
     import control
 
     p, m = (sys := resolved(sys))._ports()
@@ -96,7 +113,17 @@ def to_control(sys: AbstractSystem) -> "control.StateSpace | control.FrequencyRe
 
 
 def from_scipy(sys: Any) -> AbstractSystem:
-    """Convert a `scipy.signal.lti` or `dlti` of any form. `dt=True` becomes 1."""
+    """Convert a system of `scipy.signal`.
+
+    Arguments:
+    - `sys`: an `lti` or a `dlti` of any form.
+
+    Returns the same system. `dt=True` becomes 1.
+
+    >>> import scipy.signal
+    >>> jc.dcgain(jc.from_scipy(scipy.signal.lti([2], [1, 1]))).tolist()
+    [[2.0]]
+    """
     import scipy.signal
 
     if not isinstance(sys, scipy.signal.lti | scipy.signal.dlti):
@@ -111,7 +138,16 @@ def from_scipy(sys: Any) -> AbstractSystem:
 
 @entry
 def to_scipy(sys: AbstractSystem) -> "scipy.signal.StateSpace":
-    """Convert to a `scipy.signal.StateSpace`. A regular E is eliminated."""
+    """Convert a system for `scipy.signal`.
+
+    Arguments:
+    - `sys`: a system.
+
+    Returns its `StateSpace`. An invertible E is eliminated.
+
+    >>> jc.to_scipy(2 / (jc.s + 1)).A.tolist()
+    [[-1.0]]
+    """
     import scipy.signal
 
     matrices, dt = _explicit(sys, "SciPy")

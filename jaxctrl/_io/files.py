@@ -43,20 +43,29 @@ def load(
     magnitude_unit: str | None = None,
     phase_unit: str | None = None,
 ) -> AbstractSystem:
-    """Read a system from a .mat, .npz, Matrix Market, Touchstone or CSV file.
+    """Read a system from a .mat, .npz, Matrix Market, Touchstone or CSV file. Nothing is
+    unpickled.
 
-    A .mat file may hold MATLAB's `ss`, `dss`, `tf`, `zpk`, `frd` or `pid` objects, which need the
-    extra `matlab`, and which keep their sampling period, delays and signal names. If it holds
-    several models, `name` picks one, as in "sys" or "frf.Pv".
+    A .mat file may hold MATLAB's `ss`, `dss`, `tf`, `zpk`, `frd` or `pid` objects, which need
+    the extra `matlab`, and which keep their sampling period, delays and signal names. Plain
+    matrices A, B, C, D and E may be in either case, of any numeric type, and sparse. A missing
+    D is zero, a missing E the identity, and a missing C is Bᵀ, with a warning. A file with M
+    and K but no A gives a `SecondOrder`, whose D is the damping.
 
-    Plain matrices A, B, C, D and E may be in either case, of any numeric type, and sparse. A
-    missing D is zero, a missing E the identity, and a missing C is Bᵀ, with a warning. A file with
-    M and K but no A gives a `SecondOrder`, whose D is the damping. `dt` overrides the sampling
-    period that the file stores; 0 means continuous time.
+    Arguments:
+    - `path`: the file, or the folder of a Matrix Market set.
+    - `dt`: a sampling period in seconds, in place of the one in the file. 0 means continuous
+      time.
+    - `name`: which of several models to take, as in "sys" or "frf.Pv".
+    - `frequency_unit`, `magnitude_unit`, `phase_unit`: the units of a table whose header does
+      not give them: "Hz", "rad/s" and the like; "dB" or "ratio"; "deg" or "rad". They are never
+      guessed.
 
-    Touchstone and CSV files give `FrequencyData`. A table's units come from its header, or from
-    `frequency_unit` ("Hz", "rad/s", ...), `magnitude_unit` ("dB" or "ratio") and `phase_unit`
-    ("deg" or "rad"). They are never guessed. Nothing is unpickled.
+    Returns the system. Touchstone and CSV files give `FrequencyData`.
+
+    >>> jc.save("lag.mat", 2 / (jc.s + 1))
+    >>> jc.dcgain(jc.load("lag.mat")).tolist()
+    [[2.0]]
     """
     path, units = Path(path).expanduser(), table.Units(frequency_unit, magnitude_unit, phase_unit)
     suffix = path.suffix.lower()
@@ -264,14 +273,19 @@ def _matrices(sys: AbstractSystem) -> dict[str, Any]:
 
 @entry
 def save(path: str | os.PathLike, sys: AbstractSystem, *, mat_version: str = "5") -> None:
-    """Write a system for `load`, with its names. The ending of `path` picks the format.
+    """Write a system, with its names, to a file that `load` reads.
 
-    A rational system is written as its matrices. Diagrams, delays and frequency data are kept
-    whole, in a .mat or .npz file; a controller of your own in a diagram becomes its matrices.
+    Arguments:
+    - `path`: its ending picks the format. `model.mat` is MATLAB's and `model.npz` NumPy's.
+      `model.mtx` writes the Matrix Market set `model.A.mtx`, `model.B.mtx` and so on, and a
+      folder gets `A.mtx`, `B.mtx` and so on. Files are replaced only once all are written in
+      full.
+    - `sys`: a rational system is written as its matrices. Diagrams, delays, uncertain systems
+      and frequency data are kept whole, in a .mat or .npz file; a controller of your own in a
+      diagram becomes its matrices.
+    - `mat_version`: "5", or "7.3", which needs h5py.
 
-    `model.mat` is MATLAB's format (`mat_version` "5", or "7.3" with h5py) and `model.npz` NumPy's.
-    `model.mtx` writes the Matrix Market set `model.A.mtx`, `model.B.mtx` and so on, and a folder
-    gets `A.mtx`, `B.mtx` and so on. Files are replaced only once all are written in full.
+    >>> jc.save("plant.npz", jc.delay(0.5) / (jc.s + 1))
     """
     path = Path(path).expanduser()
     if mat_version not in ("5", "7.3"):

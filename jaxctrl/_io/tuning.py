@@ -39,7 +39,13 @@ def _arrays(controller: Any) -> dict[str, Any]:
 
 @entry
 def save_tuning(path: str | os.PathLike, result: TuningResult) -> None:
-    """Write the result of `tune` to a .npz file, which replaces any old one only when complete."""
+    """Write the result of `tune` to a file, which replaces any old one only when it is
+    complete.
+
+    Arguments:
+    - `path`: a name that ends in .npz.
+    - `result`: what `tune` returned.
+    """
     path, controller = Path(path).expanduser(), result.controller
     if path.suffix.lower() != ".npz":
         raise ValueError(f"{path}: the name must end in .npz")
@@ -69,9 +75,14 @@ def save_tuning(path: str | os.PathLike, result: TuningResult) -> None:
 
 @entry
 def load_tuning(path: str | os.PathLike, *, like: Any = None) -> TuningResult:
-    """Read what `save_tuning` wrote. A controller of your own needs `like`: one of the same shape.
+    """Read a result that `save_tuning` wrote. No code is loaded.
 
-    No code is loaded: the saved arrays are put into `like`.
+    Arguments:
+    - `path`: the .npz file.
+    - `like`: for a controller of your own, one of the same shape, into which the saved arrays
+      are put.
+
+    Returns the `TuningResult`.
     """
     path = Path(path).expanduser()
     stored = read_variables(path, None)

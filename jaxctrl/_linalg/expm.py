@@ -24,14 +24,20 @@ Offset = tuple[Array, Array]
 
 @entry
 def expm(A: MatrixLike) -> Inexact[Array, "n n"]:
-    """The matrix exponential.
+    """The matrix exponential exp(A).
 
-    Method: balancing, then scaling and squaring of a Padé approximant, with the identity held apart
-    so that the slow modes of a stiff A keep their digits. Cost: (10 + 2 log₂‖A‖)n³. Stability: in
-    practice as good as the problem's condition. It has derivatives of every order for ‖A‖ < 1e19.
+    Arguments:
+    - `A`: a square matrix, of shape (n, n).
+
+    Returns a matrix like A.
 
     >>> jc.expm([[0.0, 1e100], [0.0, 0.0]]).tolist()
     [[1.0, 1e+100], [0.0, 1.0]]
+
+    Method: balancing, then scaling and squaring of a Padé approximant. The squares are of
+    exp(A) - I, so that the slow modes of a stiff A keep their digits. Cost: (10 + 2 log₂‖A‖)n³.
+    Stability: in practice as good as the problem's condition. It has derivatives of every order
+    for ‖A‖ < 1e19.
     """
     result, status = _expm(as_square("A", A))
     raise_if_failed(status, "expm")

@@ -36,18 +36,25 @@ class Uncontrollability(Record):
 
 @entry
 def distance_to_uncontrollability(A: MatrixLike, B: MatrixLike) -> Uncontrollability:
-    """The least ‖[ΔA, ΔB]‖₂, over complex changes, that makes (A, B) uncontrollable.
+    """The least ‖[ΔA, ΔB]‖₂, over complex changes, that makes the pair (A, B) uncontrollable.
 
-    It is the minimum of σₙ[A - sI, B] over s (Eising). It depends on the scaling of the states, so
-    they are not balanced. For real data `s` has no negative imaginary part.
+    It is the minimum over s of the least singular value of [A - sI, B] (Eising). It depends on
+    the units of the states, so they are not balanced.
 
-    Method: Newton's, from the eigenvalues and from a branch and bound over the field of values,
-    which ends once `lower_bound` is within 0.1%. Where σₙ is tiny over a wide region it runs out of
-    rounds, and `lower_bound` is lower. Cost: up to 10,000 SVDs. At a unique minimum the distance
-    has two derivatives and `s` has one.
+    Arguments:
+    - `A`: a square matrix, of shape (n, n).
+    - `B`: the input matrix, of shape (n, m).
+
+    Returns the `distance`, the point `s` of the minimum, and a `lower_bound`. For real data `s`
+    has no negative imaginary part.
 
     >>> round(float(jc.distance_to_uncontrollability([[2.0]], [[0.25]]).distance), 6)
     0.25
+
+    Method: Newton's, from the eigenvalues and from a branch and bound over the field of values,
+    which ends once `lower_bound` is within 0.1%. Where σₙ is tiny over a wide region it runs
+    out of rounds, and `lower_bound` is lower. Cost: up to 10,000 SVDs. At a unique minimum the
+    distance has two derivatives and `s` has one.
     """
     A, B = as_pair(A, B)
     if len(A) == 0:

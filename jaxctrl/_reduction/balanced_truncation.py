@@ -49,26 +49,35 @@ def balanced_truncation(
     balancing_free: bool = False,
     blockwise: bool = False,
 ) -> BalancedTruncation:
-    """Reduce to `order` states, or to the fewest whose error bound is at most `tol`.
+    """Reduce a system by dropping the states that are both hard to reach and hard to see.
 
-    With neither, only states at the level of rounding go. Modes that are not stable are kept whole,
-    and count towards the order. States beyond the minimal order are stable and unconnected. The
-    bound is twice the sum of the dropped Hankel singular values. E must be regular.
+    Arguments:
+    - `sys`: a system whose E, if any, is invertible. Modes that are not stable are kept whole,
+      and count towards the order.
+    - `order`: the number of states to keep, which is needed under jit or vmap. States beyond
+      the minimal order are stable and unconnected.
+    - `tol`: in place of `order`, keep the fewest states whose error bound is at most this. With
+      neither, only states at the level of rounding go.
+    - `match_dc`: whether to hold the other states at rest (singular perturbation), which is
+      exact at DC.
+    - `balancing_free`: whether to give the same response in orthonormal states that are not
+      balanced.
+    - `blockwise`: whether to balance each block of the block-diagonal form by itself, so that
+      poles barely move. That is also cheaper if no block has more than four states.
 
-    `match_dc` makes it a singular perturbation, which is exact at DC. `balancing_free` projects on
-    an orthonormal basis, for the same response from a realisation that is not balanced. `blockwise`
-    balances each block of the block-diagonal form by itself, so that poles barely move.
-
-    A large sparse model must be stable. It goes through `lyap_lowrank`, eagerly, and then `hsv` has
-    only the leading values, and the bound includes an estimate of the rest. A `tol` below that
-    gives a warning.
-
-    Method: the square-root method on Hammarling's factors. Cost: about 100n³. Under jit or vmap
-    `order` must be given. At a fixed order the response has two derivatives, unless the last kept
-    value ties with the next; those of the matrices hold up to a change of basis.
+    Returns the reduced `system`, the Hankel singular values `hsv`, and an `error_bound` of
+    twice the sum of those that were dropped.
 
     >>> jc.balanced_truncation(jc.examples.rlc_ladder(20), 6).system.n_states
     6
+
+    Method: the square-root method on Hammarling's factors. Cost: about 100n³. At a fixed order
+    the response has two derivatives, unless the last kept value ties with the next; those of
+    the matrices hold up to a change of basis.
+
+    A large sparse model must be stable. It goes through `lyap_lowrank`, eagerly. `hsv` then has
+    only the leading values, and the bound includes an estimate of the rest. A `tol` below that
+    gives a warning.
     """
     large, tol = large_model(sys), check_tolerance("tol", tol)
     model = large or dense_model(sys)

@@ -232,23 +232,26 @@ def fit(
 ) -> Fit:
     """A real state-space model whose response is closest to frequency data, in least squares.
 
-    `order` is the number of poles, which all the entries share. By default poles are added for as
-    long as they explain more than noise could. With several inputs and outputs each pole has as
-    many states as its residue has rank; `balanced_truncation` removes the weak ones. `weight`
-    multiplies the error at each frequency: it is None, a vector such as the coherence, or
-    "relative", which suits a plant whose gain spans decades. If `stable`, no pole is unstable.
+    Arguments:
+    - `data`: `FrequencyData` with any number of channels.
+    - `order`: the number of poles, which all the entries share. By default poles are added for
+      as long as they explain more than noise could. With several inputs and outputs, each pole
+      has as many states as its residue has rank; `balanced_truncation` removes the weak ones.
+    - `weight`: a factor on the error at each frequency: None, a vector such as the coherence,
+      or "relative", which suits a plant whose gain spans decades.
+    - `stable`: whether to keep every pole stable.
 
-    The result has the `system`, its `order`, the weighted RMS `error` over that of the data, and a
+    Returns the `system`, its `order`, the weighted RMS `error` over that of the data, and a
     `status`. Data that plainly grows in proportion to frequency gets an improper system.
-
-    Method: relaxed vector fitting, and then Gauss-Newton steps on the poles, which end at a local
-    optimum. Cost: O(points · order²) a step for each entry. It runs on the host in double
-    precision, and cannot be transformed.
 
     >>> omega = np.geomspace(0.1, 10, 30)
     >>> data = jc.FrequencyData(omega, jc.freqresp(3 / (jc.s + 2), omega))
     >>> jc.poles(jc.fit(data).system).real.round(6).tolist()
     [-2.0]
+
+    Method: relaxed vector fitting, and then Gauss-Newton steps on the poles, which end at a
+    local optimum. Cost: O(points · order²) a step for each entry. It runs on the host in double
+    precision, and cannot be transformed.
     """
     if not isinstance(data := resolved(data, "data"), FrequencyData):
         raise TypeError(f"data must be FrequencyData, not {type(data).__name__}")

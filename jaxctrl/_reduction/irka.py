@@ -57,14 +57,25 @@ def irka(
     max_steps: int = 100,
     solver: Solver = None,
 ) -> Irka:
-    """A local minimum of the H2 error among systems of `order` states. The model must be stable.
+    """A reduced model that locally minimises the H2 norm of the error.
 
-    It interpolates at the mirror images of its own poles, along their residues, until they move by
-    less than `rtol` (ε^0.35 by default). If they do not within `max_steps`, or the result is not
-    stable, there is a warning, and `status` says which. E must be regular.
+    Arguments:
+    - `sys`: a stable system whose E, if any, is invertible.
+    - `order`: the number of states.
+    - `rtol`: the relative change of the poles at which to stop. By default it is ε^0.35.
+    - `max_steps`: the most steps. If they do not suffice, or the result is not stable, there is
+      a warning, and `status` says which.
+    - `solver`: a lineax solver for the shifted systems. By default they use sparse LU on the
+      host.
 
-    Method: the iterative rational Krylov algorithm of Gugercin, Antoulas and Beattie. Cost: up to
-    `order` factorisations a step, as in `lyap_lowrank`. It cannot be transformed.
+    Returns the reduced `system` and a `status`.
+
+    >>> jc.irka(jc.examples.heat_2d(4), 2).system.n_states
+    2
+
+    Method: the iterative rational Krylov algorithm of Gugercin, Antoulas and Beattie. Each step
+    interpolates the system at the mirror images of the last model's poles. Cost: up to `order`
+    factorisations a step. It cannot be transformed.
     """
     model, discrete = model_with_ports(sys, "irka"), sys.dt is not None
     order = check_order(check_count("order", order), len(model.B))

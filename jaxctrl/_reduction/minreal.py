@@ -58,19 +58,25 @@ def minreal(
     tol: float | None = None,
     size: Any = None,
 ) -> Minimal:
-    """A system with the same response and no uncontrollable or unobservable state.
+    """A system with the same response, and no state that is uncontrollable or unobservable.
 
-    For `Staircase`, `tol` is as in `controllability`; a minimal system comes back unchanged, and a
-    proper one loses a singular E. For `Balancing`, and `BlockDiagonal`, which balances block by
-    block, `tol` is relative to the largest Hankel singular value. By default a transfer function
-    keeps its form, in lowest terms, as `to_tf` and `to_zpk` give it.
+    Arguments:
+    - `sys`: a system.
+    - `method`: `Staircase`; `Balancing`; or `BlockDiagonal`, which balances each block of the
+      block-diagonal form by itself.
+    - `tol`: for `Staircase`, as in `controllability`. For the others it is relative to the
+      largest Hankel singular value.
+    - `size`: the number of states, which is needed under jit or vmap. The result is filled up
+      to it with stable, unconnected states, and is NaN if it does not fit.
 
-    Under jit or vmap give `size`: the result is filled up to it with stable, unconnected states,
-    and is NaN if it does not fit. Its derivative holds along changes that keep the order.
+    Returns the minimal system. With `Staircase`, one that is minimal already comes back
+    unchanged, a proper one loses a singular E, and a transfer function keeps its form.
 
     >>> G = jc.StateSpace(-1, 1, 1)
     >>> jc.minreal(G + G).n_states
     1
+
+    Each method states its cost. The derivative holds along changes that keep the order.
     """
     algorithms = {Staircase: None, Balancing: None, BlockDiagonal: _BlockwiseBalancing()}
     return choose(method, "minreal", algorithms).minimal(sys, check_tolerance("tol", tol), size)

@@ -30,17 +30,22 @@ def modal_truncation(
     keep: Literal["dominant", "slow"] = "dominant",
     match_dc: bool = False,
 ) -> StateSpace:
-    """Keep at most `order` states, with their poles unchanged, and drop the other modes.
+    """Reduce a system by keeping some of its modes, with their poles unchanged.
 
-    Modes that are not stable come first. Then come the "dominant" ones, by ‖residue‖ over the
-    distance from the stability boundary, or the "slow" ones. Conjugates, and poles too close to be
-    separated, stay together, so fewer states may be kept; under jit or vmap unconnected states fill
-    up. With `match_dc`, the DC gain of the dropped modes joins D. E must be regular.
+    Arguments:
+    - `sys`: a system whose E, if any, is invertible.
+    - `order`: the most states to keep. Conjugates, and poles too close to be separated, stay
+      together, so there may be fewer; under jit or vmap, unconnected states fill the rest.
+    - `keep`: modes that are not stable come first. Then come the "dominant" ones, by ‖residue‖
+      over the distance from the stability boundary, or the "slow" ones.
+    - `match_dc`: whether to add the DC gain of the dropped modes to D.
 
-    Method: `block_diagonalize`. Cost: about 30n³. It has derivatives of every order.
+    Returns a `StateSpace`.
 
     >>> jc.modal_truncation(jc.StateSpace(np.diag([-1, -9]), [1, 99], [1, 1]), 1).A.tolist()
     [[-9.0]]
+
+    Method: `block_diagonalize`. Cost: about 30n³. It has derivatives of every order.
     """
     if keep not in ("dominant", "slow"):
         raise ValueError(f'keep must be "dominant" or "slow", not {keep!r}')

@@ -32,22 +32,31 @@ def moment_matching(
     two_sided: bool = True,
     solver: Solver = None,
 ) -> StateSpace:
-    """The model of `order` states whose Taylor series agrees with that of G at each shift.
+    """Reduce a system so that the first terms of its Taylor series, its moments, are kept at
+    chosen points.
 
-    At an infinite shift the moments are the Markov parameters, and E must be regular. The states
-    are dealt in turn to the shifts, and each m of them match one more moment there; if `two_sided`,
-    each p match yet another, which is Padé approximation. For a real system a complex shift brings
-    its conjugate, and takes two turns. One-sided projection keeps a model passive if E ≥ 0, A + Aᴴ
-    ≤ 0 and C = Bᴴ. Neither kind need keep any other model stable.
+    Arguments:
+    - `sys`: a system.
+    - `order`: the number of states, which are shared evenly among the shifts. For m inputs,
+      every m states of a shift match one more moment there.
+    - `shifts`: the points s. At infinity the moments are the Markov parameters, and E must be
+      invertible. For a real system a complex shift brings its conjugate, and counts as two
+      shifts.
+    - `two_sided`: whether to match a further moment for every p states, for p outputs, which is
+      Padé approximation. Without that, a model with E ≥ 0, A + Aᴴ ≤ 0 and C = Bᴴ stays passive.
+    - `solver`: a lineax solver for the shifted systems. By default they use sparse LU on the
+      host.
 
-    Method: projection on orthonormal Krylov bases. That is the Lanczos model in other coordinates,
-    without the breakdowns on the way. If a space runs out, the model is exact, and filled up with
-    unconnected states. Cost: one factorisation a shift, and O(n order²). It is differentiable, in
-    the stored entries of sparse matrices too. Shifted solves are as in `lyap_lowrank`.
+    Returns a `StateSpace`. Any other model may lose its stability.
 
     >>> small = jc.moment_matching(jc.examples.heat_2d(20), 4, shifts=0.0)
     >>> round(float(jc.dcgain(small)[0, 0]), 6)
     0.25
+
+    Method: projection on orthonormal Krylov bases, which gives the Lanczos model without the
+    risk of a breakdown. If a space runs out, the model is exact, and is filled up with
+    unconnected states. Cost: one factorisation a shift, and O(n order²). It is differentiable,
+    in the stored entries of sparse matrices too.
     """
     model = to_ss(sys)._model()
     order = check_order(order, len(model.B))

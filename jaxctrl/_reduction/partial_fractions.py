@@ -34,17 +34,21 @@ class PartialFractions(Record):
 
 @entry
 def partial_fractions(sys: AbstractSystem) -> PartialFractions:
-    """One term for each state. A chain of k equal poles gives the powers 1 to k. E must be regular.
+    """The expansion of a system as D + Σ residue/(s - pole)^power.
 
-    Poles that are distinct, yet so close that their residues would cancel to few digits, are an
+    Arguments:
+    - `sys`: a system whose E, if any, is invertible.
+
+    Returns one term for each state. A chain of k equal poles gives the powers 1 to k. Poles
+    that are distinct, yet so close that their residues would cancel to few digits, are an
     error; `evalfr` with `BlockDiagonal` has no such limit.
-
-    Method: the block-diagonal form (Varga). Cost: about 40n³. Stability: up to ε^0.6 of the terms'
-    size. It is differentiable along changes that keep the multiple poles whole.
 
     >>> terms = jc.partial_fractions((jc.s + 3) / (jc.s + 1) ** 2)
     >>> terms.powers.tolist(), terms.residues.real.ravel().round(6).tolist()
     ([1, 2], [1.0, 2.0])
+
+    Method: the block-diagonal form (Varga). Cost: about 40n³. Stability: up to ε^0.6 of the
+    terms' size. It is differentiable along changes that keep the multiple poles whole.
     """
     result = _expand(dense_model(sys))
     raise_if_failed(result.status, "partial_fractions")

@@ -51,20 +51,29 @@ def rational_krylov(
     max_order: int = 1500,
     solver: Solver = None,
 ) -> Interpolant:
-    """A small system with ‖error‖ ≤ rtol ‖G‖ at each frequency of `omega`. E may be singular.
+    """A small model that matches a large one to a relative tolerance at given frequencies.
 
-    The error is exact at the shifts. Elsewhere it is estimated, and the search ends only once the
-    model before the last met `rtol`: against the last, and exactly at the points most in doubt. If
-    it reaches `max_order`, a pole or rounding first, there is a warning and the status
-    `INACCURATE`. Nothing is promised off the grid, nor stability unless E ≥ 0 and A + Aᴴ ≤ 0.
+    Arguments:
+    - `sys`: a system, usually sparse. E may be singular.
+    - `omega`: frequencies in rad/s.
+    - `rtol`: the aim, ‖error‖ ≤ rtol ‖G‖ at each of them.
+    - `max_order`: the most states. If the search reaches this, a pole or rounding first, there
+      is a warning and the status `INACCURATE`.
+    - `solver`: a lineax solver for the shifted systems. By default they use sparse LU on the
+      host.
 
-    Method: greedy one-sided projection on both the right and the left solutions at each shift.
-    Cost: a factorisation a shift, and O(n order² + order³) a round. Shifted solves are as in
-    `lyap_lowrank`. It cannot be transformed; `moment_matching` at its shifts can.
+    Returns the reduced `system`, an estimate of its error, its shifts and a status. Nothing is
+    promised between the frequencies, nor stability unless E ≥ 0 and A + Aᴴ ≤ 0.
 
     >>> result = jc.rational_krylov(jc.examples.heat_2d(20), np.geomspace(1, 1e4, 50))
     >>> result.system.n_states < 60 and bool(result.error < 1e-6)
     True
+
+    Method: each round adds the right and the left solutions at the frequency of the largest
+    estimated error, and projects on them. The search ends only once the model before the last
+    has met `rtol`, both against the last and exactly at the points most in doubt. Cost: a
+    factorisation a shift, and O(n order² + order³) a round. It cannot be transformed;
+    `moment_matching` at its shifts can.
     """
     model, omega = model_with_ports(sys, "rational_krylov"), as_frequencies(sys, omega)
     check_data("rational_krylov", omega)

@@ -103,16 +103,21 @@ def _halves(sys: AbstractSystem, omega: Any, size: int | None, where: str) -> li
 @entry
 @keeps_names
 def split_stable(sys: AbstractSystem, *, size: int | None = None) -> StabilitySplit:
-    """The stable part of a system and the rest, which takes the poles on the boundary.
+    """Split a system into the sum of a stable part and the rest.
 
-    Under jit or vmap, `size` is the number of poles that are not stable. E must be regular.
+    Arguments:
+    - `sys`: a system whose E, if any, is invertible.
+    - `size`: under jit or vmap, the number of poles that are not stable.
 
-    Method: a block-diagonal form with two blocks. Cost: about 30n³. Stability: the error grows as
-    the two sets of poles approach, and the call fails before ten digits are lost. The parts have
-    derivatives of every order.
+    Returns the parts `stable`, which has the feedthrough, and `unstable`, which also has the
+    poles on the boundary.
 
     >>> jc.split_stable(jc.StateSpace([[-1, 5], [0, 2]], [0, 1], [1, 0])).unstable.A.tolist()
     [[2.0]]
+
+    Method: a block-diagonal form with two blocks. Cost: about 30n³. Stability: the error grows
+    as the two sets of poles approach, and the call fails before ten digits are lost. The parts
+    have derivatives of every order.
     """
     return StabilitySplit(*_halves(sys, None, size, "split_stable"))
 
@@ -120,9 +125,19 @@ def split_stable(sys: AbstractSystem, *, size: int | None = None) -> StabilitySp
 @entry
 @keeps_names
 def split_slow(sys: AbstractSystem, omega: Any, *, size: int | None = None) -> FrequencySplit:
-    """The modes whose natural frequency is at most `omega` rad/s, and the rest.
+    """Split a system into the sum of its slow modes and its fast ones.
 
-    It works as `split_stable` does, and `size` is the number of slow poles.
+    Arguments:
+    - `sys`: a system.
+    - `omega`: the highest natural frequency of a slow mode, in rad/s.
+    - `size`: under jit or vmap, the number of slow poles.
+
+    Returns the parts `slow` and `fast`, which has the feedthrough.
+
+    >>> jc.split_slow(1 / ((jc.s + 1) * (jc.s + 50)), 10.0).slow.A.round(6).tolist()
+    [[-1.0]]
+
+    The method, the cost and the derivatives are those of `split_stable`.
     """
     if omega is None or np.ndim(omega) or (is_concrete(omega) and not omega >= 0):
         raise ValueError(f"omega must be one frequency that is not negative, not {omega}")

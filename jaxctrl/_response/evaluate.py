@@ -144,14 +144,24 @@ def transfer_matrix(
     E: MatrixLike = None,
     method: AbstractMethod = Auto(),
 ) -> Complex[Array, "... p m"]:
-    """G(s) = C(sE - A)⁻¹B + D at every point of `s`, with shape `s.shape + (p, m)`.
+    """G(s) = C(sE - A)⁻¹B + D at complex points, from plain arrays.
 
-    A and E are dense or sparse, E may be singular, and D may be None. See `Auto` for the accuracy
-    and the other methods for their cost. At a pole the entries that have it are infinite, and the
-    others take their limit. It has derivatives of every order in all its arrays.
+    Arguments:
+    - `A`: the state matrix, of shape (n, n), dense or sparse.
+    - `B`: the input matrix, of shape (n, m).
+    - `C`: the output matrix, of shape (p, n).
+    - `D`: the feedthrough, of shape (p, m), or None.
+    - `s`: the points, in an array of any shape.
+    - `E`: a matrix like A, which may be singular. By default it is the identity.
+    - `method`: how the response is evaluated. See `Auto` for the default and its accuracy.
+
+    Returns an array of shape `s.shape + (p, m)`. At a pole the entries that have it are
+    infinite, and the others take their limit.
 
     >>> jc.transfer_matrix([[-1.0]], [[1.0]], [[2.0]], None, 1j).tolist()
     [[(1-1j)]]
+
+    Each method states its cost. It has derivatives of every order in all its arrays.
     """
     if isinstance(D, int | float) and D == 0:
         D = None

@@ -89,14 +89,20 @@ def _chained(
 
 
 class Auto(AbstractMethod):
-    """Pick a method by size and platform, and redo the points that miss `rtol` by a safer one.
+    """The default method: it picks one by size and platform, and redoes inaccurate points by a
+    safer one.
 
-    At each point ‖error‖ ≤ rtol ‖G(s)‖, or else the value is that of a refined direct solve.
-    `rtol` defaults to 1e-8 in float64 and 1e-3 in float32. A sparse model is treated as dense up
-    to 512 states, and goes to sparse LU beyond.
+    A sparse model is treated as dense up to 512 states, and goes to sparse LU beyond.
 
-    It is also the default method of the matrix equations, of `place` and of `kalman_filter`, each
-    of which says what it picks. They have no use for `rtol`, and warn if it is set.
+    Arguments:
+    - `rtol`: at each point ‖error‖ ≤ rtol ‖G(s)‖, or else the value is that of a refined direct
+      solve. It defaults to 1e-8 in float64 and 1e-3 in float32.
+
+    >>> jc.evalfr(1 / (jc.s + 1), 1.0, method=jc.Auto(rtol=1e-12)).real.tolist()
+    [[0.5]]
+
+    It is also the default method of the matrix equations, of `place` and of `kalman_filter`,
+    each of which says what it picks. They have no use for `rtol`, and warn if it is set.
     """
 
     rtol: float | None = eqx.field(static=True, default=None, converter=_tolerance)
@@ -183,12 +189,20 @@ class BlockDiagonal(AbstractMethod):
 
 
 class Arnoldi(AbstractMethod):
-    """Approximate each column of G on a Krylov space of `steps` vectors.
+    """A method that approximates each column of G(s) on a Krylov space.
 
-    With no shift it matches `steps` moments at infinity, and is good for |s| beyond the spectrum.
-    With `shift` it runs on (shift E - A)⁻¹E, is good near that point, and allows a singular E. It
-    is exact only once the space is invariant: ask for `return_error`. Cost: `steps` products or
-    solves for each input, then O(steps²) a point. Derivatives are those of the approximation.
+    Arguments:
+    - `steps`: the number of basis vectors, and of the moments that are matched.
+    - `shift`: without one, the moments are those at infinity, and the result is good for |s|
+      beyond the poles. With one, it runs on (shift E - A)⁻¹E, is good near that point, and
+      allows a singular E.
+
+    >>> jc.evalfr(jc.StateSpace(-1, 1, 1), 1.0, method=jc.Arnoldi(1)).real.tolist()
+    [[0.5]]
+
+    It is exact only once the space is invariant, so ask for `return_error`. Cost: `steps`
+    products or solves for each input, then O(steps²) a point. Derivatives are those of the
+    approximation.
     """
 
     steps: int = eqx.field(static=True)

@@ -47,14 +47,25 @@ def finite_lqr(
     terminal: MatrixLike = None,
     steps: int = 100,
 ) -> Schedule:
-    """`lqr` up to a final time, with the further cost xᴴ `terminal` x there.
+    """The linear-quadratic regulator up to a final time, whose gain varies with time.
 
-    In discrete time `horizon` is a whole number of samples, and the Riccati recursion is run. In
-    continuous time it is the final time, and the solution is given at `steps` + 1 even times; each
-    step is exact, however stiff the system, by doubling a short exponential. Cost: O(n³) a step.
+    Arguments:
+    - `sys`: a system.
+    - `Q`, `R`, `S`: the weights, as for `lqr`.
+    - `horizon`: the final time in seconds or, in discrete time, a whole number of samples.
+    - `terminal`: the weight of the further cost xᴴ `terminal` x at the end, of shape (n, n).
+    - `steps`: in continuous time, the number of even intervals at whose ends the solution is
+      given.
+
+    Returns the times `t`, and at each the gain `K` and the matrix `X` of the remaining cost.
 
     >>> jc.finite_lqr(jc.StateSpace(1, 1, 1, dt=1), 1, 1, 2).X[:, 0, 0].round(6).tolist()
     [1.5, 1.0, 0.0]
+
+    Method: in discrete time, the dual of the square-root Kalman filter, which keeps X positive
+    semidefinite; an indefinite cost takes the plain Riccati recursion. In continuous time each
+    step is exact, however stiff the system. Cost: O(n³) a step. It has derivatives of every
+    order.
     """
     A, B, _, _, E = dense_model(sys)
     problem = make_problem(A, B, Q, R, S, E)
@@ -78,8 +89,9 @@ def _backwards(back: Callable[[Array], Array], end: Array, steps: int) -> Array:
     return xp.concatenate([X, end[None]])
 
 
-def _by_recursion(problem: Problem, end: Array, steps: int) -> tuple[Array, Array]:
-    """X and K by the discrete Riccati recursion."""
+def _by_recursion(data: tuple[Problem, Array], steps: int) -> tuple[Array, Array]:
+    """X and K by the discrete Riccati recursion, from the problem and the terminal weight."""
+    problem, end = data
     X = _backwards(lambda X: X + sum(problem.terms(X, problem.gain(X, True), True)), end, steps)
     return X, flow.vmap(lambda X: problem.gain(X, True))(X[1:])
 
@@ -90,9 +102,12 @@ def _by_factors(problem: Problem, end: Array, steps: int) -> tuple[Array, Array]
     cost, m = adjoint(psd_factor(xp.block([[R, adjoint(S)], [S, Q]]))), len(R)
 
     def back(W: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        T = xp.linalg.qr(xp.vstack([cost, W @ xp.hstack([B, A])]), mode="r")
-        W = T[m:, m:]
-        return W, (hermitian(adjoint(W) @ W), sla.solve_triangular(T[:m, :m], T[:m, m:]))
+        M = xp.vstack([cost, W @ xp.hstack([B, A])])
+        T = xp.linalg.qr(M, mode="r")
+        K = sla.solve_triangular(T[:m, :m], T[:m, m:])
+        # The cost of this very gain, in which its rounding error is of second order.
+        closed = M[:, m:] - M[:, :m] @ K
+        return T[m:, m:], (hermitian(adjoint(closed) @ closed), K)
 
     _, (X, K) = flow.scan(back, adjoint(psd_factor(end)), length=steps, reverse=True)
     return xp.concatenate([X, end[None]]), K
@@ -117,12 +132,12 @@ def _schedule(
         found = _by_factors(*frozen((problem, end)), steps)
         # An indefinite cost has no square root.
         found = when(
-            ~all_finite(found), lambda x, _: _by_recursion(*x, steps), frozen((problem, end)), found
+            ~all_finite(found), lambda x, _: _by_recursion(x, steps), frozen((problem, end)), found
         )
         X, K = with_expansion(
             found,
             (problem, end),
-            lambda x, change: _by_recursion(*jax.tree.map(xp.add, x, change), steps),
+            lambda x, change: _by_recursion(jax.tree.map(xp.add, x, change), steps),
             (problem, end),
         )
     else:

@@ -1,9 +1,13 @@
 """Linear-quadratic regulators and estimators."""
 
+import functools
+from typing import Any
+
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
 from .._analysis.large import large_model
+from .._analysis.structure.roots import poles
 from .._core.backend import xp
 from .._core.eager import require_eager
 from .._core.executor import entry, kernel
@@ -20,6 +24,7 @@ from .._response.methods import Auto
 from .._response.model import Model
 from .._systems.base import AbstractSystem
 from .._systems.state_space import StateSpace, dense_model
+from .kalman.filter import cross_covariance
 
 
 class Estimator(Record):
@@ -37,7 +42,6 @@ class Estimator(Record):
     status: Int[Array, ""]
 
 
-@entry
 def lqr(
     sys: AbstractSystem,
     Q: MatrixLike,
@@ -46,18 +50,41 @@ def lqr(
     S: MatrixLike = None,
     method: RiccatiMethod = Auto(),
 ) -> RiccatiSolution | LowRankRiccati:
-    """The u = -Kx that minimises the integral, or sum, of xᴴQx + 2 Re xᴴSu + uᴴRu.
+    """The linear-quadratic regulator: the u = -Kx that minimises the integral, or sum, of xᴴQx
+    + 2 Re xᴴSu + uᴴRu.
 
-    It solves `care` or `dare`. The least cost from x is (Ex)ᴴX(Ex).
+    Arguments:
+    - `sys`: a system.
+    - `Q`, `R`, `S`, `method`: the weights and the method, as for `care`.
 
-    A large sparse model goes to `riccati_lowrank`, and the result has the factor `Z` in the place
-    of `X`. That needs a Q of low rank: a p x p weight on the outputs Cx, or an n x n matrix, sparse
-    or matrix-free, of rank below 100. Any other goes, with a warning, to the dense solver.
+    Returns the gain `K`, the closed loop's `poles`, and the solution `X` of `care` or `dare`.
+    The least cost from a state x is (Ex)ᴴX(Ex).
 
     >>> cart = jc.StateSpace([[0, 1], [0, 0]], [0, 1], [1, 0])
     >>> jc.lqr(cart, np.diag([1, 2]), 1).K.round(6).tolist()
     [[1.0, 2.0]]
+
+    A large sparse model goes to `riccati_lowrank`, and the result has the factor `Z` in the
+    place of `X`, and no poles. That needs a Q of low rank: a p x p weight on the outputs Cx, or
+    an n x n matrix, sparse or matrix-free, of rank below 100. Any other goes, with a warning,
+    to the dense solver.
     """
+    result = _regulator(sys, Q, R, S, method)
+    if isinstance(result, RiccatiSolution):
+        vars(result)["_poles"] = functools.partial(_closed_poles, sys, result.K)
+    return result
+
+
+@entry
+def _closed_poles(sys: AbstractSystem, K: Array) -> Array:
+    A, B, _, _, E = dense_model(sys)
+    return poles(StateSpace(A - B @ K, B, K, E=E, dt=sys.dt), size=len(A))
+
+
+@entry
+def _regulator(
+    sys: AbstractSystem, Q: Any, R: Any, S: Any, method: RiccatiMethod
+) -> RiccatiSolution | LowRankRiccati:
     if (large := large_model(sys)) and (factor := _cost_factor(large, Q, S)) is not None:
         if method != Auto():
             warn("lqr does not use `method` on a large sparse model")
@@ -108,12 +135,22 @@ def lqe(
     R: MatrixLike,
     *,
     G: MatrixLike = None,
+    S: MatrixLike = None,
     method: RiccatiMethod = Auto(),
 ) -> Estimator:
-    """The Kalman filter for Ex' = Ax + Bu + Gw and y = Cx + Du + v, by the dual of `lqr`.
+    """The steady-state Kalman filter for Ex' = Ax + Bu + Gw and y = Cx + Du + v.
 
-    Q and R are the covariances of the independent noises w and v. G defaults to the identity; pass
-    `G=sys.B` for noise that enters with the input.
+    Arguments:
+    - `sys`: a system.
+    - `Q`, `R`: the covariances of the noises w and v, or numbers for those multiples of the
+      identity.
+    - `G`: how w enters, of shape (states, noises). By default it is the identity; pass
+      `G=sys.B` for noise that enters with the input.
+    - `S`: the cross covariance E[wvᴴ], of shape (noises, outputs). By default the noises are
+      independent.
+    - `method`: as for `care`, which it solves in dual form.
+
+    Returns the error covariance `P`, the `filter_gain` and the `predictor_gain`.
 
     >>> jc.lqe(jc.StateSpace(0, 1, 1), 4, 1).filter_gain.round(6).tolist()
     [[2.0]]
@@ -131,7 +168,10 @@ def lqe(
         check_shape("Q", noise, A.shape, **{"G, by default the identity": A})
     if len(getattr(R, "shape", ())) or isinstance(R, list | tuple):
         check_shape("R", as_dense(R=R)[0], (len(C),) * 2, C=C)
-    problem = make_problem(adjoint(A), adjoint(C), Q, R, None, None if E is None else adjoint(E))
+    if S is not None:
+        S = cross_covariance(as_dense(S=S, A=A)[0], len(A) if G is None else G.shape[1], len(C))
+        S = S if G is None else G @ S
+    problem = make_problem(adjoint(A), adjoint(C), Q, R, S, None if E is None else adjoint(E))
     hint = "(A, C) may not be detectable, or no noise reaches a mode on the stability boundary"
     dual = solve_riccati(problem, method, sys.dt is not None, "lqe", hint)
     predictor = adjoint(dual.K)
@@ -155,9 +195,19 @@ def lqg(
     S: MatrixLike = None,
     G: MatrixLike = None,
 ) -> StateSpace:
-    """The controller from y to u that joins `lqr(sys, Q, R)` to the predictor of `lqe(sys, W, V)`.
+    """The LQG controller: the gain of `lqr` on the estimate of the predictor of `lqe`.
 
-    Its sign is built in: the loop closes as u = Ky, by positive feedback. It has no feedthrough.
+    Arguments:
+    - `sys`: a system.
+    - `Q`, `R`, `S`: the weights, as for `lqr`.
+    - `W`, `V`, `G`: the covariances of the process and measurement noises, and how the first
+      enters, as for `lqe`.
+
+    Returns a `StateSpace` from y to u, with no feedthrough. Its sign is built in, so close the
+    loop by positive feedback.
+
+    >>> jc.lqg(jc.StateSpace(0, 1, 1), 4, 1, 9, 1).A.round(6).tolist()
+    [[-5.0]]
     """
     A, B, C, D, E = dense_model(sys)
     K, L = lqr(sys, Q, R, S=S).K, lqe(sys, W, V, G=G).predictor_gain

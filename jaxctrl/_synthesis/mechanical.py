@@ -49,10 +49,18 @@ def _check(sys: Any) -> None:
 def place_modes(
     sys: SecondOrder, old: MatrixLike, new: MatrixLike, *, method: PlacementMethod = Auto()
 ) -> MechanicalFeedback:
-    """Move the poles nearest to `old` to `new`, with no spillover to any other mode.
+    """Feedback that moves a few poles of a mechanical system, with no spillover to any other
+    mode.
 
-    Only the modes that move are computed, and sparse matrices stay sparse. No symmetry is needed.
-    AbstractMethod, cost and derivatives: those of `place_partial`.
+    Arguments:
+    - `sys`: a `SecondOrder` system. Sparse matrices stay sparse, and no symmetry is needed.
+    - `old`, `new`, `method`: as for `place_partial`, whose cost and derivatives it shares.
+
+    Returns the gains on the positions and on the velocities.
+
+    >>> spring = jc.SecondOrder(1, 0, 4, 1, 1)
+    >>> jc.place_modes(spring, [2j, -2j], [-1 + 2j, -1 - 2j]).K.round(6).tolist()
+    [[1.0, 2.0]]
     """
     _check(sys)
     system = to_ss(sys)
@@ -62,13 +70,17 @@ def place_modes(
 
 @entry
 def stabilize(sys: SecondOrder, *, damping: Any = None) -> MechanicalFeedback:
-    """Feedback that makes a second-order system stable, without computing any mode.
+    """Feedback that makes a mechanical system stable, without computing any of its modes.
 
-    By default it is `lqr` with a cost like the energy, which is dense, and works whenever any
-    feedback does. With a number `damping`, it is u = -damping Bᴴq', at any size. That adds
-    damping·BBᴴ to D, and stabilises if M and K are positive definite, D is semidefinite, and every
-    undamped mode is controllable. Up to 2,000 states the loop is verified; beyond, only the
-    symmetry of M and K.
+    Arguments:
+    - `sys`: a `SecondOrder` system.
+    - `damping`: by default the gain is that of `lqr` with a cost like the energy, which is
+      dense, and works whenever any feedback does. With a number, it is u = -damping Bᴴq', at
+      any size. That adds damping·BBᴴ to D, and stabilises if M and K are positive definite, D
+      is semidefinite, and every undamped mode is controllable.
+
+    Returns the gains on the positions and on the velocities. Up to 2,000 states the loop is
+    verified; beyond that, only the symmetry of M and K.
 
     >>> jc.stabilize(jc.SecondOrder(1, 0, 4, 1, 1), damping=3).K.tolist()
     [[0.0, 3.0]]

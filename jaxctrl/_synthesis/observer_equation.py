@@ -41,15 +41,26 @@ class ObserverEquation(Record):
 
 @entry
 def sylvester_observer(A: MatrixLike, C: MatrixLike, poles: MatrixLike) -> ObserverEquation:
-    """Solve XA - FX = GC for X, G and an F with these k poles: z' = Fz + XBu + Gy then tracks Xx.
+    """Solve the Sylvester-observer equation XA - FX = GC, for an F with chosen poles.
 
-    k is at most the rank of `observability`. Method: for a dense A, deflation from the observer-
-    Hessenberg form, in O(kn³). For a sparse A, Datta and Saad's: Arnoldi on shifted solves from one
-    mixture of the outputs, with one factorisation a pole, which must not be an eigenvalue. The
+    The observer z' = Fz + XBu + Gy then tracks Xx.
+
+    Arguments:
+    - `A`: the state matrix, of shape (n, n), dense or sparse.
+    - `C`: the output matrix, of shape (p, n).
+    - `poles`: a vector of k poles, where k is at most the rank of `observability`.
+
+    Returns `X` with k orthonormal rows, `F`, `G`, the relative `residual` and a `status`. The
     solution is not unique, and has no derivative.
 
     >>> jc.sylvester_observer([[0, 1], [0, 0]], [1, 0], [-2]).F.round(6).tolist()
     [[-2.0]]
+
+    Method: for a dense A, Van Dooren's recurrence on the observer-Hessenberg form, which makes
+    the rows of X independent of those of C. Where its triangular X is ill-conditioned,
+    orthogonal deflation on the same form takes over. Cost: O(n³ + kn²p). For a sparse A it is
+    Datta and Saad's: Arnoldi on shifted solves from one mixture of the outputs, with one
+    factorisation a pole, which must not be an eigenvalue.
     """
     A, Ct = operands(A, C=C)
     poles = as_poles("poles", poles, Ct)
@@ -85,7 +96,9 @@ def by_recurrence(A: Array, B: Array, poles: Array) -> tuple[Array, Array, Array
         values, W = xp.linalg.eigh(cross)
         w = W[:, xp.argmax(xp.abs(values))]
         x, f = xp.where(index <= last, X @ w, 0) / (X[last] @ w), F @ w / (X[last] @ w)
-        parts = [(x.real, f.real, True), (x.imag, f.imag, paired)] if real else [(x, f, True)]
+        parts: list[tuple[Array, Array, Any]] = (
+            [(x.real, f.real, True), (x.imag, f.imag, paired)] if real else [(x, f, True)]
+        )
         for k, (x, f, used) in enumerate(parts):
             here, length = used & (index == last - k), safe_norm(x)
             T, G = xp.where(here, x[:, None] / length, T), xp.where(here, f[:, None] / length, G)

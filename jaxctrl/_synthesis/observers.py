@@ -39,12 +39,16 @@ def _measured_first(model: Model) -> tuple[Model, Array, Array]:
 def observer(
     sys: AbstractSystem, poles: MatrixLike, *, method: PlacementMethod = Auto()
 ) -> StateSpace:
-    """A Luenberger observer, from (u, y) to an estimate of x whose error has these poles.
+    """A Luenberger observer, whose error in the state has chosen poles.
 
-    With n poles it is of full order, and its state is the estimate. With n - p it is of reduced
-    order and needs independent outputs: it solves the Sylvester-observer equation for the states
-    that C does not give. E must be regular. The gain is found by `place`, and is as differentiable
-    as that.
+    Arguments:
+    - `sys`: a system with n states and p outputs, whose E, if any, is invertible.
+    - `poles`: n poles for an observer of full order, whose state is the estimate. With n - p it
+      is of reduced order, estimates only what the outputs do not give, and needs independent
+      outputs.
+    - `method`: as for `place`, which finds the gain, and whose derivatives it shares.
+
+    Returns a `StateSpace` from (u, y) to the estimate of x.
 
     >>> jc.observer(jc.StateSpace([[0, 1], [0, 0]], [0, 1], [1, 0]), [-2]).A.round(6).tolist()
     [[-2.0]]
@@ -79,9 +83,18 @@ def observer(
 def observer_controller(
     sys: AbstractSystem, K: MatrixLike, poles: MatrixLike, *, method: PlacementMethod = Auto()
 ) -> StateSpace:
-    """The controller from y to u = -Kx̂, where x̂ comes from `observer(sys, poles)`.
+    """The controller that feeds back the estimate of an observer: u = -Kx̂.
 
-    As for `lqg`, its sign is built in. The loop has the poles of A - BK and those of the observer.
+    Arguments:
+    - `sys`: a system.
+    - `K`: the state feedback, of shape (inputs, states).
+    - `poles`, `method`: as for `observer`.
+
+    Returns a `StateSpace` from y to u. Its sign is built in, so close the loop by positive
+    feedback. The loop then has the poles of A - BK and those of the observer.
+
+    >>> jc.observer_controller(jc.StateSpace(0, 1, 1), [[2.0]], [-5]).A.round(6).tolist()
+    [[-7.0]]
     """
     watcher, m = observer(sys, poles, method=method), sys.n_inputs
     K = as_dense(K=K, sys=watcher.D)[0]

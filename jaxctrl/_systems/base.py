@@ -43,7 +43,7 @@ class AbstractSystem(Record):
 
     if TYPE_CHECKING:
         _names: ClassVar[SignalNames]  # A checker would take a field for a constructor's argument.
-        dt: Any
+        dt: Any = eqx.field(init=False)
     else:
         _names: SignalNames = eqx.field(static=True, init=False, repr=False, default=UNNAMED)
 

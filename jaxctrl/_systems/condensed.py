@@ -43,9 +43,13 @@ class Condensed(AbstractRationalSystem):
 @entry
 @keeps_names
 def condense(sys: AbstractSystem, method: AbstractMethod = Auto()) -> Condensed:
-    """Do the O(n³) part of `evalfr` now, and return a system that only does the rest.
+    """A system that has done the O(n³) part of `evalfr` once, for use at many separate points.
 
-    The result is callable, and every function that takes a system takes it. To differentiate with
+    Arguments:
+    - `sys`: a system.
+    - `method`: how the response is evaluated. See `Auto` for the default and its accuracy.
+
+    Returns a system with the same response, which every function takes. To differentiate with
     respect to the matrices, call `condense` inside the differentiated function.
 
     >>> G = jc.condense(jc.StateSpace([[-1.0]], [[1.0]], [[2.0]]))

@@ -189,18 +189,26 @@ def _table(rows: list[list[tuple]], k: int) -> Any:
 @entry
 @keeps_names
 def to_zpk(sys: AbstractSystem, *, tol: float | None = None, size: Any = None) -> ZerosPolesGain:
-    """The zeros, poles and gain of each entry, in lowest terms.
+    """The zeros, poles and gain of each entry of a system, with common factors cancelled.
 
-    `tol` is that of `minreal` and `zeros`. A root that only rounding keeps from the origin, or from
-    the imaginary axis, is put there. Under jit or vmap, `size` is the number of (zeros, poles), for
-    all entries or for each; the gain is NaN if that is wrong.
+    Arguments:
+    - `sys`: a system.
+    - `tol`: the tolerance of rank decisions, as in `controllability`.
+    - `size`: under jit or vmap, the number of (zeros, poles), for all entries or for each. The
+      gain is NaN if that is wrong.
 
-    Method: a staircase reduction of each entry, then two eigenproblems. Cost: about 60n³ an entry.
-    Simple roots have two derivatives, along changes that keep their number.
+    Returns a `ZerosPolesGain`. Entries that have a pole in common hold the very same number for
+    it. A root that only rounding keeps from the origin, or from the imaginary axis, is put
+    there.
 
     >>> G = jc.to_zpk(jc.StateSpace([[-1, 0], [0, -2]], [3, 0], [1, 1]))
     >>> G.zeros.tolist(), G.poles.tolist(), round(float(G.gain), 6)
     ([], [(-1+0j)], 3.0)
+
+    Method: that of Varga and Sima, with one controllability staircase for each input and one
+    set of poles for all the entries that have every state. Each entry then takes an
+    observability staircase and an eigenproblem. Cost: about 30n³ an entry. Simple roots have
+    two derivatives, along changes that keep their number.
     """
     rows = _factors(sys, tol, size, "to_zpk")
     return ZerosPolesGain(_table(rows, 0), _table(rows, 1), _table(rows, 2), dt=sys.dt)
@@ -221,14 +229,22 @@ def _polynomials(zeros: Array, poles: Array, gain: Array, small: Model) -> tuple
 @entry
 @keeps_names
 def to_tf(sys: AbstractSystem, *, tol: float | None = None, size: Any = None) -> TransferFunction:
-    """The polynomials of `to_zpk`: each entry in lowest terms, with a monic denominator.
+    """The numerator and denominator of each entry of a system, with common factors cancelled.
 
-    No coefficient is rounding noise. Still, beyond about 20 states polynomials cannot hold the
-    response accurately, and if they overflow that is an error. It has two derivatives, at repeated
-    roots too, along changes that keep the degrees.
+    Arguments:
+    - `sys`: a system.
+    - `tol`: the tolerance of rank decisions, as in `controllability`.
+    - `size`: as for `to_zpk`.
+
+    Returns a `TransferFunction` with monic denominators, in which no coefficient is rounding
+    noise. Beyond about 20 states polynomials cannot hold the response accurately, and it is an
+    error if they overflow.
 
     >>> jc.to_tf(jc.StateSpace([[0, 1], [-4, 0]], [0, 1], [0, 2])).den.round(6).tolist()
     [1.0, 0.0, 4.0]
+
+    It multiplies out the roots of `to_zpk`, at that cost. It has two derivatives, at repeated
+    roots too, along changes that keep the degrees.
     """
     rows = [[_polynomials(*x) for x in row] for row in _factors(sys, tol, size, "to_tf")]
     overflow = first_failure((~all_finite(rows), Status.OVERFLOW))

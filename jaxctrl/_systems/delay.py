@@ -53,11 +53,13 @@ class Delay(AbstractFractional):
 
 @entry
 def delay(seconds: ArrayLike) -> AbstractSystem:
-    """The dead time exp(-s `seconds`), in continuous time. A vector delays each of several
-    channels.
+    """The dead time exp(-s seconds), in continuous time.
 
-    Sums, products, `feedback`, indexing and `connect` keep it exact, as a
-    `results.LinearFractional`. The delay is a leaf, so it can be mapped and differentiated.
+    Arguments:
+    - `seconds`: a time that is not negative. A vector delays each of several channels.
+
+    Returns a system. Sums, products, `feedback`, indexing and `connect` keep it exact, as a
+    `results.LinearFractional`. The time can be mapped over and differentiated.
 
     >>> L = 2 * jc.delay(0.25) / jc.s
     >>> round(float(jc.margin(L).gain_margin), 6)  # π
@@ -93,16 +95,22 @@ def has_delays(sys: AbstractSystem) -> bool:
 
 @entry
 def pade(delay: ArrayLike | AbstractSystem, order: int = 1) -> AbstractSystem:
-    """The all-pass Padé approximation of exp(-s delay), or a system with each delay replaced by it.
+    """The all-pass Padé approximation of exp(-s delay), or a system with each delay replaced by
+    it.
 
-    For a time `delay` in seconds the result is a `TransferFunction`. For a system it is a
-    `StateSpace` with `order` more states for each delay. The phase is right to about a degree up
-    to ω·delay = 1.5·order - 1. It is differentiable in a positive delay.
+    Arguments:
+    - `delay`: a time in seconds, or a system with delays.
+    - `order`: the number of states for each delay.
+
+    Returns a `TransferFunction` for a time, and a `StateSpace` for a system.
 
     >>> jc.pade(2.0).num.tolist()
     [-1.0, 1.0]
     >>> jc.pade(jc.delay(2.0) / (jc.s + 1), 3).n_states
     4
+
+    The phase is right to about a degree up to ω·delay = 1.5·order - 1. It is differentiable in
+    a positive delay.
     """
     order = check_count("order", order)
     if not isinstance(delay, AbstractSystem):

@@ -47,7 +47,7 @@ def _paths(core: Model, d: int) -> dict[tuple[int, ...], Array]:
     A, B, C, D, _ = core
     into, out_of = xp.hstack([C[:d], D[:d, d:]]), xp.vstack([B[:, :d], D[d:, :d]])
     terms, links = {(0,) * d: xp.block([[A, B[:, d:]], [C[d:], D[d:, d:]]])}, _seen(D[:d, :d] != 0)
-    waiting = [((k,), into[k]) for k in range(d)]
+    waiting: list[tuple[tuple[int, ...], Array]] = [((k,), into[k]) for k in range(d)]
     while waiting:
         path, row = waiting.pop()
         if len(set(path)) < len(path):

@@ -171,23 +171,25 @@ def connect(
     inputs: NamesLike,
     outputs: NamesLike,
 ) -> Diagram:
-    """Join blocks by their names: each input is fed by the output of the same name.
+    """A block diagram, in which each input is fed by the output of the same name.
 
-    `blocks` is a dict or a list of systems with names, from `named` and `sum_block`. They may be of
-    any kinds, and must share a time domain. `inputs` are the signals that come from outside, and
-    `outputs` are any of the signals.
+    Arguments:
+    - `blocks`: a dict or a list of systems with names, from `named` and `sum_block`. They may
+      be of any kinds, and must share a time domain.
+    - `inputs`: the names of the signals that come from outside.
+    - `outputs`: the names of any signals.
 
-    The result is a `results.Diagram`. It is a system, and also gives `transfer` and `loop` between
-    any of its signals. `tune` adjusts the controllers in it. A signal that is unknown, not
-    connected, driven twice or of two sizes is an error, and so is an ill-posed algebraic loop.
-
-    Method: the blocks stand side by side, and one linear solve closes all their feedthroughs.
-    Cost: a few products of the diagram's matrices. It has derivatives of every order.
+    Returns a `Diagram`. It is a system, and also gives `transfer` and `loop` between any of its
+    signals. `tune` adjusts the controllers in it. A signal that is unknown, not connected,
+    driven twice or of two sizes is an error, and so is an ill-posed algebraic loop.
 
     >>> G, K = jc.named(1 / jc.s, "u", "y"), jc.named(jc.StaticGain(2.0), "e", "u")
     >>> loop = jc.connect([G, K, jc.sum_block("e = r - y")], inputs="r", outputs="y")
     >>> jc.poles(loop).tolist(), round(float(jc.margin(loop.loop("u")).gain_crossover), 6)
     ([(-2+0j)], 2.0)
+
+    Method: the blocks stand side by side, and one linear solve closes all their feedthroughs.
+    Cost: a few products of the diagram's matrices. It has derivatives of every order.
     """
     if not isinstance(blocks, Mapping | list | tuple) or not blocks:
         raise ValueError("blocks must be a dict or a list of named systems, and not be empty")

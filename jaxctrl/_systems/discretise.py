@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike
 from .._core import flow
 from .._core.backend import xp
 from .._core.executor import entry, kernel
-from .._core.inputs import MatrixLike
+from .._core.inputs import MatrixLike, epsilon
 from .._core.sizes import known
 from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
 from .._core.tolerances import IDENTITY
@@ -28,11 +28,13 @@ from .matched import matched
 from .minimal import response_model
 from .period import as_period
 from .sampling import hold_maps
-from .state_space import StateSpace, check_rational, dense_model
+from .state_space import StateSpace, check_rational, dense_model, to_ss
 from .transfer_function import TransferFunction
 from .zeros_poles_gain import ZerosPolesGain
 
 Hold = Literal["zoh", "foh", "tustin"]
+_IMPLICIT = {"euler": 0.0, "tustin": 0.5, "backward_euler": 1.0}
+"""The weight of the next sample in each rule of integration."""
 
 
 def _check(method: str, prewarp: Any, dt: Array, *further: str) -> None:
@@ -65,27 +67,33 @@ def c2d(
     sys: AbstractSystem,
     dt: MatrixLike,
     *,
-    method: Hold | Literal["matched"] = "zoh",
+    method: Hold | Literal["matched", "euler", "backward_euler", "impulse"] = "zoh",
     prewarp: ArrayLike | None = None,
 ) -> StateSpace | TransferFunction | ZerosPolesGain:
-    """Discretise with the sampling period `dt`. A vector of periods gives a batch of systems.
+    """The discrete system that a continuous one becomes when it is sampled.
 
-    "zoh" is exact for inputs held between samples, and keeps the state. "foh" is exact for inputs
-    joined by straight lines. "tustin" sets s = (2/dt)(z - 1)/(z + 1), allows a singular E, and
-    with `prewarp` keeps the response at that frequency in rad/s. These give a `StateSpace`.
+    Arguments:
+    - `sys`: a continuous system.
+    - `dt`: the sampling period in seconds. A vector of periods gives a batch of systems.
+    - `method`: "zoh" is exact for inputs held between samples, and keeps the state. "foh" is
+      exact for inputs joined by straight lines. "impulse" keeps the samples of the impulse
+      response, and adds D. "tustin" sets s = (2/dt)(z - 1)/(z + 1), "euler" s = (z - 1)/dt, and
+      "backward_euler" s = (z - 1)/(z dt); the first and the last allow a singular E. "matched"
+      maps each entry's poles and zeros by exp(s dt), puts all but one of the zeros at infinity
+      at -1, and keeps the low-frequency asymptote.
+    - `prewarp`: for "tustin", a frequency in rad/s at which the response is kept exactly.
 
-    "matched" maps each entry's poles and zeros by exp(s dt), puts all but one of the zeros at
-    infinity at -1, and keeps the low-frequency asymptote. It keeps the form of `sys`.
-
-    Cost: one `expm`, or one solve. For many periods "zoh" block-diagonalises A once, and then needs
-    at most one product for each; its error is then at most ε^¾ of the norm.
-
-    "zoh" is also exact for delays on the inputs, the outputs or the entries, which need not be
-    whole samples. Each sample of delay adds a state, so this cannot run under jit or vmap. A delay
-    inside a loop is an error: sample the parts before joining them.
+    Returns a `StateSpace`, except that "matched" keeps the form of `sys`.
 
     >>> jc.c2d(jc.StateSpace(0, 1, 1), 0.25).B.tolist()
     [[0.25]]
+
+    Cost: one `expm`, or one solve. For many periods "zoh" block-diagonalises A once, and then
+    needs at most one product for each; its error is then at most ε^¾ of the norm.
+
+    "zoh" is also exact for delays on the inputs, the outputs or the entries, which need not be
+    whole samples. Each sample of delay adds a state, so this cannot run under jit or vmap. A
+    delay inside a loop is an error: sample the parts before joining them.
     """
     if has_delays(sys := resolved(sys)):
         return _sampled_delays(with_blocks(sys), dt, method, prewarp)
@@ -95,12 +103,12 @@ def c2d(
     period = as_period(dt, sys._precision().dtype, np.shape(dt)[:1])
     if period is None or period.size == 0:
         raise ValueError(f"dt must be positive, not {dt}")
-    _check(method, prewarp, period, "matched")
+    _check(method, prewarp, period, "matched", "euler", "backward_euler", "impulse")
     if method == "matched":
         if period.ndim:
             raise ValueError('"matched" takes one period; map over several with jax.vmap')
         return matched(sys, period)
-    model = dense_model(sys) if method == "tustin" else response_model(sys)
+    model = dense_model(sys) if method in ("tustin", "backward_euler") else response_model(sys)
     if not period.ndim:
         matrices, status = _c2d(model, period, prewarp, method=method)
     elif method == "zoh" and len(model.A):
@@ -136,14 +144,15 @@ def _completed(x: Explicit, A: Array, B: Array) -> tuple[Array, ...]:
 
 
 @kernel
-def _c2d(model: Model, dt: Array, prewarp: Any, *, method: Hold) -> tuple[tuple[Array, ...], Array]:
-    if method == "tustin":
+def _c2d(model: Model, dt: Array, prewarp: Any, *, method: str) -> tuple[tuple[Array, ...], Array]:
+    if method in _IMPLICIT:
         A, B, C, D, E = model
-        E, h = xp.eye(len(A), dtype=A.dtype) if E is None else E, _half_period(dt, prewarp)
+        E, step = xp.eye(len(A), dtype=A.dtype) if E is None else E, 2 * _half_period(dt, prewarp)
+        h = _IMPLICIT[method] * step
         inverse = xp.linalg.inv(E - h * A)
         result = (
-            inverse @ (E + h * A),
-            2 * h * inverse @ B,
+            inverse @ (E + (step - h) * A),
+            step * inverse @ B,
             C @ inverse @ E,
             D + h * C @ inverse @ B,
         )
@@ -154,7 +163,9 @@ def _c2d(model: Model, dt: Array, prewarp: Any, *, method: Hold) -> tuple[tuple[
     else:
         x = explicit(model)
         A, B, ramp = hold_integrals(x.A, x.B, dt, method == "foh")
-        if ramp is None:
+        if method == "impulse":
+            result = _unscaled(x, A, dt * A @ x.B, x.D + dt * x.C @ x.B)
+        elif ramp is None:
             result = _unscaled(x, A, B, x.D)
         else:
             result = _unscaled(x, A, B + A @ ramp - ramp, x.D + x.C @ ramp)
@@ -167,15 +178,22 @@ def _c2d(model: Model, dt: Array, prewarp: Any, *, method: Hold) -> tuple[tuple[
 def d2c(
     sys: AbstractSystem, *, method: Hold = "zoh", prewarp: ArrayLike | None = None
 ) -> StateSpace:
-    """The continuous system that `c2d` maps to `sys`, with its poles below the Nyquist frequency.
+    """The continuous system that `c2d` maps to a discrete one, with its poles below the Nyquist
+    frequency.
 
-    "zoh" and "foh" take a matrix logarithm, so a real pole at or below 0 is an error; for "tustin"
-    a pole at -1 is. The result of a logarithm is verified by its exponential. Cost: O(n³).
-    A pair of poles very near the negative axis can make the logarithm huge in the system's own
-    states. An eager call then gives the result in those of a Schur form.
+    Arguments:
+    - `sys`: a discrete system.
+    - `method`, `prewarp`: "zoh", "foh" or "tustin", as for `c2d`.
+
+    Returns a `StateSpace`. For "zoh" and "foh" a real pole at or below 0 is an error, and for
+    "tustin" a pole at -1.
 
     >>> jc.d2c(jc.StateSpace(1, 0.25, 1, dt=0.25)).B.round(6).tolist()
     [[1.0]]
+
+    Method: a matrix logarithm, which is verified by its exponential, or one solve. Cost: O(n³).
+    A pair of poles very near the negative axis can make the logarithm huge in the system's own
+    states. An eager call then gives the result in those of a Schur form.
     """
     model = dense_model(sys)
     if sys.dt is None:
@@ -224,3 +242,45 @@ def _d2c(x: Explicit, dt: Array, prewarp: Any, *, method: Hold) -> tuple[tuple[A
         (x.status != 0, x.status), (~(exists & all_finite(result)), Status.NO_EQUIVALENT)
     )
     return nan_unless(status == 0, result), status
+
+
+@entry
+@keeps_names
+def d2d(
+    sys: AbstractSystem, dt: ArrayLike, *, method: Hold = "zoh", prewarp: ArrayLike | None = None
+) -> StateSpace:
+    """The same discrete system at another sampling period.
+
+    Arguments:
+    - `sys`: a discrete system.
+    - `dt`: the new period, in seconds.
+    - `method`, `prewarp`: as for `d2c` and `c2d`, which it runs in turn.
+
+    Returns a `StateSpace`. With "zoh" and a whole multiple of the old period, the result is exact
+    for any poles, and needs no continuous system. That shortcut needs concrete periods.
+
+    >>> jc.d2d(jc.StateSpace(-0.5, 1, 1, dt=1), 2.0).A.tolist()
+    [[0.25]]
+    """
+    if (sys := resolved(sys)).dt is None:
+        raise ValueError("sys is continuous; use c2d")
+    if (period := as_period(dt, sys.dt.dtype)) is None:
+        raise ValueError(f"dt must be positive, not {dt}")
+    ratio = float(period / sys.dt) if is_concrete(period, sys.dt) else np.pi
+    if (
+        method != "zoh"
+        or prewarp is not None
+        or abs(ratio - round(ratio)) > 8 * epsilon(period) * ratio
+    ):
+        return to_ss(
+            c2d(d2c(sys, method=method, prewarp=prewarp), period, method=method, prewarp=prewarp)
+        )
+    x = explicit(response_model(sys))
+    A, B, square, held = xp.eye(len(x.A), dtype=x.A.dtype), 0 * x.B, x.A, x.B
+    for digit in f"{round(ratio):b}"[::-1]:
+        A, B = (square @ A, square @ B + held) if digit == "1" else (A, B)
+        square, held = square @ square, square @ held + held
+    raise_if_failed(
+        first_failure((x.status != 0, x.status), (~all_finite(A, B), Status.OVERFLOW)), "d2d"
+    )
+    return StateSpace(*_unscaled(x, A, B, x.D), dt=period)

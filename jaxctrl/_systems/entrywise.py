@@ -4,6 +4,7 @@ import abc
 from collections.abc import Sequence
 from typing import Any, Self
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array
@@ -17,6 +18,8 @@ from .._response.methods import AbstractMethod, Auto
 from .._response.model import Model
 from .blocks import side_by_side
 from .minimal import minimal_system
+from .period import describe_time
+from .printing import as_latex, as_text
 from .state_space import AbstractRationalSystem, StateSpace
 
 
@@ -33,6 +36,38 @@ class AbstractEntrywise(AbstractRationalSystem):
     @abc.abstractmethod
     def _entries(self) -> AbstractEntries:
         """The entries of one system, as `Auto` evaluates them."""
+
+    @abc.abstractmethod
+    def _written(self, i: int, j: int, variable: str) -> tuple[str, str]:
+        """The numerator and the denominator of an entry, as text."""
+
+    def _fractions(self) -> list[list[tuple[str, str]]] | None:
+        """Those of every entry, unless the system is traced, is a batch, or has no numbers."""
+        leaves = jax.tree.leaves(self)
+        if (
+            not (leaves and all(map(eqx.is_array, leaves)) and is_concrete(self))
+            or self._batch_size() is not None
+        ):
+            return None
+        (p, m), variable = self._ports(), "s" if self.dt is None else "z"
+        return [[self._written(i, j, variable) for j in range(m)] for i in range(p)]
+
+    def __repr__(self) -> str:
+        if (rows := self._fractions()) is None:
+            return super().__repr__()
+        sizes = f"inputs={self.n_inputs}, outputs={self.n_outputs}"
+        return as_text(
+            f"{type(self).__name__}({sizes}, {describe_time(self.dt)})", rows, self._names
+        )
+
+    def _repr_latex_(self) -> str | None:
+        """What a notebook shows."""
+        rows = self._fractions()
+        return (
+            None
+            if rows is None
+            else as_latex(rows, self._names, None if self.dt is None else float(self.dt))
+        )
 
     def _response(
         self, s: Array, method: AbstractMethod, estimate: bool, where: str

@@ -22,14 +22,18 @@ _SAME = 1e-9  # Frequencies this close are one: a file may hold ten digits.
 
 
 class FrequencyData(AbstractFractional):
-    """A measured or computed response: the complex `response` at the frequencies `omega` in rad/s.
+    """A system that is known only by its frequency response, such as a measurement.
 
-    `response` has the shape (frequencies, outputs, inputs), or is a vector for one input and one
-    output. `dt` is the sampling period of a discrete system.
+    Arguments:
+    - `omega`: a vector of frequencies in rad/s.
+    - `response`: complex values of shape (frequencies, outputs, inputs), or a vector for one
+      input and one output.
+    - `dt`: the sampling period in seconds, or None for continuous time.
 
-    It can be joined to any model or delay, which gives data on the same grid. `freqresp`, `bode`,
-    `sigma`, the margins, `peak_gain`, the frequency plots and `tune` take it, and `fit` makes a
-    model of it. A point off the grid, or data on another grid, is an error: use `interpolate`.
+    Returns the system. Joined to any model or delay, it gives data on the same grid.
+    `freqresp`, `bode`, `sigma`, the margins, `peak_gain`, the frequency plots and `tune` take
+    it, and `fit` makes a model of it. A point off the grid, or data on another grid, is an
+    error: call its `interpolate` method first.
 
     >>> data = jc.FrequencyData([1.0, 2.0], [2j, 1j])
     >>> (data / jc.s).response[:, 0, 0].real.tolist()

@@ -43,19 +43,47 @@ def _joined(operator: Callable[[Operand, Operand], Any], a: Operand, b: Operand)
 
 @entry
 def series(first: Operand, second: Operand, *later: Operand) -> AbstractSystem:
-    """The signal passes through the systems in the order given: `series(a, b)` is `b * a`."""
+    """The systems one after another, so that `series(a, b)` is `b * a`.
+
+    Arguments:
+    - `first`, `second`, `later`: systems or constant gains, in the order in which the signal
+      passes through them.
+
+    Returns the system from the first one's input to the last one's output.
+
+    >>> jc.dcgain(jc.series(2 / (jc.s + 1), 3)).tolist()
+    [[6.0]]
+    """
     return functools.reduce(lambda a, b: _joined(multiply, b, a), (second, *later), first)
 
 
 @entry
 def parallel(first: Operand, second: Operand, *others: Operand) -> AbstractSystem:
-    """The systems share their input, and their outputs are summed."""
+    """The systems fed by one input, with their outputs summed.
+
+    Arguments:
+    - `first`, `second`, `others`: systems or constant gains.
+
+    Returns their sum.
+
+    >>> jc.dcgain(jc.parallel(2 / (jc.s + 1), 3)).tolist()
+    [[5.0]]
+    """
     return functools.reduce(functools.partial(_joined, add), (second, *others), first)
 
 
 @entry
 def append(first: Operand, *others: Operand) -> AbstractSystem:
-    """The systems side by side, with their inputs and outputs stacked in order."""
+    """The systems side by side, with no connection between them.
+
+    Arguments:
+    - `first`, `others`: systems or constant gains.
+
+    Returns a block-diagonal system, whose inputs and outputs are theirs in order.
+
+    >>> jc.dcgain(jc.append(2 / (jc.s + 1), 3)).tolist()
+    [[2.0, 0.0], [0.0, 3.0]]
+    """
     operands = [as_operand(x) for x in (first, *others)]
     outputs, inputs = zip(*map(shape_of, operands), strict=True)
     result = joined_systems(
@@ -69,9 +97,13 @@ def append(first: Operand, *others: Operand) -> AbstractSystem:
 def block(rows: Sequence[Sequence[Operand]]) -> AbstractSystem:
     """The block matrix [[G₁₁, G₁₂, …], [G₂₁, G₂₂, …], …] of systems and constants.
 
-    The systems in a row have the same number of outputs, which are summed. Those in a column have
-    the same number of inputs, which they share. The number 0 fits any place. Each system keeps its
-    own states; `minreal` removes those that are repeated.
+    Arguments:
+    - `rows`: a list of lists. The systems in a row have the same number of outputs, which are
+      summed. Those in a column have the same number of inputs, which they share. The number 0
+      fits any place.
+
+    Returns one system. Each part keeps its own states; `minreal` removes those that are
+    repeated.
 
     >>> jc.dcgain(jc.block([[2 / (jc.s + 1), 0], [3, 1 / (jc.s + 4)]])).tolist()
     [[2.0, 0.0], [3.0, 0.25]]
@@ -126,9 +158,15 @@ def check_fit(plant: tuple[int, ...], controller: tuple[int, ...]) -> None:
 
 @entry
 def lft(P: Operand, K: Operand) -> AbstractSystem:
-    """Close u = Ky around the last outputs y and the last inputs u of P, which K's shape counts.
+    """The lower linear fractional transformation P₁₁ + P₁₂K(I - P₂₂K)⁻¹P₂₁, which closes u =
+    Ky.
 
-    The result is P₁₁ + P₁₂K(I - P₂₂K)⁻¹P₂₁, with the states of P first.
+    Arguments:
+    - `P`: a plant from (w, u) to (z, y).
+    - `K`: a controller. Its shape tells how many of the plant's last outputs are y, and of its
+      last inputs u.
+
+    Returns the closed loop from w to z, with the states of P first.
 
     >>> jc.lft(jc.StateSpace(1, [[1, 1]], [[1], [1]]), -3).A.tolist()
     [[-2.0]]
@@ -146,10 +184,16 @@ def lft(P: Operand, K: Operand) -> AbstractSystem:
 
 @entry
 def feedback(G: Operand, H: Operand = 1, *, sign: int = -1) -> AbstractSystem:
-    """G with H in its feedback path: (I - sign GH)⁻¹G. A scalar H acts on every channel.
+    """The closed loop (I - sign GH)⁻¹G.
 
-    Scalar transfer functions give a transfer function, and anything else a state-space system. A
-    loop whose feedthroughs make I - sign GH singular at infinite frequency is an error.
+    Arguments:
+    - `G`: the forward path.
+    - `H`: the feedback path. A scalar acts on every channel.
+    - `sign`: -1 for negative feedback, or 1 for positive.
+
+    Returns a transfer function if G and H are scalar transfer functions, and otherwise a
+    state-space system, or one that keeps their delays, data or uncertainty. It is an error if
+    the feedthroughs make I - sign GH singular at infinite frequency.
 
     >>> jc.feedback(1 / jc.s).den.tolist()
     [1.0, 1.0]
@@ -201,10 +245,18 @@ class Sensitivities(Record):
 
 @entry
 def loop_plant(G: Operand) -> AbstractSystem:
-    """The plant that `tune` and `lft` need for G in an ordinary negative-feedback loop.
+    """The plant that `tune`, `hinfsyn` and `lft` need for G in an ordinary negative-feedback
+    loop.
 
-    Its inputs are the reference r, a disturbance d at G's input, and u. Its outputs are the error
-    e = r - G(u + d), u, and e again for the controller. So u = Ke, and gains have their usual sign.
+    Arguments:
+    - `G`: the process.
+
+    Returns a system whose inputs are the reference r, a disturbance d at G's input, and the
+    control u. Its outputs are the error e = r - G(u + d), u, and e again for the controller. So
+    u = Ke, and gains have their usual sign.
+
+    >>> jc.dcgain(jc.lft(jc.loop_plant(1 / (jc.s + 1)), 3)).round(6).tolist()
+    [[0.25, -0.25], [0.75, -0.75]]
     """
     p, m = shape_of(G := as_operand(G))
     r, d, u = np.split(np.eye(p + 2 * m), [p, p + m])
@@ -214,7 +266,12 @@ def loop_plant(G: Operand) -> AbstractSystem:
 
 @entry
 def sensitivity(G: Operand, K: Operand = 1) -> Sensitivities:
-    """The sensitivity functions of the plant G under negative feedback through the controller K.
+    """The closed-loop maps of a plant under negative feedback, u = K(r - y).
+
+    Arguments:
+    - `G`, `K`: the plant and the controller.
+
+    Returns `Sensitivities`: S, T, KS and SG, and S and T at the plant's input.
 
     >>> jc.sensitivity(1 / jc.s, 2).T.A.tolist()
     [[-2.0]]
@@ -239,7 +296,15 @@ def mixed_sensitivity(
 ) -> AbstractSystem:
     """The plant whose closed loop under u = Ke is [W1 S; W2 KS; W3 T], from the reference.
 
-    A weight of None leaves its rows out, and a scalar weight acts on every channel.
+    Arguments:
+    - `G`: the process.
+    - `W1`, `W2`, `W3`: weights on the error, the control and the output. None leaves those rows
+      out, and a scalar acts on every channel.
+
+    Returns a system from (r, u) to the weighted signals and e, for `hinfsyn` or `tune`.
+
+    >>> jc.mixed_sensitivity(1 / (jc.s + 1), 1 / (jc.s + 0.01), 0.1).n_outputs
+    3
     """
     weights = {name: W for name, W in (("W1", W1), ("W2", W2), ("W3", W3)) if W is not None}
     p, m = shape_of(G := as_operand(G))
@@ -269,10 +334,14 @@ def mixed_sensitivity(
 
 @entry
 def inverse(sys: AbstractSystem) -> AbstractSystem:
-    """G(s)⁻¹ for a square system; also written `sys**-1`.
+    """The system G(s)⁻¹, which is also written `sys**-1`.
 
-    If D is singular the result is improper, and an eager call returns it as a descriptor system.
-    Under a transformation a state-space system needs an invertible D, and gives NaN otherwise.
+    Arguments:
+    - `sys`: a system with as many inputs as outputs.
+
+    Returns its inverse. If D is singular that is improper, and an eager call gives it with a
+    singular E. Under a transformation a state-space system needs an invertible D, and gives NaN
+    otherwise.
 
     >>> jc.inverse(jc.TransferFunction([1], [1, 2])).num.tolist()
     [1.0, 2.0]

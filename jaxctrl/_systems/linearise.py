@@ -80,23 +80,27 @@ def linearize(
     output: Callable[[Any, Any], Any] | None = None,
     dt: Any = None,
 ) -> StateSpace:
-    """The linear model of x' = f(x, u) and y = output(x, u) for small changes about (x, u).
+    """The linear model of x' = f(x, u) and y = output(x, u) for small changes about a point.
 
-    `f` and `output` are JAX functions. `x` and `u` are arrays or pytrees of them, such as dicts,
-    and `f` returns a pytree like `x`. Without `output`, y is the state. With a sampling period
-    `dt`, `f` gives the next state. The point need not be an equilibrium; `trim` finds one.
+    Arguments:
+    - `f`: a JAX function that returns a pytree like `x`.
+    - `x`, `u`: the point, as arrays or pytrees of them, such as dicts. It need not be an
+      equilibrium; `trim` finds one.
+    - `output`: a JAX function of (x, u). By default y is the state.
+    - `dt`: a sampling period in seconds, with which `f` gives the next state.
 
-    The result has the Jacobians as its matrices. Its states and channels follow JAX's order of
-    leaves, which for a dict is alphabetical, and its inputs and outputs are named by their keys.
-
-    Method: forward differentiation, which is exact. The result can itself be differentiated with
-    respect to the point, and to any parameters that `f` closes over.
+    Returns a `StateSpace` of the Jacobians. Its states and channels follow JAX's order of
+    leaves, which for a dict is alphabetical, and its inputs and outputs are named by their
+    keys.
 
     >>> def pendulum(x, u):
     ...     return {"angle": x["rate"], "rate": u["torque"] - 4 * jax.numpy.sin(x["angle"])}
     >>> G = jc.linearize(pendulum, {"angle": 0.0, "rate": 0.0}, {"torque": 0.0})
     >>> jc.dcgain(G["angle", "torque"]).tolist()
     [[0.25]]
+
+    Method: forward differentiation, which is exact. The result can itself be differentiated
+    with respect to the point, and to any parameters that `f` closes over.
     """
     x, u = _as_arrays(x=x, u=u)
     (point, unravel), n = ravel_pytree((x, u)), ravel_pytree(x)[0].size
@@ -173,20 +177,21 @@ def _newton(residual: Callable[[Array], Array], start: Array) -> Array:
 def trim(
     f: Callable[[Any, Any], Any], x: Any, u: Any, *, fixed: Any = "u", dt: Any = None
 ) -> Equilibrium:
-    """An equilibrium near (x, u): f(x, u) = 0 or, with a sampling period `dt`, f(x, u) = x.
+    """An equilibrium near a guess: f(x, u) = 0 or, in discrete time, f(x, u) = x.
 
-    `f`, `x` and `u` are as for `linearize`. `fixed` says what keeps its value: "u", "x" or a list
-    of those, or a dict of masks such as `{"x": {"speed": True}}`. Whatever it does not name is
-    free. If that leaves many equilibria, the result is one that is close to the guess.
+    Arguments:
+    - `f`, `x`, `u`, `dt`: as for `linearize`, with (x, u) as the guess.
+    - `fixed`: what keeps its value: "u", "x" or a list of those, or a dict of masks such as
+      `{"x": {"speed": True}}`. Everything else is free.
 
-    The result has the `x` and `u` that were found, the `residual` and a `status`. It is an error if
-    there is no equilibrium within reach.
-
-    Method: Newton's method with damping. The first and second derivatives, with respect to the
-    fixed values and to any parameters that `f` closes over, come from the implicit function.
+    Returns an `Equilibrium`. If there are many, it is one close to the guess. It is an error if
+    there is none within reach.
 
     >>> round(float(jc.trim(lambda h, q: q - jax.numpy.sqrt(h), 1.0, 3.0).x), 6)
     9.0
+
+    Method: Newton's method with damping. The first and second derivatives, with respect to the
+    fixed values and to any parameters that `f` closes over, come from the implicit function.
     """
     x, u = _as_arrays(x=x, u=u)
     masks = fixed if isinstance(fixed, Mapping) else dict.fromkeys(listed("fixed", fixed), True)

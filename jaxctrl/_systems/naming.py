@@ -38,18 +38,23 @@ class NamedModule(AbstractRationalSystem):
 def named(
     sys: Any, inputs: NamesLike | None = None, outputs: NamesLike | None = None
 ) -> AbstractSystem:
-    """A copy of `sys` whose inputs and outputs have names.
+    """A copy of a system whose inputs and outputs have names.
 
-    `sys` is a system of any kind, a controller, a constant gain, or a module of your own with a
-    `system()` method. `inputs` and `outputs` each give a name for every channel. A single name `u`
-    for several channels means `u[0]`, `u[1]` and so on, and None leaves them without names.
+    Arguments:
+    - `sys`: a system of any kind, a controller, a constant gain, or a module of your own with a
+      `system()` method.
+    - `inputs`, `outputs`: a name for every channel. A single name `u` for several channels
+      means `u[0]`, `u[1]` and so on, and None leaves them without names.
 
-    The names are kept through algebra, conversion, sampling, reduction and files. They are static:
-    jaxctrl compiles nothing again for other names, but a `jax.jit` of your own does.
+    Returns the named system, whose channels `sys["y", "u"]` picks. The names are kept through
+    algebra, conversion, sampling, reduction and files, and label the plots.
 
     >>> G = jc.named(jc.StateSpace(-1, [[1, 2]], 1), "u", "y")
     >>> G.input_names, jc.dcgain(G["y", "u[1]"]).tolist()
     (('u[0]', 'u[1]'), [[2.0]])
+
+    Names are static. jaxctrl compiles nothing again for other names, but a `jax.jit` of your
+    own does.
     """
     if not isinstance(sys, AbstractSystem):
         is_module = callable(getattr(sys, "system", None))
@@ -93,9 +98,14 @@ class SumBlock(AbstractRationalSystem):
 
 
 def sum_block(formula: str, size: int | None = None) -> SumBlock:
-    """A summing junction for `connect`, from a formula such as "e = r - y" or "u = a + 0.5 * b".
+    """A summing junction for `connect`.
 
-    Each signal has `size` channels. By default `connect` takes that from the blocks beside it.
+    Arguments:
+    - `formula`: text such as "e = r - y" or "u = a + 0.5 * b".
+    - `size`: the number of channels of each signal. By default `connect` takes it from the
+      blocks beside the junction.
+
+    Returns a named static system.
 
     >>> jc.to_ss(jc.sum_block("e = r - y")).D.tolist()
     [[1.0, -1.0]]

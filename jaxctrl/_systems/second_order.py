@@ -39,14 +39,21 @@ _NEAR_POLE = 1e-2  # An error this large in a refined solve means that the point
 
 
 class SecondOrder(AbstractRationalSystem):
-    """Mq'' + Dq' + Kq = Bu and y = Cq + Cv q', in continuous time. M, D and K may be sparse.
+    """The mechanical system Mq'' + Dq' + Kq = Bu and y = Cq + Cv q', in continuous time.
 
-    D = None is no damping. With `Auto` or `Direct`, the response is (C + sCv)(s²M + sD + K)⁻¹B, by
-    a refined solve at each point; at a pole, or where that misses its tolerance, it is taken from
-    `to_ss`. Everything else works on `to_ss`, whose state is (q, q') and whose E holds M.
+    Arguments:
+    - `M`, `D`, `K`: the mass, damping and stiffness matrices, of shape (n, n), dense or sparse.
+      A D of None is no damping.
+    - `B`: the input matrix, of shape (n, m).
+    - `C`: the output matrix, of shape (p, n).
+    - `Cv`: the output matrix of the velocities, of shape (p, n). By default it is zero.
 
     >>> jc.SecondOrder(1, 0, 5, 1, 1)(2j).real.tolist()
     [[1.0]]
+
+    With `Auto` or `Direct`, the response is (C + sCv)(s²M + sD + K)⁻¹B, by a refined solve at
+    each point. At a pole, or where that misses its tolerance, it is taken from `to_ss`.
+    Everything else works on `to_ss`, whose state is (q, q') and whose E holds M.
     """
 
     M: Matrix

@@ -106,13 +106,20 @@ class AbstractRationalSystem(AbstractSystem):
 
 
 class StateSpace(AbstractRationalSystem):
-    """E x' = Ax + Bu and y = Cx + Du, where x' is dx/dt, or the next state if `dt` is given.
+    """The system Ex' = Ax + Bu and y = Cx + Du, where x' is dx/dt, or the next state if `dt` is
+    given.
 
-    A missing D is zero, and a missing E the identity. E may be singular. A and E may be sparse
-    (SciPy, BCOO or BCSR), and are then stored as BCOO, or be lineax operators. All matrices take
-    one dtype.
+    Arguments:
+    - `A`: the state matrix, of shape (n, n). It may be sparse (SciPy, BCOO or BCSR), and is
+      then stored as BCOO, or be a lineax operator.
+    - `B`: the input matrix, of shape (n, m).
+    - `C`: the output matrix, of shape (p, n).
+    - `D`: the feedthrough, of shape (p, m). By default it is zero.
+    - `E`: a matrix like A, which may be singular. By default it is the identity.
+    - `dt`: the sampling period in seconds, or None for continuous time.
 
-    A batch of systems has a leading axis on every matrix, and is used through `jax.vmap`.
+    Returns the system, with all its matrices in one dtype. A batch of systems has a leading
+    axis on every matrix, and is used through `jax.vmap`.
 
     >>> sys = jc.StateSpace([[-1.0]], [[1.0]], [[2.0]])
     >>> sys.n_states, sys.n_inputs, sys.n_outputs
@@ -213,11 +220,17 @@ def _make_batch(A: Any, B: Any, C: Any, D: Any, E: Any) -> Model:
 @entry
 @keeps_names
 def to_ss(sys: AbstractSystem, *, size: int | None = None) -> StateSpace:
-    """A state-space realisation of any form of system. Nothing is cancelled in a scalar one.
+    """A state-space realisation of a system of any rational form.
 
-    A transfer matrix with several entries gets a minimal realisation. If its coefficients are being
-    transformed, that needs the order as `size`, as in `minreal`; without it each entry keeps its
-    own states, which gives the same response and repeats the shared poles.
+    Arguments:
+    - `sys`: a system.
+    - `size`: the number of states. It is needed only for a transfer matrix whose coefficients
+      are being transformed, as in `minreal`.
+
+    Returns a `StateSpace`. Nothing is cancelled in a system of one entry. A transfer matrix
+    with several entries gets a minimal realisation; under a transformation without `size`, each
+    entry keeps its own states instead, which gives the same response and repeats the shared
+    poles.
 
     >>> jc.to_ss(jc.TransferFunction([[[1], [2]]], [1, 3])).n_states
     1

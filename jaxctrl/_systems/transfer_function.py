@@ -3,7 +3,6 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
@@ -19,8 +18,9 @@ from .._response.model import Model
 from . import blocks
 from .base import AbstractSystem, Operand, is_number, with_names
 from .entrywise import AbstractEntrywise, depth, entries_of, joined
-from .names import UNNAMED, described
-from .period import as_period, describe_time
+from .names import UNNAMED
+from .period import as_period
+from .printing import polynomial_text
 from .state_space import AbstractRationalSystem, StateSpace, common_period
 
 Lengths = tuple[tuple[tuple[int, int], ...], ...]
@@ -28,11 +28,16 @@ _SAFE_RANGE = 0.75  # The share of the exponents in which coefficients are left 
 
 
 class TransferFunction(AbstractEntrywise):
-    """num(s)/den(s), or in z if `dt` is given, with coefficients from the highest power down.
+    """The system num(s)/den(s), or the same in z if `dt` is given. It may be improper.
 
-    For several inputs or outputs, `num[i][j]` and `den[i][j]` give the entry from input j to output
-    i; they are stored padded with leading zeros, and one `den` may serve for all. It may be
-    improper.
+    Arguments:
+    - `num`, `den`: coefficients from the highest power down. With several inputs or outputs,
+      `num[i][j]` and `den[i][j]` give the entry from input j to output i, and one `den` may
+      serve for all.
+    - `dt`: the sampling period in seconds, or None for continuous time.
+
+    Returns the system. The coefficients of a matrix are stored padded with leading zeros. It
+    prints as a fraction for each entry. It is often easier to write one from `s` or `z`.
 
     >>> G = 1 / (jc.s**2 + jc.s + 1)
     >>> G.num.tolist(), G.den.tolist()
@@ -127,17 +132,9 @@ class TransferFunction(AbstractEntrywise):
             else super()._unreduced()
         )
 
-    def __repr__(self) -> str:
-        if (
-            not isinstance(self.num, jax.Array | np.ndarray)
-            or not is_concrete(self)
-            or self.num.ndim != 1
-        ):
-            return super().__repr__()
-        variable = "s" if self.dt is None else "z"
-        num, den = (_written(np.asarray(x), variable) for x in (self.num, self.den))
-        line = f"TransferFunction(({num}) / ({den}), {describe_time(self.dt)})"
-        return "\n".join([line, *described(self._names)])
+    def _written(self, i: int, j: int, variable: str) -> tuple[str, str]:
+        num, den = (polynomial_text(np.asarray(x), variable) for x in self._entry(i, j))
+        return num, den
 
 
 def as_ratios(*operands: Operand) -> list[tuple[Array, Array]] | None:
@@ -200,15 +197,6 @@ def _stacked(entries: list[Array], p: int, m: int) -> Array:
         return entries[0]
     width = max(map(len, entries))
     return xp.stack([xp.pad(x, (width - len(x), 0)) for x in entries]).reshape(p, m, width)
-
-
-def _written(coefficients: np.ndarray, variable: str) -> str:
-    terms = []
-    for power, c in zip(range(len(coefficients) - 1, -1, -1), coefficients.tolist(), strict=True):
-        factor = "" if c == 1 and power else f"({c:.4g})" if isinstance(c, complex) else f"{c:.4g}"
-        monomial = {0: "", 1: variable}.get(power, f"{variable}^{power}")
-        terms += [f"{factor} {monomial}".strip()] if c else []
-    return " + ".join(terms).replace("+ -", "- ") or "0"
 
 
 @kernel

@@ -66,12 +66,15 @@ def _check_name(name: Any) -> str:
 
 
 class UncertainReal(AbstractUncertain):
-    """A real parameter called `name`, which lies within `radius` of its `nominal` value.
+    """A real parameter that is known only to lie in a range.
 
-    It is a system, so it goes into sums, products, quotients, `feedback` and diagrams. Every use of
-    one name is the same parameter. The result has a `nominal` system, `substitute` and `sample`,
-    and `robust_margin`, `worst_case_gain` and `tune` take it. Its frequency response is the nominal
-    one.
+    It is a system, so it goes into sums, products, quotients, `feedback` and diagrams. The
+    result has a `nominal` system, `substitute` and `sample`, and `robust_margin`,
+    `worst_case_gain` and `tune` take it. Its frequency response is the nominal one.
+
+    Arguments:
+    - `name`: a string. Every use of one name is the same parameter.
+    - `nominal`, `radius`: the middle of the range, and the distance to its ends.
 
     >>> G = 1 / (jc.s + jc.UncertainReal("a", 2.0, 1.0))
     >>> jc.dcgain(G.nominal).tolist(), jc.dcgain(G.substitute(a=1.0)).tolist()
@@ -119,11 +122,15 @@ class UncertainReal(AbstractUncertain):
 
 
 class UncertainDynamics(AbstractUncertain, AbstractVaried):
-    """Any stable system called `name`, with that many `outputs` and `inputs`, of H∞ norm at most 1.
+    """An unknown stable system of H∞ norm at most 1.
 
     A weight gives it its size: `G * (1 + W * UncertainDynamics("d"))` is a plant whose relative
-    error is at most |W| at each frequency. It fits either time domain, and is nominally zero. See
-    `UncertainReal` for what can be done with the result.
+    error is at most |W| at each frequency. It fits either time domain, and is nominally zero.
+    See `UncertainReal` for what can be done with the result.
+
+    Arguments:
+    - `name`: a string. Every use of one name is the same system.
+    - `outputs`, `inputs`: its shape.
 
     >>> G = (1 + 0.5 * jc.UncertainDynamics("d")) / (jc.s + 1)
     >>> round(float(jc.worst_case_gain(G).upper), 2)

@@ -21,21 +21,28 @@ from .base import Operand, as_gain, is_number, with_names
 from .blocks import cascade, descriptor_inverse, static
 from .entrywise import AbstractEntrywise, entries_of, joined
 from .period import as_period
+from .printing import factored_text
 from .state_space import AbstractRationalSystem, StateSpace, common_period
 
 
 class ZerosPolesGain(AbstractEntrywise):
-    """gain ∏(s - zeros)/∏(s - poles), or in z if `dt` is given.
+    """The system gain ∏(s - zeros)/∏(s - poles), or the same in z if `dt` is given.
 
-    For several inputs or outputs, `gain` is a matrix, and `zeros[i][j]` and `poles[i][j]` belong to
-    its entry from input j to output i.
+    Arguments:
+    - `zeros`, `poles`: vectors of roots. With several inputs or outputs, `zeros[i][j]` and
+      `poles[i][j]` belong to the entry from input j to output i.
+    - `gain`: a number, or a matrix of shape (outputs, inputs).
+    - `dt`: the sampling period in seconds, or None for continuous time.
 
-    It is realised as a cascade of sections of order two at most, and never through its polynomials,
-    so high orders keep their accuracy. The system is real if `gain` is real and complex roots come
-    in conjugate pairs. Traced roots cannot be inspected: if unpaired, give a complex `gain`.
+    Returns the system. It is real if `gain` is real and the complex roots come in conjugate
+    pairs. Under a transformation the roots cannot be inspected, so if they are not in pairs,
+    give a complex `gain`.
 
     >>> abs(jc.ZerosPolesGain([], [-1 + 1j, -1 - 1j], 4)(0)).tolist()
     [[2.0]]
+
+    It is realised as a cascade of sections of order one or two, and never through its
+    polynomials, so high orders keep their accuracy.
     """
 
     zeros: Any
@@ -109,6 +116,12 @@ class ZerosPolesGain(AbstractEntrywise):
 
     def _batch_size(self) -> int | None:
         return len(self.gain) if self.gain.ndim in (1, 3) else None
+
+    def _written(self, i: int, j: int, variable: str) -> tuple[str, str]:
+        zeros, poles, gain = map(np.asarray, self._entry(i, j))
+        return factored_text(zeros, gain, variable), factored_text(
+            poles, np.ones((), gain.dtype), variable
+        )
 
     def _entries(self) -> FactoredEntries:
         return _grouped(with_names(self))

@@ -18,6 +18,7 @@ from .._core.threads import one_blas_thread
 from .._core.tracing import is_concrete
 from .._core.warn import warn
 from .._systems.base import AbstractSystem
+from .._systems.batches import unbatched
 from .._systems.frequency_data import FrequencyData
 from .._systems.uncertain import AbstractUncertain
 from .._systems.varied import nominal_of
@@ -32,7 +33,7 @@ from .search.delayed_plants import DelayedPlants
 from .search.family import on_grid, suits_grid
 from .search.feedthrough import without_feedthrough
 from .search.objective import Task
-from .search.plant_set import PlantSet, unbatched
+from .search.plant_set import PlantSet
 from .search.robust import RobustRun
 from .search.run import Run
 
@@ -53,33 +54,43 @@ def tune(
     unstable_poles: int = 0,
     integrators: int | None = None,
 ) -> TuningResult:
-    """Minimise the worst soft goal, subject to stability and to every hard goal being at most 1.
+    """Tune a controller of fixed structure: minimise the worst soft goal, subject to stability
+    and to every hard goal being at most 1.
 
-    The plant's last outputs y and inputs u, counted by the controller's shape, close as u = Ky; see
-    `loop_plant`. A list or batch of plants is tuned for its worst case. `controller` is a system,
-    or an Equinox module with a `system()` method; its floating arrays are tuned.
+    Arguments:
+    - `plant`: a diagram from `connect`, in which every controller is tuned. Or a system whose
+      last outputs y and last inputs u close as u = Ky, such as `loop_plant(G)`. A list or a
+      batch is tuned for its worst case, and the diagrams of a list share the blocks that have
+      the same key.
+    - `controller`: for a plant that is no diagram, a system, or an Equinox module with a
+      `system()` method. Its floating arrays are tuned.
+    - `soft`, `hard`: a goal from `jaxctrl.goals` or a list of them. A plain function stands for
+      `goals.Custom`.
+    - `optimizer`: an optax optimiser, in place of the default.
+    - `restarts`, `key`: how many random starts to add to the given one, and the JAX key to draw
+      them from.
+    - `steps`: the most evaluations that a leading search takes in one round.
+    - `mesh`: a `jax.sharding.Mesh` among whose devices the searches and the verification are
+      shared. A batch of plants that is sharded brings its own.
+    - `progress`: whether to show a progress line.
+    - `unstable_poles`, `integrators`: for `FrequencyData`, how many of each the plant has,
+      which is needed to tell stability. By default the integrators are read from the first
+      slope.
 
-    Without a `controller`, the plant is a diagram from `connect`, and every controller in it is
-    tuned. The diagrams of a list share the blocks that have the same key.
+    Returns a `TuningResult`, whose figures are recomputed exactly. It does not raise for goals
+    that cannot be met: read `status`. Delays are verified as they are. Frequency data is judged
+    on its grid alone. With `UncertainReal` or `UncertainDynamics` in the plant, stability and
+    the peak gains are guaranteed for all the uncertainty.
 
-    A plant may have delays, and is then verified with the true ones. It may be `FrequencyData`, and
-    is then judged on its grid alone. To count the loop's turns there, `tune` needs the number of
-    the plant's `unstable_poles`, and of its `integrators`, which by default is read from the first
-    slope.
+    >>> P = jc.StateSpace(0, [[1, 1]], [[1], [0], [1]], [[0, 0], [0, 1], [0, 0]])
+    >>> result = jc.tune(P, jc.StaticGain(-3.0), soft=jc.goals.H2(), restarts=1)
+    >>> round(result.controller.K.item(), 3)
+    -1.0
 
-    A plant with `UncertainReal` or `UncertainDynamics` in it is tuned for its worst case. The
-    values of peak gains, and stability, are then guaranteed for all the uncertainty.
-
-    The search starts from `controller` and from `restarts` random points around it, drawn from
-    `key`. Unstable starts are first stabilised. The default optimiser is BFGS with a weak Wolfe
-    line search, which copes with kinks; an optax `optimizer` replaces it. The best searches take up
-    to `steps` evaluations a round, and a few more rounds follow while they end far apart. The
-    answer is a local optimum, and its figures are exact.
-
-    With a `mesh`, or a batch of plants that is sharded over one, the searches and the verification
-    of the plants are shared among its devices.
-
-    It does not raise for goals that cannot be met: read `status`. It cannot itself be transformed.
+    Method: unstable starts are first stabilised. Each then descends by BFGS with a weak Wolfe
+    line search, which copes with the kinks of a worst case, and more rounds follow while they
+    end far apart. A `FixedOrder` also starts from the reduced optimal controller. The answer is
+    a local optimum. `tune` cannot itself be transformed.
     """
     if not is_concrete(plant, controller):
         raise ValueError("tune cannot run under jit, vmap or grad; the goals themselves can")

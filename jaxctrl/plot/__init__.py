@@ -1,13 +1,15 @@
 """Figures, by matplotlib. Each function returns its `Figure`, and none shows or saves it."""
 
-from ._complex_plane import nichols, nyquist, pzmap, root_locus
-from ._frequency import bode, sigma
+from ._frequency import bode, gang_of_four, sigma
 from ._hankel import hsv
+from ._loops import nichols, nyquist
+from ._roots import pzmap, root_locus
 from ._time import impulse, initial, lsim, step
 from ._tuning import tuning
 
 __all__ = [
     "bode",
+    "gang_of_four",
     "hsv",
     "impulse",
     "initial",

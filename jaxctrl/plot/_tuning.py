@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from .._analysis.frequency.bode import grid_of, sweep_of
 from .._analysis.frequency.response import sigma
 from .._analysis.structure.roots import is_stable
 from .._response.methods import Auto
@@ -13,7 +12,8 @@ from .._systems.base import AbstractSystem
 from .._systems.fractional import shape_of
 from .._systems.varied import nominal_of
 from .._tuning.result import TuningResult
-from ._figure import LITERAL, decibels, finish, panels
+from ._figure import LITERAL, Canvas, Pen, decibels
+from ._grids import frequency_grids
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -21,9 +21,10 @@ if TYPE_CHECKING:
 _DEPTH_DB = 60  # Of the panel of the goals, below their bound.
 
 
-def _gain_curve(axis: Any, sys: AbstractSystem, **style: Any) -> Any:
-    omega = grid_of(sweep_of(sys, Auto())[0])
-    return axis.semilogx(omega, decibels(sigma(sys, omega)[:, 0]), linewidth=1.2, **style)[0]
+def _gain_curve(axis: Any, sys: AbstractSystem, pen: Pen) -> None:
+    (omega,) = frequency_grids([sys], None, Auto())
+    pen.line(axis, omega, decibels(sigma(sys, omega)[:, 0]))
+    axis.set_xscale("log")
 
 
 def _goal_bars(axis: Any, result: TuningResult) -> None:
@@ -51,23 +52,27 @@ def _goal_bars(axis: Any, result: TuningResult) -> None:
     axis.invert_yaxis()
 
 
-def tuning(result: TuningResult, *, title: str | None = None) -> "Figure":
+def tuning(
+    result: TuningResult, *, title: str | None = None, ax: Any = None, **style: Any
+) -> "Figure":
     """The result of `tune`, in four panels.
 
     They show the worst plant's closed-loop gain before and after, the progress of the search, each
     goal's value beside its bound, and against frequency the goals that are peak gains. A result
     that was read from a file has no curves in the last.
+
+    `title` and `style` are as for `plot.bode`, and `ax` is a grid of 2 x 2 axes. Returns the
+    `Figure`.
     """
-    figure, axes = panels(2, 2, (5.4, 3.6), share_x=False)
-    (gain, search), (bars, curves) = axes
-    legend = []
+    canvas = Canvas(2, 2, (5.4, 3.6), ax, share_x=False)
+    (gain, search), (bars, curves) = canvas.axes
     for label, loop in (("before", result.before), ("after", result.after)):
         loop = nominal_of(loop)
         if min(shape_of(loop)) and all(np.isfinite(x).all() for x in jax.tree.leaves(loop)):
             stable = result.on_grid or is_stable(loop)
-            legend.append((label if stable else f"{label} (unstable)", _gain_curve(gain, loop)))
+            _gain_curve(gain, loop, canvas.pen(label if stable else f"{label} (unstable)", style))
     gain.set(xlabel="Frequency (rad/s)", ylabel="Largest closed-loop gain (dB)")
-    search.plot(result.history, linewidth=1.2)
+    Pen(None, style).line(search, np.arange(len(result.history)), result.history)
     scale = "log" if len(result.history) and np.all(np.asarray(result.history) > 0) else "linear"
     search.set(
         xlabel="Rounds of 25 evaluations", ylabel="Worst goal, with its penalty", yscale=scale
@@ -75,7 +80,7 @@ def tuning(result: TuningResult, *, title: str | None = None) -> "Figure":
     _goal_bars(bars, result)
     for k in range(len(result.labels) if result.stable else 0):
         if (sys := result._worst.weighted_channel(k)) is not None:
-            _gain_curve(curves, sys, color=f"C{k}")
+            _gain_curve(curves, sys, Pen(None, {"color": f"C{k}"} | style))
     curves.set_visible(bool(curves.lines))
     curves.axhline(0, color="k", linewidth=1)
     bottom, top = curves.get_ylim()
@@ -84,4 +89,4 @@ def tuning(result: TuningResult, *, title: str | None = None) -> "Figure":
         ylabel="Gain over its bound (dB)",
         ylim=(max(bottom, top - _DEPTH_DB), top),
     )
-    return finish(figure, title, legend)
+    return canvas.finish(title)

@@ -159,6 +159,10 @@ CASES = {
     "PID": lambda x: at(jc.PID(_level(x), 1, 1)),
     "LeadLag": lambda x: at(jc.LeadLag(2, _level(x))),
     "Notch": lambda x: at(jc.Notch(_level(x))),
+    "damp": lambda x: jc.damp(x.sys).damping.sum(),
+    "rga": lambda x: jc.rga(x.sys, POINTS),
+    "d2d": lambda x: at(jc.d2d(x.sampled, 3)),
+    "all_margins": lambda x: moments(jc.all_margins(x.loop, size=3).gain_crossovers),
     "PID2": lambda x: at(jc.PID2(_level(x), 1, 1, b=0.5)),
     "named": lambda x: at(jc.named(x.sys, "u", "y")["y[0]", "u"]),
     "sum_block": lambda x: at(jc.sum_block("e = r - y") * x.sys),
@@ -304,6 +308,7 @@ COMPUTE_NOTHING = {
     *("HessenbergSchur", "Information", "Modal", "Newton", "Robust", "Schur", "Sign", "Staircase"),
     *(
         "s",
+        "z",
         "Status",
         "JaxctrlError",
         "examples",

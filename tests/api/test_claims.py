@@ -24,7 +24,7 @@ UNBALANCED = {"arnoldi", "block_arnoldi", "block_lanczos", "hessenberg", "lyap_l
 
 
 # They say that they take only real systems, or their cases make a controller of the matrices.
-REAL_ONLY = {"margin", "bandwidth", "step_info", "StaticGain", "FixedOrder"}
+REAL_ONLY = {"margin", "all_margins", "bandwidth", "step_info", "StaticGain", "FixedOrder"}
 REAL_ONLY |= {name for name in CASES if name.startswith("goals.")} - {"goals.StableController"}
 MULTIPLIED = {
     name

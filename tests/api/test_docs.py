@@ -6,6 +6,7 @@ import runpy
 from pathlib import Path
 
 import jax
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
@@ -23,11 +24,13 @@ def documented():
 
 @pytest.mark.sweep
 @pytest.mark.parametrize("thing", list(documented()))
-def test_docstring_examples(thing):
+def test_docstring_examples(thing, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     test = doctest.DocTestParser().get_doctest(
         thing.__doc__, {"jc": jc, "np": np, "jax": jax}, "", "", 0
     )
     assert doctest.DocTestRunner().run(test).failed == 0
+    plt.close("all")
 
 
 @pytest.mark.parametrize(
@@ -35,10 +38,16 @@ def test_docstring_examples(thing):
 )
 def test_pages_run_and_their_links_resolve(page, tmp_path, monkeypatch):
     text = page.read_text()
-    for link in re.findall(r"\[[\w .]+\]\(([^)#]+)", text):
+    for link in re.findall(r"\[[\w .,]+\]\(([^)#]+)", text):
         assert (page.parent / link).exists(), link
     monkeypatch.chdir(tmp_path)
     exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
+    plt.close("all")
+
+
+def test_the_page_of_methods_names_real_files():
+    files = re.findall(r"`([\w/]+\.py)`", (ROOT / "docs" / "methods.md").read_text())
+    assert len(files) > 40 and [x for x in files if not (ROOT / "jaxctrl" / x).exists()] == []
 
 
 def test_the_reference_is_up_to_date_and_the_name_table_is_real():

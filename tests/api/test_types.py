@@ -13,7 +13,10 @@ from jaxctrl._core.record import Record
 
 def test_every_result_is_named_and_exported():
     exported = {
-        getattr(owner, name) for owner in (jc, jc.results) for name in owner.__all__ if name != "s"
+        getattr(owner, name)
+        for owner in (jc, jc.results)
+        for name in owner.__all__
+        if name not in "sz"
     }
     for owner in (jc, jc.plot, jc.examples):
         for function in filter(inspect.isfunction, (getattr(owner, x) for x in owner.__all__)):

@@ -18,3 +18,16 @@ def test_figures():
     ):
         assert_close(figure.axes[0].lines[0].get_ydata(), y.ravel())
     plt.close("all")
+
+
+def test_curves_end_together_soon_after_they_settle():
+    s = jc.s
+    systems = [
+        (s + 0.0101) / ((s + 0.01) * (s + 1)),
+        jc.c2d(3 / (s + 3), 0.05),
+        jc.delay(1.0) / (s + 2),
+    ]
+    ends = [line.get_xdata()[-1] for line in jc.plot.step(systems).axes[0].lines]
+    assert min(ends) > 3 and max(ends) < 8 and np.ptp(ends) <= 0.05
+    assert jc.plot.step(systems, final_time=20.0).axes[0].get_xlim() == (0, 20)
+    plt.close("all")

@@ -50,3 +50,15 @@ def test_finite_horizon(rng):
     discrete = jc.finite_lqr(jc.StateSpace(A, B, B.T, dt=0.1), Q, R, 200, S=S)
     assert discrete.K.shape == (200, 2, 4)
     assert_close(discrete.X[0], scipy.linalg.solve_discrete_are(A, B, Q, R, s=S), 1e-8)
+
+
+def test_the_finite_horizon_by_factors_and_with_an_indefinite_cost(rng):
+    A, B, C, _ = random_model(rng, discrete=True)
+    for Q in (C.T @ C, C.T @ C - 0.01 * np.eye(6)):
+        X = np.zeros((6, 6))
+        for _ in range(5):
+            K = np.linalg.solve(np.eye(3) + B.T @ X @ B, B.T @ X @ A)
+            X = Q + A.T @ X @ (A - B @ K)
+        found = jc.finite_lqr(jc.StateSpace(A, B, C, dt=1), Q, 1, 5)
+        assert_close(found.X[0], X)
+        assert_close(found.K[0], K)

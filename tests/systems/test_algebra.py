@@ -25,7 +25,7 @@ def test_formulas_read_as_on_paper(strict):
         G = formula(s)
         assert isinstance(G, jc.TransferFunction)
         assert_close(value_at(G), [[formula(Z)]])
-    assert repr(1 / (s**2 - 2 * s)) == "TransferFunction((1) / (s^2 - 2 s), continuous)"
+    assert repr(1 / (s**2 - 2 * s)).endswith("continuous)\n      1\n  ---------\n  s^2 - 2 s")
     assert jc.TransferFunction([0, 1], [0, 0, 1, 2]).den.tolist() == [1, 2]
     assert_close(jc.pade(0.5, 3).den / jc.pade(0.5, 3).den[0], control.pade(0.5, 3)[1])
     assert_close(value_at(jc.pade(0.5, 6)), [[np.exp(-0.5 * Z)]])

@@ -50,3 +50,9 @@ def test_coefficients_are_differentiable_at_repeated_roots(rng):
         return jnp.polyval(G.num, 0.5) / jnp.polyval(G.den, 0.5)
 
     check_derivatives(jax.jit(sampled), np.array([1, 3, 1, 2, 1, 0.3]), rng, order=1)
+
+
+def test_a_tiny_entry_beside_a_large_one_in_float32():
+    with jax.enable_x64(False):
+        G = jc.TransferFunction([[[1e12]], [[1e-3, 55.00002, 1]]], [2e8, 1e12 + 4e6])
+        assert_close(jc.dcgain(jc.to_ss(G))[1], [1e-12], 1e-3)

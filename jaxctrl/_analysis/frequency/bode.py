@@ -39,25 +39,30 @@ class Bode(Record):
 
 @entry
 def bode(sys: AbstractSystem, omega: MatrixLike = None, *, method: AbstractMethod = Auto()) -> Bode:
-    """The magnitude and phase of each entry of the frequency response.
+    """The magnitude and the unwrapped phase of each entry of the frequency response.
 
-    Where G behaves as k sʳ at low frequency, the phase starts at 90r degrees, less 180 if k < 0.
-    From there it is followed on an adaptive grid, so a coarse or unsorted `omega` still gets the
-    right branch. It drops by 180 at an undamped pole, where it is NaN, and rises at such a zero,
-    for each time that the root is repeated.
+    Arguments:
+    - `sys`: a system.
+    - `omega`: frequencies in rad/s, in any order. By default they span the poles and nearby
+      zeros, resolve light damping, and in discrete time end at the Nyquist frequency. Under a
+      transformation their number depends only on the number of states.
+    - `method`: how the response is evaluated. See `Auto` for the default and its accuracy.
 
-    That adaptive grid is the default `omega`. It spans the poles and nearby zeros, ends at the
-    Nyquist frequency in discrete time, and resolves light damping. Under a transformation its
-    size depends only on the number of states. Cost: `freqresp` on up to 3n + 3,600 more points.
-
-    With delays the phase is the true one, however far it falls. Under a transformation it is NaN
-    beyond 160 turns, unless the entry is a rational function times one delay. The phase of
-    `FrequencyData`, or of a system of your own, is followed on its frequencies alone. So it must
-    turn by less than 180 degrees between neighbouring frequencies.
+    Returns a `Bode`. Where G behaves as k sʳ at low frequency, the phase starts at 90r degrees,
+    less 180 if k < 0. It drops by 180 at an undamped pole, where it is NaN, and rises at such a
+    zero, for each time that the root is repeated.
 
     >>> chain = jc.StateSpace(np.eye(3, k=1), [0, 0, 1], [1, 0, 0])
     >>> jc.bode(chain, [1.0]).phase_deg.round().tolist()
     [[[-270.0]]]
+
+    Method: the phase is followed on an adaptive grid, so a coarse `omega` still gets the right
+    branch. Cost: `freqresp` on up to 3n + 3,600 more points.
+
+    With delays the phase is the true one, however far it falls. Under a transformation it is
+    NaN beyond 160 turns, unless the entry is a rational function times one delay. The phase of
+    `FrequencyData`, or of a system of your own, is followed on its frequencies alone, so it
+    must turn by less than 180 degrees between neighbours.
     """
     sys = resolved(sys)
     omega = sys.omega if omega is None and isinstance(sys, FrequencyData) else omega

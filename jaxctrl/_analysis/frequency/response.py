@@ -37,12 +37,17 @@ def evalfr(
     method: AbstractMethod = Auto(),
     return_error: bool = False,
 ) -> Response | WithError:
-    """G(s) = C(sE - A)⁻¹B + D at complex points (z, in discrete time), as `s.shape + (p, m)`.
+    """The transfer matrix G(s) at complex points, or G(z) in discrete time.
 
-    With `return_error`, also the estimated ‖error‖/‖G(s)‖ at each point. See `Auto` for the
-    accuracy and the other methods for their cost. Pass a grid whole: its points share one
-    reduction. At a pole the entries that have it are infinite, the others take their limit, and
-    the derivative there is NaN.
+    Arguments:
+    - `sys`: a system.
+    - `s`: the points, in an array of any shape. Pass them all at once, since they share one
+      reduction of the system.
+    - `method`: how the response is evaluated. See `Auto` for the default and its accuracy.
+    - `return_error`: whether to return also the estimate of ‖error‖/‖G‖ at each point.
+
+    Returns an array of shape `s.shape + (outputs, inputs)`. At a pole the entries that have it
+    are infinite, the others take their limit, and the derivative is NaN.
 
     >>> sys = jc.StateSpace([[0.0]], [[1.0]], [[1.0]])
     >>> abs(jc.evalfr(sys, [0, 2j]))[:, 0, 0].tolist()
@@ -85,7 +90,15 @@ def freqresp(
     method: AbstractMethod = Auto(),
     return_error: bool = False,
 ) -> Response | WithError:
-    """`evalfr` at jω, or at exp(jω dt) in discrete time, for `omega` in rad/s.
+    """The frequency response: G(jω), or G(exp(jω dt)) in discrete time.
+
+    Arguments:
+    - `sys`: a system.
+    - `omega`: frequencies in rad/s, in an array of any shape.
+    - `method`: how the response is evaluated. See `Auto` for the default and its accuracy.
+    - `return_error`: whether to return also the estimate of ‖error‖/‖G‖ at each point.
+
+    Returns a complex array of shape `omega.shape + (outputs, inputs)`, as `evalfr` does.
 
     >>> jc.freqresp(jc.StateSpace([[-1.0]], [[1.0]], [[2.0]]), [0.0, 1.0])[:, 0, 0].tolist()
     [(2+0j), (1-1j)]
@@ -99,9 +112,15 @@ def freqresp(
 def sigma(
     sys: AbstractSystem, omega: MatrixLike, *, method: AbstractMethod = Auto()
 ) -> Float[Array, "... k"]:
-    """The singular values of the frequency response, largest first, as `omega.shape + (k,)`.
+    """The singular values of the frequency response.
 
-    At a pole the largest is infinite and the others are NaN.
+    Arguments:
+    - `sys`: a system.
+    - `omega`: frequencies in rad/s, in an array of any shape.
+    - `method`: how the response is evaluated. See `Auto` for the default and its accuracy.
+
+    Returns an array of shape `omega.shape + (k,)`, largest first, where k is the lesser of the
+    outputs and the inputs. At a pole the largest is infinite and the others are NaN.
 
     >>> jc.sigma(jc.StateSpace([[-1.0]], [[3.0, 4.0]], [[1.0]]), [0.0]).tolist()
     [[5.0]]
@@ -128,10 +147,15 @@ def singular_values(G: Array) -> Array:
 
 @entry
 def dcgain(sys: AbstractSystem, *, method: AbstractMethod = Auto()) -> Array:
-    """G at s = 0, or z = 1, entry by entry; real for a real rational system.
+    """The steady-state gain: G at s = 0, or at z = 1.
 
-    An entry that integrates is ±inf, with its sign as s falls to 0. The others keep their limits,
-    also when the integrator is cancelled. If A has a pole there, the derivative is NaN.
+    Arguments:
+    - `sys`: a system.
+    - `method`: how the response is evaluated. See `Auto` for the default and its accuracy.
+
+    Returns an array of shape (outputs, inputs), which is real for a real rational system. An
+    entry that integrates is ±inf, with its sign as s falls to 0. The others keep their limits,
+    also when an integrator is cancelled. If A has a pole there, the derivative is NaN.
 
     >>> jc.dcgain(jc.StateSpace([[-1, 0], [0, 0]], [[1, 0], [0, 1]], [[1, 1]])).tolist()
     [[1.0, inf]]

@@ -39,13 +39,20 @@ def stand_in(A: Array, discrete: bool) -> tuple[Array, Array]:
 
 @entry
 def gramian(sys: AbstractSystem, kind: Literal["c", "o"] = "c") -> Inexact[Array, "n n"]:
-    """The controllability ("c") or observability ("o") Gramian of a stable system.
+    """The controllability Gramian P or the observability Gramian Q of a stable system.
 
-    They solve APEᴴ + EPAᴴ + BBᴴ = 0 and AᴴQE + EᴴQA + CᴴC = 0, or their discrete counterparts,
-    by `lyap` or `dlyap`.
+    They solve APEᴴ + EPAᴴ + BBᴴ = 0 and AᴴQE + EᴴQA + CᴴC = 0, or their discrete counterparts.
+
+    Arguments:
+    - `sys`: a system.
+    - `kind`: "c" for controllability, or "o" for observability.
+
+    Returns a matrix of shape (states, states).
 
     >>> jc.gramian(jc.StateSpace(-2, 1, 4), "o").tolist()
     [[4.0]]
+
+    The method, the cost and the derivatives are those of `lyap`.
     """
     names = {"c": False, "controllability": False, "o": True, "observability": True}
     if kind not in names:
@@ -70,15 +77,22 @@ def _gramian(model: Model, *, dual: bool, discrete: bool) -> tuple[Array, Array]
 
 @entry
 def hsv(sys: AbstractSystem) -> Float[Array, " n"]:
-    """The Hankel singular values of a stable system, largest first.
+    """The Hankel singular values of a stable system, which say how much each balanced state
+    matters.
 
-    Method: the singular values of the product of the Gramians' factors, by Hammarling's method.
-    Cost: about 80n³. Stability: the error is near ε times the largest value, where the eigenvalues
-    of PQ would give √ε. Distinct values have first and second derivatives. A large sparse model
-    goes through `lyap_lowrank`, and gives only the leading values, to about 1e-8 of the largest.
+    Arguments:
+    - `sys`: a system.
+
+    Returns a vector, largest first.
 
     >>> jc.hsv(jc.StateSpace(-2, 1, 4)).round(6).tolist()
     [1.0]
+
+    Method: the singular values of the product of the Gramians' factors, by Hammarling's method.
+    Cost: about 80n³. Stability: the error is near ε times the largest value, where the
+    eigenvalues of PQ would give √ε. Distinct values have first and second derivatives. A large
+    sparse model goes through `lyap_lowrank`, and gives only the leading values, to about 1e-8
+    of the largest.
     """
     if model := large_model(sys):
         return large_hsv(model, sys.dt is not None)

@@ -35,16 +35,15 @@ from .low_rank import large_h2norm
 
 @entry
 def h2norm(sys: AbstractSystem) -> Float[Array, ""]:
-    """The H2 norm: √trace(CPCᴴ), with DDᴴ added in discrete time.
+    """The H2 norm: the RMS output under white noise of unit intensity.
 
-    It is infinite for an unstable system, and in continuous time if D is not zero. Method: `lyap`
-    or, where the trace cancels (as for the difference of two close systems), Hammarling's factor.
-    Cost: about 50n³. Each derivative costs one more solve with the same factors. A large sparse
-    model goes through `lyap_lowrank`, and is an error if the part that shows in G is not stable.
-    Under vmap, small systems take it from Routh's table, wherever error estimates allow that.
+    It is √trace(CPCᴴ) for the controllability Gramian P, with DDᴴ added in discrete time.
 
-    With delays it is an adaptive quadrature over frequency. Its error is about 1e-7, and up to 1e-4
-    if the bandwidth times the delay is in the thousands.
+    Arguments:
+    - `sys`: a system.
+
+    Returns a number, which is infinite for an unstable system, and in continuous time if D is
+    not zero.
 
     >>> float(jc.h2norm(jc.StateSpace(-2, 1, 4)))
     2.0

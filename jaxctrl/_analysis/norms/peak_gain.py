@@ -159,26 +159,30 @@ def warn_if_data(sys: AbstractSystem, where: str) -> None:
 
 @entry
 def peak_gain(sys: AbstractSystem) -> PeakGain:
-    """The L∞ norm, whether or not the system is stable, and its frequency, which may be infinite.
+    """The highest gain over all frequencies (the L∞ norm), whether or not the system is stable.
 
-    A pole on the stability boundary makes it infinite, unless it is cancelled. Under jit or vmap, E
-    must be regular.
+    Arguments:
+    - `sys`: a system. Under jit or vmap, any E must be invertible.
 
-    A sparse model that is large, or has a singular E, goes to a subspace method instead. That finds
-    a local peak, usually the highest, so its `status` is UNVERIFIED. It cannot be transformed.
+    Returns the `gain`, its frequency `omega` in rad/s, which may be infinite, and a `status`. A
+    pole on the stability boundary makes the gain infinite, unless it is cancelled.
 
-    Method: the level-set iteration of Boyd, Balakrishnan, Bruinsma and Steinbuch, with a local
-    climb between levels, so that one Hamiltonian eigenproblem usually suffices. Cost: about 100n³.
-    Accuracy: no gain is higher by 1e-9 of it (2e-5 in float32), up to the rounding of G itself. It
-    has first and second derivatives where the peak is unique; at a tie they are those of one peak.
-
-    With delays, a grid follows their ripple wherever a bound on the gain leaves room for a higher
-    peak. If that takes over 3,000 periods, the status is UNVERIFIED. For `FrequencyData` the result
-    is the highest of its points.
+    A sparse model that is large, or has a singular E, goes to a subspace method. That finds a
+    local peak, usually the highest, so its `status` is UNVERIFIED. It cannot be transformed.
 
     >>> peak = jc.peak_gain(jc.StateSpace(2, 1, 1))
     >>> float(peak.gain), float(peak.omega)
     (0.5, 0.0)
+
+    Method: the level-set iteration of Boyd, Balakrishnan, Bruinsma and Steinbuch, with a local
+    climb between levels, so that one Hamiltonian eigenproblem usually suffices. Cost: about
+    100n³. Accuracy: no gain is higher by 1e-9 of it (2e-5 in float32), up to the rounding of G
+    itself. It has first and second derivatives where the peak is unique; at a tie they are
+    those of one peak.
+
+    With delays, a grid follows their ripple wherever a bound on the gain leaves room for a
+    higher peak. If that takes over 3,000 periods, the status is UNVERIFIED. For `FrequencyData`
+    the result is the highest of its points.
     """
     if isinstance(sys := resolved(sys), FrequencyData) or has_delays(sys):
         return highest_gain(sys, "peak_gain")
@@ -194,13 +198,21 @@ def peak_gain(sys: AbstractSystem) -> PeakGain:
 
 @entry
 def hinfnorm(sys: AbstractSystem, *, strong: bool = False) -> Float[Array, ""]:
-    """The H∞ norm: `peak_gain` for a stable system, and infinite for any other.
+    """The H∞ norm: the highest gain of a stable system over all frequencies.
 
-    Where several delays pass signals straight through, the norm can jump under the least change of
-    a delay. There is then a warning, and `strong` gives the worst such value instead.
+    Arguments:
+    - `sys`: a system.
+    - `strong`: where several delays pass signals straight through, the norm can jump under the
+      least change of a delay. There is then a warning, and this option gives the worst such
+      value instead.
+
+    Returns a number, which is infinite for a system that is not stable.
 
     >>> float(jc.hinfnorm(jc.StateSpace(-2, 1, 1))), float(jc.hinfnorm(jc.StateSpace(2, 1, 1)))
     (0.5, inf)
+
+    The method, the accuracy and the derivatives are those of `peak_gain`, which also gives the
+    frequency.
     """
     warn_if_data(sys := resolved(sys), "hinfnorm")
     return stable_peak(sys, "hinfnorm", strong).gain

@@ -168,6 +168,19 @@ def gain_brackets(grid: Sampled) -> tuple[Array, Array]:
     return sign_changes(excess, xp.isfinite(grid.omega) & clear)
 
 
+def phase_brackets(grid: Sampled) -> tuple[Array, Array]:
+    """As `sign_changes`, for a phase of 180°. An end of the grid can be its own bracket."""
+    L = grid.L[:, 0, 0]
+    finite = xp.isfinite(L)
+    # Where rounding could have changed the sign of Im L, as in a far tail, it does not count.
+    clear = finite & (xp.abs(L.imag) > 4 * grid.error * xp.abs(L))
+    before, turns = sign_changes(L.imag, clear)
+    turns &= (L.real < 0) & (L.real[before] < 0)
+    ends = np.isin(np.arange(len(L)), [0, len(L) - 1]) & finite & (L.real < 0) & (grid.error < 0.1)
+    before = xp.where(ends, xp.arange(len(L)), before)
+    return before, turns | ends
+
+
 def log_part(logarithm: Array, of_phase: Any) -> Array:
     return xp.where(of_phase, logarithm.imag, logarithm.real)
 

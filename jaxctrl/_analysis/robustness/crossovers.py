@@ -25,18 +25,16 @@ from .crossings import (
     blur_status,
     gain_brackets,
     newton_step,
+    phase_brackets,
     refine,
     sample,
-    sign_changes,
 )
 
 OF_PHASE = True, False, False
 """For each margin, whether its crossing is one of the phase."""
 
 _RIVALS = 4  # Crossings of each kind that are refined, since the grid ranks them only roughly.
-PHASE_JUMP = (
-    1e-3  # Radians from 180°. A bracket that ends further off held a pole or zero on the axis.
-)
+PHASE_JUMP = 1e-3  # Radians from 180°. A bracket that ends further off held a root on the axis.
 
 
 class Crossovers(NamedTuple):
@@ -82,16 +80,10 @@ def nearest_crossings(L: Array, omega: Array, found: Array, moves: Array) -> tup
 @kernel
 def _from_grid(model: Model, grid: Sampled, *, discrete: bool) -> Crossovers:
     omega, L = grid.omega, grid.L[:, 0, 0]
-    finite = xp.isfinite(L)
-    # Where rounding could have changed the sign of Im L, as in a far tail, it does not count.
-    clear = finite & (xp.abs(L.imag) > 4 * grid.error * xp.abs(L))
-    before_phase, turns = sign_changes(L.imag, clear)
-    turns &= (L.real < 0) & (L.real[before_phase] < 0)
-    ends = np.isin(np.arange(len(L)), [0, len(L) - 1]) & finite & (L.real < 0) & (grid.error < 0.1)
-    before_phase = xp.where(ends, xp.arange(len(L)), before_phase)
+    before_phase, turns = phase_brackets(grid)
     before_gain, passes = gain_brackets(grid)
     rough = xp.nan_to_num(margin_distances(xp.broadcast_to(L, (3, len(L))), omega), nan=0)
-    rough = xp.where(xp.stack([turns | ends, passes, passes]), rough, xp.inf)
+    rough = xp.where(xp.stack([turns, passes, passes]), rough, xp.inf)
     ranks, index = (x.T for x in top_few(-rough.T, _RIVALS))
     found, of_phase = ranks > -xp.inf, np.repeat(OF_PHASE, _RIVALS)
     before = xp.take_along_axis(xp.stack([before_phase, before_gain, before_gain]), index, 1)

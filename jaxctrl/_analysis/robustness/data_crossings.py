@@ -10,7 +10,7 @@ from .crossings import log_part
 from .crossovers import OF_PHASE, Crossovers, nearest_crossings
 
 
-def _crossings(omega: Array, L: Array, of_phase: bool) -> tuple[Array, Array, Array]:
+def data_crossings(omega: Array, L: Array, of_phase: bool) -> tuple[Array, Array, Array]:
     """In each interval: where the gain is 1 or the phase 180°, L there, and whether that is in
     it."""
     usable = xp.isfinite(L) & (L != 0)
@@ -28,7 +28,7 @@ def _crossings(omega: Array, L: Array, of_phase: bool) -> tuple[Array, Array, Ar
 
 @kernel
 def data_crossovers(omega: Array, L: Array) -> Crossovers:
-    each = [_crossings(omega, L, of_phase) for of_phase in OF_PHASE]
+    each = [data_crossings(omega, L, of_phase) for of_phase in OF_PHASE]
     places, values, found = (xp.stack(parts) for parts in zip(*each, strict=True))
     status = first_failure((xp.isnan(L).any(), Status.NOT_FINITE))
     return Crossovers._make(
@@ -39,5 +39,5 @@ def data_crossovers(omega: Array, L: Array) -> Crossovers:
 @kernel
 def data_fall(omega: Array, L: Array) -> Array:
     """The first frequency at which the gain passes 1; infinite if it does not within the data."""
-    places, _, found = _crossings(omega, L, False)
+    places, _, found = data_crossings(omega, L, False)
     return xp.where(found.any(), places[xp.argmax(found)], xp.inf)

@@ -11,7 +11,7 @@ from ..._core import flow
 from ..._core.backend import xp
 from ..._core.derivatives import with_expansion
 from ..._core.executor import kernel
-from ..._core.inputs import epsilon
+from ..._core.inputs import epsilon, tiny
 from ..._core.status import Status, first_failure
 from ..._core.tolerances import GENERIC, NEGLIGIBLE, ROUGH
 from ..._core.tracing import frozen
@@ -22,6 +22,7 @@ from ..._response.delayed.model import DelayModel, core_grid, interval_bounds
 from ..._response.fractional import closure
 from .crossings import crossing_grid, log_part
 from .crossovers import OF_PHASE, PHASE_JUMP, Crossovers, margin_distances, nearest_crossings
+from .data_crossings import data_crossings
 
 _RIVALS = 3  # Crossings of each kind in a chunk that are refined.
 _SECANT_STEPS = 40  # A bound: the Illinois rule gains about half as many digits again each step.
@@ -165,3 +166,22 @@ def delayed_fall(model: DelayModel) -> tuple[Array, Array]:
     return xp.where(found, root, xp.inf)[0], first_failure(
         (~found[0] & xp.isfinite(end), Status.NO_CONVERGENCE)
     )
+
+
+def every_delayed_crossing(model: DelayModel, of_phase: bool, turns: int) -> tuple[Array, Array]:
+    """The frequencies of the crossings of one kind, and L there. Those of the phase are listed
+    until the delays have made so many `turns`. The model must be concrete."""
+    end = 2 * np.pi * turns / max(float(model.lag), tiny(model.tau) ** 0.25)
+    grid = np.asarray(_grid(model))
+    omega = np.union1d(
+        grid, np.linspace(0, end, int(2 * np.pi * turns * PER_RADIAN), dtype=grid.dtype)
+    )
+    omega = xp.asarray(omega[(omega > 0) & (omega <= (end if of_phase else grid[-1]))])
+    index = np.flatnonzero(
+        np.asarray(data_crossings(omega, model.response(omega)[:, 0, 0], of_phase)[2])
+    )
+    if not len(index):
+        return omega[:0], omega[:0] + 0j
+    roots, L = _roots(model, omega[index], omega[index + 1], of_phase)
+    true = np.flatnonzero(np.asarray(xp.abs(_residuals(L, of_phase)) < PHASE_JUMP))
+    return roots[true], L[true]

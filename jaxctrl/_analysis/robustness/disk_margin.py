@@ -37,13 +37,20 @@ def _structured_peak(sys: AbstractSystem, full: PeakGain) -> PeakGain:
 def disk_margin(
     L: AbstractSystem, *, skew: ArrayLike = 0.0, independent: bool = False
 ) -> DiskMargin:
-    """The largest disk of joint gain and phase changes that the loop L tolerates.
+    """The largest disk of joint changes in gain and phase that a loop tolerates.
 
-    The loop stays stable under factors (1 + (1 - skew)δ/2)/(1 - (1 + skew)δ/2) with |δ| < alpha,
-    where 1/alpha = ‖S + (skew - 1)/2‖∞. An unstable loop has alpha = 0. With several channels δ is
-    a full matrix, which also couples the loops. With `independent`, each loop has a factor of its
-    own and no more, which gives a larger margin. That is the guaranteed side of `robust_margin`,
-    and cannot be transformed.
+    The loop stays stable under factors (1 + (1 - skew)δ/2)/(1 - (1 + skew)δ/2) with |δ| <
+    alpha, where 1/alpha = ‖S + (skew - 1)/2‖∞.
+
+    Arguments:
+    - `L`: the open loop under negative feedback, with as many inputs as outputs.
+    - `skew`: 0 treats a rise and a fall in gain alike. A positive value favours a rise.
+    - `independent`: with several channels, δ is by default a full matrix, which also couples
+      the loops. With this option each loop has a factor of its own and no more, which gives a
+      larger margin. That is the guaranteed side of `robust_margin`, and cannot be transformed.
+
+    Returns `alpha`, and the margins in gain and phase that it implies. An unstable loop has
+    alpha = 0.
 
     >>> round(float(jc.disk_margin(1 / jc.s).phase_margin_deg), 6)
     90.0

@@ -25,7 +25,7 @@ from .crossovers import OF_PHASE, Crossovers, crossovers
 from .data_crossings import data_crossovers, data_fall
 from .delayed_crossings import delayed_crossovers, delayed_fall
 
-_BLURRED = "rounding in the model's data blurs its response; use float64, and no polynomials in z"
+BLURRED = "rounding in the model's data blurs its response; use float64, and no polynomials in z"
 _TOO_LONG = "the delays are too long beside the bandwidth for every crossing to be searched"
 _explicit = kernel(explicit)
 
@@ -45,7 +45,7 @@ class Margins(Record):
     status: Int[Array, ""]
 
 
-def _check_scalar(sys: AbstractSystem, where: str) -> AbstractSystem:
+def check_scalar(sys: AbstractSystem, where: str) -> AbstractSystem:
     sys = resolved(sys)
     is_complex = is_rational(sys) and not sys._has_real_response()
     if (shape := shape_of(sys)) != (1, 1) or is_complex:
@@ -59,7 +59,7 @@ def _check_scalar(sys: AbstractSystem, where: str) -> AbstractSystem:
     return sys
 
 
-def _scalar(sys: AbstractSystem, where: str) -> Explicit:
+def scalar_model(sys: AbstractSystem, where: str) -> Explicit:
     model = response_model(sys)
     x = _explicit(model)
     raise_if_failed(x.status, where)
@@ -68,34 +68,39 @@ def _scalar(sys: AbstractSystem, where: str) -> Explicit:
 
 @entry
 def margin(L: AbstractSystem) -> Margins:
-    """The gain, phase and delay margins of the loop L under negative unit feedback.
+    """The gain, phase and delay margins of a loop under negative unit feedback.
 
-    Of several crossings, the gain margin is that nearest to 1 on a log scale, the phase margin the
-    least in size, and the delay margin the shortest. A negative real L at zero, Nyquist or infinite
-    frequency counts as a phase crossover. The delay margin of an unstable loop is zero; the other
-    two do not say whether it is stable.
+    Arguments:
+    - `L`: the open loop, with one input and one output.
 
-    Method: eigenvalues bracket each crossing, and Newton's method refines it on the response; a
-    discrete loop goes through the bilinear map, which suits fast sampling. Cost: O(n³). It fails
-    if rounding in the data could hide a crossing. The results are differentiable. Under vmap, small
-    loops take their crossings from the roots of polynomials, wherever error bounds allow that.
-
-    With delays, a grid follows the phase until a bound on the gain shows that no nearer crossing is
-    left. `FrequencyData` is interpolated between its points; it shows neither the crossings beyond
-    them nor whether the loop is stable.
+    Returns `Margins`. Of several crossings, the gain margin is that nearest to 1 on a log
+    scale, the phase margin the least in size, and the delay margin the shortest; `all_margins`
+    lists them all. A negative real L at zero, Nyquist or infinite frequency counts as a phase
+    crossover. The delay margin of an unstable loop is zero; the other two do not say whether it
+    is stable.
 
     >>> round(float(jc.margin(1 / (jc.s + 1) ** 3).gain_margin), 6)
     8.0
+
+    Method: eigenvalues bracket each crossing, and Newton's method refines it on the response; a
+    discrete loop goes through the bilinear map, which suits fast sampling. Cost: O(n³). It
+    fails if rounding in the data could hide a crossing. The results are differentiable. Under
+    vmap, small loops take their crossings from the roots of polynomials, wherever error bounds
+    allow that.
+
+    With delays, a grid follows the phase until a bound on the gain shows that no nearer
+    crossing is left. `FrequencyData` is interpolated between its points; it shows neither the
+    crossings beyond them nor whether the loop is stable.
     """
-    if isinstance(L := _check_scalar(L, "margin"), FrequencyData):
+    if isinstance(L := check_scalar(L, "margin"), FrequencyData):
         data = L._rising()
         result = _from_crossings(data_crossovers(data.omega, data.response[:, 0, 0]))
     elif loop := delayed(L, "margin"):
         result = _delayed_margins(loop.model, loop.status)
     else:
-        x = _scalar(L, "margin")
+        x = scalar_model(L, "margin")
         result = _margins(x, L.dt, crossovers(frozen(x.model()), L.dt is not None))
-    raise_if_failed(result.status, "margin", INACCURATE=_BLURRED, NO_CONVERGENCE=_TOO_LONG)
+    raise_if_failed(result.status, "margin", INACCURATE=BLURRED, NO_CONVERGENCE=_TOO_LONG)
     return result
 
 
@@ -143,25 +148,30 @@ def _from_crossings(crossing: Crossovers) -> Margins:
 
 @entry
 def bandwidth(sys: AbstractSystem, *, drop_db: ArrayLike = 3.0) -> Float[Array, ""]:
-    """The first frequency, in rad/s, at which the gain has fallen `drop_db` below the DC gain.
+    """The first frequency at which the gain has fallen by a given amount below the DC gain.
 
-    It is infinite if the gain never falls that far. The DC gain must be finite and not zero. It is
-    found as `margin` finds its crossings, and is differentiable. For `FrequencyData`, the
-    lowest frequency stands for DC.
+    Arguments:
+    - `sys`: a system of one input and one output, whose DC gain is finite and not zero. For
+      `FrequencyData`, the lowest frequency stands for DC.
+    - `drop_db`: the fall, in decibels.
+
+    Returns a frequency in rad/s, which is infinite if the gain never falls that far.
 
     >>> round(float(jc.bandwidth(2 / (jc.s + 2), drop_db=10 * np.log10(2))), 6)
     2.0
+
+    It is found as `margin` finds its crossings, and is differentiable.
     """
     if np.ndim(drop_db) or (isinstance(drop_db, int | float) and not drop_db > 0):
         raise ValueError(f"drop_db must be one positive number, not {drop_db}")
-    if isinstance(sys := _check_scalar(sys, "bandwidth"), FrequencyData):
+    if isinstance(sys := check_scalar(sys, "bandwidth"), FrequencyData):
         data = sys._rising()
         L = data.response[:, 0, 0]
         return data_fall(data.omega, L / (xp.abs(L[0]) * 10 ** (drop_db / -20)))
     level = xp.abs(dcgain(sys)[0, 0])
     status = first_failure((~(xp.isfinite(level) & (level > 0)), Status.NO_DC_GAIN))
     level = (level * 10 ** (drop_db / -20)).astype(level.dtype)
-    x = delayed(sys, "bandwidth") or _scalar(sys, "bandwidth")
+    x = delayed(sys, "bandwidth") or scalar_model(sys, "bandwidth")
     raise_if_failed(status := first_failure((x.status != 0, x.status), (True, status)), "bandwidth")
     model = x.model.core if isinstance(x, Delayed) else x.model()
     model = model._replace(
@@ -171,7 +181,7 @@ def bandwidth(sys: AbstractSystem, *, drop_db: ArrayLike = 3.0) -> Float[Array, 
         omega, blurred = delayed_fall(x.model._replace(core=model))
     else:
         omega, blurred = _first_fall(model, sys.dt, sample(model, sys.dt is not None, "bandwidth"))
-    raise_if_failed(blurred, "bandwidth", INACCURATE=_BLURRED, NO_CONVERGENCE=_TOO_LONG)
+    raise_if_failed(blurred, "bandwidth", INACCURATE=BLURRED, NO_CONVERGENCE=_TOO_LONG)
     return nan_unless((status == 0) & (blurred == 0), omega)
 
 

@@ -95,26 +95,27 @@ def _bounds(M: Array, *, structure: Structure, lower: bool) -> tuple[Array, Arra
 
 @entry
 def mu(M: MatrixLike, blocks: Sequence[Any], *, lower: bool = True) -> Mu:
-    """Bounds on the structured singular value: 1 over the norm of the least Δ that makes I - MΔ
-    singular.
+    """Bounds on the structured singular value μ: 1 over the norm of the least block-diagonal Δ
+    that makes I - MΔ singular.
 
-    `M` is a matrix, or a stack of them such as `freqresp` gives. Δ is block diagonal, and `blocks`
-    lists its blocks in order. Each is ("real", n) or ("complex", n) for a scalar that is repeated n
-    times, or ("full", rows, columns) for a complex matrix; a plain n is ("full", n, n). The rows of
-    MATLAB's table of blocks serve too, and so do uncertain elements, of which those of one name are
-    one repeated block.
+    Arguments:
+    - `M`: a matrix, or a stack of them such as `freqresp` gives.
+    - `blocks`: the blocks of Δ in order. Each is ("real", n) or ("complex", n) for a scalar
+      that is repeated n times, or ("full", rows, columns) for a complex matrix; a plain n is
+      ("full", n, n). The rows of MATLAB's table of blocks serve too, and so do uncertain
+      elements, of which those of one name are one repeated block.
+    - `lower`: whether to find the lower bound. Without it that is zero, which saves time.
 
-    The result has `lower` and `upper` for each matrix, the `perturbation` that attains the lower
-    bound, and a `status`. Both bounds have a first derivative. With `lower=False` that bound is
-    left at zero, which saves time. Real μ can jump with frequency, so use `robust_margin` rather
-    than the peak of a grid.
-
-    Method: the D and G scalings of Fan, Tits and Doyle by an interior-point method, to about 1e-6,
-    and the power iteration of Young and Doyle. Cost: about 50 Newton steps of O(k²n² + kn³) for k
-    scalings and n channels.
+    Returns `lower` and `upper` for each matrix, the `perturbation` that attains the lower
+    bound, and a `status`. Both bounds have a first derivative. Real μ can jump with frequency,
+    so use `robust_margin` rather than the peak of a grid.
 
     >>> round(float(jc.mu([[2.0, 2.0], [-1.0, -1.0]], [1, 1]).lower), 6)
     3.0
+
+    Method: the D and G scalings of Fan, Tits and Doyle by an interior-point method, to about
+    1e-6, and the power iteration of Young and Doyle. Cost: about 50 Newton steps of O(k²n² +
+    kn³) for k scalings and n channels.
     """
     structure, M = structure_of(blocks), as_2d(as_inexact(M=M)[0])
     if M.shape[-2:] != (shape := (len(structure.columns), len(structure.rows))):

@@ -193,22 +193,24 @@ def _as_result(
 
 @entry
 def robust_margin(sys: AbstractSystem) -> RobustMargin:
-    """The factor on all the uncertain ranges of `sys` at which it loses stability.
+    """The factor on all the uncertain ranges at which a system loses stability.
 
-    `sys` is a closed loop with `UncertainReal` or `UncertainDynamics` in it. The result has `lower`
-    and `upper`, between which the factor lies, so the loop is robustly stable if `lower` is above
-    1. `worst` has values by name, which `sys.substitute` takes, and which destabilise the loop at
-    the factor `upper` and the frequency `omega`. Both bounds are zero if the nominal loop is
-    unstable.
+    Arguments:
+    - `sys`: a closed loop with `UncertainReal` or `UncertainDynamics` in it.
 
-    Method: the peak of μ. Each set of scalings is shown to hold on whole intervals of frequency,
-    until those cover the axis, so no spike between two points is missed. Cost: some hundreds of
-    values of `mu`. It cannot be transformed.
+    Returns `lower` and `upper`, between which the factor lies, so the loop is robustly stable
+    if `lower` is above 1. `worst` has values by name, which `sys.substitute` takes, and which
+    destabilise the loop at the factor `upper` and the frequency `omega`. Both bounds are zero
+    if the nominal loop is unstable.
 
     >>> G = 1 / (jc.s**2 + 1)
     >>> loop = jc.feedback(G * jc.s, jc.UncertainReal("damping", 1.0, 0.5))
     >>> round(float(jc.robust_margin(loop).upper), 6)
     2.0
+
+    Method: the peak of μ. Each set of scalings is shown to hold on whole intervals of
+    frequency, until those cover the axis, so no spike between two points is missed. Cost: some
+    hundreds of values of `mu`. It cannot be transformed.
     """
     M = Interconnection.of(sys, "robust_margin").uncertain_part()
     if not M.is_stable():
@@ -323,20 +325,24 @@ def _skewed(
 
 @entry
 def worst_case_gain(sys: AbstractSystem) -> WorstCaseGain:
-    """The largest H∞ norm that `sys` has within its uncertain ranges.
+    """The largest H∞ norm that a system has within its uncertain ranges.
 
-    The result has `lower` and `upper`, between which that norm lies. `worst` has values by name,
-    which `sys.substitute` takes, and which reach `lower` at the frequency `omega` in rad/s. If some
-    values in the ranges make the system unstable, both bounds are infinite and `worst` has those.
+    Arguments:
+    - `sys`: a system with `UncertainReal` or `UncertainDynamics` in it.
 
-    Method: an ascent on the perturbation for `lower`. For `upper`, the level at which μ with a
-    performance block falls below 1, shown on whole intervals of frequency as in `robust_margin`.
-    It cannot be transformed.
+    Returns `lower` and `upper`, between which that norm lies. `worst` has values by name, which
+    `sys.substitute` takes, and which reach `lower` at the frequency `omega` in rad/s. If some
+    values in the ranges make the system unstable, both bounds are infinite and `worst` has
+    those.
 
     >>> G = 1 / (jc.s + jc.UncertainReal("a", 2.0, 1.5))
     >>> found = jc.worst_case_gain(G)
     >>> round(float(found.lower), 6), round(float(found.worst["a"]), 6)
     (2.0, 0.5)
+
+    Method: an ascent on the perturbation for `lower`. For `upper`, the level at which μ with a
+    performance block falls below 1, shown on whole intervals of frequency as in
+    `robust_margin`. It cannot be transformed.
     """
     M = Interconnection.of(sys, "worst_case_gain")
     inner = structure_of(M.blocks)

@@ -85,50 +85,92 @@ def _analyse(sys: AbstractSystem, tol: Any, dual: bool, where: str) -> Controlla
 
 @entry
 def controllability(sys: AbstractSystem, *, tol: float | None = None) -> Controllability:
-    """The dimension of the controllable space, the controllability indices, and the modes left out.
+    """How much of the state the inputs can steer.
 
-    The states are balanced, and each input scaled. A new direction then counts if it exceeds `tol`
-    times the size of A or B. The default is 10nε, and also discounts a direction below √ε that
-    grows eightfold when the data move by 2,048 rounding errors. With a singular E, the rank
-    counts the algebraic states too.
+    Arguments:
+    - `sys`: a system.
+    - `tol`: after the states are balanced and each input is scaled, a new direction counts if
+      it exceeds this times the size of A or B. The default is 10nε. It also discounts a
+      direction below √ε that grows eightfold when the data move by 2,048 rounding errors, since
+      that is noise.
 
-    Method: the staircase. Cost: about 20n³. Stability: backward stable, but a pair of full rank may
-    still be close to uncontrollable; see `distance_to_uncontrollability`. It has no derivative.
+    Returns the dimension of the controllable space, the controllability indices, and the modes
+    that are left out. With a singular E, the dimension counts the algebraic states too.
 
     >>> found = jc.controllability(jc.StateSpace([[1, 0], [0, -2]], [1, 0], [1, 1]))
     >>> int(found.rank), found.modes.tolist()
     (1, [(-2+0j)])
+
+    Method: the staircase. Cost: about 20n³. Stability: backward stable, but a pair of full rank
+    may still be close to uncontrollable; see `distance_to_uncontrollability`. It has no
+    derivative.
     """
     return _analyse(sys, tol, False, "controllability")
 
 
 @entry
 def observability(sys: AbstractSystem, *, tol: float | None = None) -> Controllability:
-    """`controllability` of the dual system: the rank, indices and modes that the outputs miss."""
+    """How much of the state the outputs reveal: `controllability` of the dual system.
+
+    Arguments:
+    - `sys`: a system.
+    - `tol`: the tolerance of rank decisions, as in `controllability`.
+
+    Returns the dimension of the observable part, the observability indices, and the modes that
+    the outputs miss.
+
+    >>> int(jc.observability(jc.StateSpace(np.diag([-1, -2]), [1, 1], [1, 0])).rank)
+    1
+    """
     return _analyse(sys, tol, True, "observability")
 
 
 @entry
 def is_stabilizable(sys: AbstractSystem, *, tol: float | None = None) -> Bool[Array, ""]:
-    """Whether every mode that `controllability` leaves out is stable."""
+    """Whether state feedback can make the system stable: every uncontrollable mode is stable
+    already.
+
+    Arguments:
+    - `sys`: a system.
+    - `tol`: the tolerance of rank decisions, as in `controllability`.
+
+    Returns a boolean.
+
+    >>> bool(jc.is_stabilizable(jc.StateSpace(np.diag([1, -2]), [1, 0], [1, 1])))
+    True
+    """
     return _analyse(sys, tol, False, "is_stabilizable").modes_are_stable
 
 
 @entry
 def is_detectable(sys: AbstractSystem, *, tol: float | None = None) -> Bool[Array, ""]:
-    """Whether every mode that `observability` leaves out is stable."""
+    """Whether an observer can follow the state: every unobservable mode is stable.
+
+    Arguments:
+    - `sys`: a system.
+    - `tol`: the tolerance of rank decisions, as in `controllability`.
+
+    Returns a boolean.
+
+    >>> bool(jc.is_detectable(jc.StateSpace(np.diag([1, -2]), [1, 1], [0, 1])))
+    False
+    """
     return _analyse(sys, tol, True, "is_detectable").modes_are_stable
 
 
 @entry
 @keeps_names
 def kalman_decomposition(sys: AbstractSystem, *, tol: float | None = None) -> SystemForm:
-    """The states in four blocks: controllable and observable, only controllable, only observable,
-    and neither. `block_sizes` holds all four, and the first block alone has the response of `sys`.
+    """The system with its states in four blocks: controllable and observable, only
+    controllable, only observable, and neither.
 
-    A regular E is eliminated. Within each block T is orthonormal after balancing; the last block
-    cannot in general be at right angles to the first. Method: three staircases, with `tol` as in
-    `controllability`. Cost: about 60n³. It has no derivative.
+    Arguments:
+    - `sys`: a system.
+    - `tol`: the tolerance of rank decisions, as in `controllability`.
+
+    Returns the `system`, the transformation T and the four `block_sizes`. The first block alone
+    has the response of `sys`. An invertible E is eliminated. Within each block T is orthonormal
+    after balancing; the last block cannot in general be at right angles to the first.
 
     >>> sys = jc.StateSpace(np.diag([1, 2, 3]), [1, 1, 0], [0, 1, 0])
     >>> jc.kalman_decomposition(sys).block_sizes.tolist()

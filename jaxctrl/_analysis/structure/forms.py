@@ -102,11 +102,18 @@ def _form(sys: AbstractSystem, kind: Kind, balance: bool, tol: Any = None) -> Sy
 @entry
 @keeps_names
 def hessenberg_form(sys: AbstractSystem, *, balance: bool = True) -> SystemForm:
-    """A upper Hessenberg, and any E upper triangular.
+    """The system in states that make A upper Hessenberg, and any E upper triangular.
 
-    T and W are unitary, apart from the scaling by powers of two that `balance` adds. Method:
-    reflections or, with E, rotations. Cost: 5n³, or 15n³. Stability: backward stable. It is
-    differentiable without E.
+    Arguments:
+    - `sys`: a system.
+    - `balance`: whether to scale the states by powers of two first.
+
+    Returns the `system` and the transformations T and W, which are unitary apart from any
+    balancing.
+
+    >>> G = jc.StateSpace(np.ones((3, 3)), [1, 0, 0], [0, 0, 1])
+    >>> float(jc.hessenberg_form(G).system.A[2, 0])
+    0.0
     """
     return _form(sys, "hessenberg", balance)
 
@@ -114,7 +121,19 @@ def hessenberg_form(sys: AbstractSystem, *, balance: bool = True) -> SystemForm:
 @entry
 @keeps_names
 def schur_form(sys: AbstractSystem, *, balance: bool = True) -> SystemForm:
-    """A in Schur form, and any E upper triangular, by `schur` or `qz`. It has no derivative."""
+    """The system in states that put A in Schur form, and make any E upper triangular.
+
+    Arguments:
+    - `sys`: a system.
+    - `balance`: whether to scale the states by powers of two first.
+
+    Returns the `system` and its transformations, as `hessenberg_form` does.
+
+    >>> float(jc.schur_form(jc.StateSpace([[1, 2], [3, 4]], [1, 0], [0, 1])).system.A[1, 0])
+    0.0
+
+    The method and the cost are those of `schur` or `qz`. It has no derivative.
+    """
     return _form(sys, "schur", balance)
 
 
@@ -123,16 +142,26 @@ def schur_form(sys: AbstractSystem, *, balance: bool = True) -> SystemForm:
 def controller_form(
     sys: AbstractSystem, *, tol: float | None = None, balance: bool = True
 ) -> SystemForm:
-    """The controller-Hessenberg, or staircase, form, with the controllable states first.
+    """The controller-Hessenberg, or staircase, form of a system, with the controllable states
+    first.
 
-    B is zero below the first stair, and A is block upper Hessenberg with subdiagonal blocks of full
-    row rank. Any E is upper triangular. T and W are as in `hessenberg_form`, and `tol` as in
-    `controllability`. Cost: 10n³, or 25n³ with E. Stability: backward stable up to `tol`. Without
-    E it is differentiable along changes that keep the stairs.
+    B is zero below the first stair, and A is block upper Hessenberg with subdiagonal blocks of
+    full row rank. Any E is upper triangular.
+
+    Arguments:
+    - `sys`: a system.
+    - `tol`: the tolerance of rank decisions, as in `controllability`.
+    - `balance`: whether to scale the states by powers of two first.
+
+    Returns the `system` and its transformations, as `hessenberg_form` does, and the sizes of
+    the stairs.
 
     >>> sys = jc.StateSpace(np.diag([1, 2, 3]), [1, 1, 0], [1, 1, 1])
     >>> jc.controller_form(sys).block_sizes.tolist()
     [1, 1]
+
+    Cost: 10n³, or 25n³ with E. Stability: backward stable up to `tol`. Without E it is
+    differentiable along changes that keep the stairs.
     """
     return _form(sys, "controller", balance, tol)
 
@@ -142,5 +171,17 @@ def controller_form(
 def observer_form(
     sys: AbstractSystem, *, tol: float | None = None, balance: bool = True
 ) -> SystemForm:
-    """The transpose of the dual's `controller_form`, with the observable states first."""
+    """The observer-Hessenberg form of a system, with the observable states first.
+
+    Arguments:
+    - `sys`: a system.
+    - `tol`: the tolerance of rank decisions, as in `controllability`.
+    - `balance`: whether to scale the states by powers of two first.
+
+    Returns the transpose of what `controller_form` gives for the dual system, at the same cost.
+
+    >>> G = jc.StateSpace([[1, 2], [3, 4]], [1, 0], [0, 2])
+    >>> abs(jc.observer_form(G).system.C[0, 1]).tolist()
+    0.0
+    """
     return _form(sys, "observer", balance, tol)

@@ -77,21 +77,26 @@ def _sized_roots(model: Model, tol: Any, size: int | None, where: str) -> Array:
 
 @entry
 def poles(sys: AbstractSystem, *, size: int | None = None) -> Complex[Array, " n"]:
-    """The finite eigenvalues of (A, E), unsorted, whether or not a zero cancels them.
+    """The poles of a system: the finite eigenvalues of (A, E), whether or not a zero cancels
+    them.
 
-    With a singular E there are fewer than n, and they are found as `zeros` are. Under jit or vmap
-    that needs `size`, as there; without it a singular E gives NaN.
+    Arguments:
+    - `sys`: a system.
+    - `size`: their number. Under jit or vmap a singular E needs it, as in `zeros`, and gives
+      NaN without it.
 
-    Method: balancing and the QR iteration. Cost: about 10n³. Stability: backward stable. A simple
-    pole has first and second derivatives.
-
-    A delay inside a loop brings infinitely many poles. For a system with delays the result is
-    therefore the `size` rightmost ones, by default ten more than it has states, from right to left.
-    Those that delays put left of -14 over the longest delay are out of reach. Method: spectral
-    discretisation and Newton's method. They have first derivatives.
+    Returns a complex vector, unsorted.
 
     >>> jc.poles(jc.StateSpace(-3, 1, 1, E=2)).tolist()
     [(-1.5+0j)]
+
+    Method: balancing and the QR iteration. Cost: about 10n³. Stability: backward stable. A
+    simple pole has first and second derivatives.
+
+    A delay inside a loop brings infinitely many poles. For a system with delays the result is
+    therefore the `size` rightmost ones, by default ten more than it has states, from right to
+    left. Those that delays put left of -14 over the longest delay are out of reach. Method:
+    spectral discretisation and Newton's method. They have first derivatives.
     """
     if x := delayed(sys := resolved(sys), "poles"):
         count = len(x.model.core.A) + _DELAY_ROOTS if size is None else check_count("size", size)
@@ -110,18 +115,25 @@ def poles(sys: AbstractSystem, *, size: int | None = None) -> Complex[Array, " n
 def zeros(
     sys: AbstractSystem, *, tol: float | None = None, size: int | None = None
 ) -> Complex[Array, " k"]:
-    """The finite s at which [A - sE, B; C, D] loses rank, unsorted, for a system of any shape.
+    """The invariant zeros: the finite s at which [A - sE, B; C, D] loses rank.
 
-    These invariant zeros are the transmission zeros if the system is minimal. `tol` decides ranks
-    as in `controllability`, with a quarter of its default. Under jit or vmap give `size`: the
-    result is padded to it with NaN, and is all NaN if it does not fit.
+    For a minimal system these are the transmission zeros.
 
-    Method: the reduction of Emami-Naeini and Van Dooren, which removes the zeros at infinity, then
-    an eigenproblem. Cost: about 20n³. Stability: the reduction is backward stable up to `tol`. A
-    simple zero has two derivatives, at O(n³) each, along changes that keep the number of zeros.
+    Arguments:
+    - `sys`: a system of any shape.
+    - `tol`: as in `controllability`, with a quarter of its default.
+    - `size`: their number, which is needed under jit or vmap. The result is padded to it with
+      NaN, and is all NaN if it does not fit.
+
+    Returns a complex vector, unsorted.
 
     >>> jc.zeros((jc.s + 2) / (jc.s + 1) ** 4).real.round(6).tolist()
     [-2.0]
+
+    Method: the reduction of Emami-Naeini and Van Dooren, which removes the zeros at infinity,
+    then an eigenproblem. Cost: about 20n³. Stability: the reduction is backward stable up to
+    `tol`. A simple zero has two derivatives, at O(n³) each, along changes that keep the number
+    of zeros.
     """
     return _sized_roots(without_regular_mass(dense_model(sys)), tol, size, "zeros")
 
@@ -138,10 +150,15 @@ def _finite_part_is_stable(model: Model, *, discrete: bool) -> tuple[Array, Arra
 
 @entry
 def is_stable(sys: AbstractSystem) -> Bool[Array, ""]:
-    """Whether every finite pole lies inside the stability boundary by more than its rounding error.
+    """Whether every finite pole lies inside the stability boundary by more than its rounding
+    error.
 
-    Under a transformation, a system that cannot be analysed counts as not stable. So does a neutral
-    system with delays, if some change of them, however small, would make it unstable.
+    Arguments:
+    - `sys`: a system.
+
+    Returns a boolean. Under a transformation, a system that cannot be analysed counts as not
+    stable. So does a neutral system with delays, if some change of them, however small, would
+    make it unstable.
 
     >>> bool(jc.is_stable(jc.StateSpace(0, 1, 1)))
     False
@@ -199,15 +216,20 @@ def _dynamics(A: MatrixLike | AbstractSystem) -> Array:
 
 @entry
 def spectral_abscissa(A: MatrixLike | AbstractSystem) -> Float[Array, ""]:
-    """The largest real part of an eigenvalue of A, or of a pole if A is a system.
+    """The largest real part of an eigenvalue, which is negative for a stable continuous system.
 
-    Method: balancing and the QR iteration. Cost: about 10n³. It is twice differentiable where that
-    eigenvalue, or pair, is simple; at a tie the derivative is that of one branch. For a system
-    with delays it is that of the rightmost of its `poles`, or of a neutral system's chains of poles
-    under the worst small change of its delays, and has first derivatives.
+    Arguments:
+    - `A`: a square matrix, or a system, whose poles then count.
+
+    Returns a number.
 
     >>> float(jc.spectral_abscissa([[-1.0, 9.0], [0.0, -3.0]]))
     -1.0
+
+    Method: balancing and the QR iteration. Cost: about 10n³. It is twice differentiable where
+    that eigenvalue, or pair, is simple; at a tie the derivative is that of one branch. For a
+    system with delays it is that of the rightmost of its `poles`, or of a neutral system's
+    chains of poles under the worst small change of its delays, and has first derivatives.
     """
     if isinstance(A, AbstractSystem) and (x := delayed(A._resolved(), "spectral_abscissa")):
         found = rightmost(x.model, -np.inf, count=1)
@@ -220,10 +242,17 @@ def spectral_abscissa(A: MatrixLike | AbstractSystem) -> Float[Array, ""]:
 
 @entry
 def spectral_radius(A: MatrixLike | AbstractSystem) -> Float[Array, ""]:
-    """The largest modulus of an eigenvalue, or of a pole, computed as `spectral_abscissa` is.
+    """The largest modulus of an eigenvalue, which is below 1 for a stable discrete system.
+
+    Arguments:
+    - `A`: a square matrix, or a system, whose poles then count.
+
+    Returns a number.
 
     >>> float(jc.spectral_radius([[-1.0, 9.0], [0.0, -3.0]]))
     3.0
+
+    The method, the cost and the derivatives are those of `spectral_abscissa`.
     """
     value, status = extreme_eigenvalue(_dynamics(A), radius=True)
     raise_if_failed(status, "spectral_radius")

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from ..._core.backend import lax, xp
 from ..._core.executor import kernel
+from ..._core.inputs import epsilon
 from ..._core.tolerances import AT_ORIGIN, HALF_DIGITS
 from ..._core.tracing import frozen, is_concrete
 from ..._linalg.condensed.eigen import eigenvalues
@@ -36,8 +37,8 @@ class Density(NamedTuple):
 
 
 @kernel
-def survey(model: Model, dt: Array | None, *, decay: float) -> Density:
-    """Enough points to resolve each mode until it has fallen by exp(-decay)."""
+def survey(model: Model, dt: Array | None, end: Array | None = None, *, decay: float) -> Density:
+    """Enough points to resolve each mode until it has fallen by exp(-decay), or until the `end`."""
     poles = eigenvalues(explicit(model).A)
     if dt is not None:
         # A pole at zero is gone after one sample.
@@ -60,6 +61,7 @@ def survey(model: Model, dt: Array | None, *, decay: float) -> Density:
     horizon = xp.where(horizon > 0, horizon, 10 if dt is None else 100 * dt)
     if dt is not None:
         horizon = xp.maximum(horizon, (len(poles) + 10) * dt)
+    horizon = horizon if end is None else end.astype(horizon.dtype)
     life = xp.where(damped & (rate > 0), xp.minimum(life, horizon), horizon)
     times = xp.concatenate([xp.zeros(1, life.dtype), xp.sort(life), horizon[None]])
     wanted = xp.where(life >= times[1:, None], speed * _PER_RADIAN, 0).max(1, initial=0)
@@ -77,12 +79,15 @@ def spread_times(density: Density, dt: Array | None, *, size: int) -> Array:
     return (lax.cummax(xp.round(t / dt) - index) + index) * dt
 
 
-def default_times(model: Model, dt: Array | None) -> Float[Array, " k"]:
-    """Times from 0 until the slowest mode has fallen a thousandfold. Not differentiable.
+def default_times(model: Model, dt: Array | None, end: Array | None = None) -> Float[Array, " k"]:
+    """Times from 0 until the slowest mode has fallen a thousandfold, or to the `end`. Not
+    differentiable.
 
     An eager call sizes the grid to the modes; under a transformation it has 2,048 points.
     """
-    density = survey(frozen(model), frozen(dt), decay=7.0)
+    if dt is not None and end is not None and is_concrete(dt, end) and end / dt < _MOST:
+        return dt * np.arange(int(end / dt * (1 + 4 * epsilon(dt))) + 1, dtype=dt.dtype)
+    density = survey(*frozen((model, dt, end)), decay=7.0)
     if not is_concrete(density):
         return spread_times(density, frozen(dt), size=_TRACED)
     times, rates, _, _ = jax.device_get(density)

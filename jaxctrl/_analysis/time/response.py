@@ -4,7 +4,7 @@ from typing import Any, Literal
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from ..._core import flow
 from ..._core.backend import xp
@@ -27,6 +27,8 @@ from .delayed import delayed_response, superposed, trajectory
 from .free_response import free_response
 from .grid import default_times
 from .projection import converged_response
+
+_DELAYED_TIMES = 2001  # Up to a final time. They show a jump as a line one pixel wide.
 
 
 class TimeResponse(Record):
@@ -111,13 +113,20 @@ def _solved(sys: AbstractSystem, t: Any, x0: Any, where: str, respond: Any) -> T
     )
 
 
-def _response(kind: str, sys: AbstractSystem, t: Any, x0: Any = None) -> TimeResponse:
+def _response(kind: str, sys: AbstractSystem, t: Any, end: Any, x0: Any = None) -> TimeResponse:
+    if end is not None:
+        if t is not None:
+            raise ValueError("give t or final_time, not both")
+        end = as_inexact(unify=False, final_time=end, sys=resolved(sys)._precision())[0]
+        if end.ndim or xp.iscomplexobj(end) or (is_concrete(end) and not 0 < end < np.inf):
+            raise ValueError(f"final_time must be one positive time, not {end}")
     if (x := delayed(sys := resolved(sys), kind)) and x0 is None:
+        t = t if end is None else end * np.linspace(0, 1, _DELAYED_TIMES, dtype=end.dtype)
         times = None if t is None else _as_times(t, x.model.core)
         return TimeResponse(*delayed_response(sys, x, times, kind))
 
     def respond(model: Model, t: Array | None, x0: Array | None) -> TimeResponse:
-        t = default_times(model, sys.dt) if t is None else t
+        t = default_times(model, sys.dt, end) if t is None else t
         y, status = _respond(model, sys.dt, t, x0, kind=kind)
         raise_if_failed(status, kind)
         return TimeResponse(t, y)
@@ -126,44 +135,87 @@ def _response(kind: str, sys: AbstractSystem, t: Any, x0: Any = None) -> TimeRes
 
 
 @entry
-def step(sys: AbstractSystem, t: MatrixLike = None) -> TimeResponse:
-    """The response to a unit step at time 0 on each input: `y` is (times, outputs, inputs).
+def step(
+    sys: AbstractSystem, t: MatrixLike = None, *, final_time: ArrayLike | None = None
+) -> TimeResponse:
+    """The response to a unit step at time 0 on each input.
 
-    `t` is any vector of times that are not negative; in discrete time, multiples of `dt`. The
-    default is not uniform: it is fine while fast modes live, and ends when the slowest has settled.
+    Arguments:
+    - `sys`: a system.
+    - `t`: a vector of times in seconds that are not negative; in discrete time, multiples of
+      `dt`. The default is not evenly spaced: it is fine while fast modes live, and ends when
+      the slowest has settled.
+    - `final_time`: the last time in seconds, in place of `t`.
 
-    Method: the binary digits of each time select repeated squares of a short exponential, so there
-    is no integration error. Cost: O(n³ + n²km) for each digit of ‖A‖t. It has derivatives of every
-    order. With a singular E the system must be proper, and the call eager. A large sparse model is
-    projected on rational Krylov spaces, eagerly, until the response changes by less than ε^0.45 of
-    its peak.
-
-    With delays it is found by collocation with adaptive steps, to about 1e-7 of its peak (1e-4 in
-    float32). At a jump it takes the later value. Under a transformation it has up to 1,024 steps,
-    and is NaN if it needs more.
+    Returns a `TimeResponse` whose `y` has the shape (times, outputs, inputs).
 
     >>> jc.step(jc.StateSpace(0, 1, 2), [0.0, 1.5]).y[:, 0, 0].round(6).tolist()
     [0.0, 3.0]
+
+    Method: each time is a sum of powers of two, and the matrix exponentials of those come from
+    repeated squaring, so there is no integration error. Cost: O(n³ + n²km) for k times and each
+    binary digit of ‖A‖t. On a CPU a model of 32 or more states is summed from its modes
+    instead, in O(n) a time, if that agrees with the squares to ε^0.8 of its peak at a dozen
+    times. It has derivatives of every order. With a singular E the system must be proper, and
+    the call eager. A large sparse model is projected on rational Krylov spaces, eagerly, until
+    the response changes by less than ε^0.45 of its peak.
+
+    With delays it is found by collocation with adaptive steps, to about 1e-7 of its peak (1e-4
+    in float32). At a jump it takes the later value. Under a transformation it has up to 1,024
+    steps, and is NaN if it needs more.
     """
-    return _response("step", sys, t)
+    return _response("step", sys, t, final_time)
 
 
 @entry
-def impulse(sys: AbstractSystem, t: MatrixLike = None) -> TimeResponse:
-    """The response to an impulse of unit area on each input, computed as `step` is.
+def impulse(
+    sys: AbstractSystem, t: MatrixLike = None, *, final_time: ArrayLike | None = None
+) -> TimeResponse:
+    """The response to an impulse of unit area at time 0 on each input.
 
-    In continuous time this is C exp(At) B: the impulse that passes through D is left out. In
-    discrete time the input is 1/dt at the first sample.
+    Arguments:
+    - `sys`: a system.
+    - `t`: times in seconds, as for `step`.
+    - `final_time`: the last time in seconds, in place of `t`.
+
+    Returns a `TimeResponse` whose `y` has the shape (times, outputs, inputs). In continuous
+    time that is C exp(At) B, without the impulse that passes through D. In discrete time the
+    input is 1/dt at the first sample.
+
+    >>> jc.impulse(2 / (jc.s + 1), [0.0]).y.round(6).tolist()
+    [[[2.0]]]
+
+    The method, the cost and the derivatives are those of `step`.
     """
-    return _response("impulse", sys, t)
+    return _response("impulse", sys, t, final_time)
 
 
 @entry
-def initial(sys: AbstractSystem, x0: MatrixLike, t: MatrixLike = None) -> TimeResponse:
-    """The free response from the state `x0`, computed as `step` is: `y` is (times, outputs)."""
+def initial(
+    sys: AbstractSystem,
+    x0: MatrixLike,
+    t: MatrixLike = None,
+    *,
+    final_time: ArrayLike | None = None,
+) -> TimeResponse:
+    """The response from an initial state, with no input.
+
+    Arguments:
+    - `sys`: a system.
+    - `x0`: the state at time 0, of shape (states,).
+    - `t`: times in seconds, as for `step`.
+    - `final_time`: the last time in seconds, in place of `t`.
+
+    Returns a `TimeResponse` whose `y` has the shape (times, outputs).
+
+    >>> jc.initial(jc.StateSpace(0.5, 1, 1, dt=1), [8.0], final_time=2).y.ravel().tolist()
+    [8.0, 4.0, 2.0]
+
+    The method, the cost and the derivatives are those of `step`.
+    """
     if x0 is None:
         raise ValueError("x0 must be a state vector, not None")
-    return _response("initial", sys, t, x0)
+    return _response("initial", sys, t, final_time, x0)
 
 
 @entry
@@ -175,15 +227,25 @@ def lsim(
     x0: MatrixLike = None,
     hold: Literal["foh", "zoh"] = "foh",
 ) -> TimeResponse:
-    """The response to the input `u` of shape (times, inputs), from `x0` at `t[0]`.
+    """The response to any input.
 
-    In continuous time the samples of `u` are joined by straight lines, or held if `hold` is "zoh",
-    and the response is exact for that input. A uniform `t` costs one `expm` and O(n²) a step; any
-    other, one `expm` a step. In discrete time `t` is optional, and must advance by `dt`. A
-    system with delays starts from rest, and has the accuracy of its `step` response.
+    Arguments:
+    - `sys`: a system.
+    - `u`: the samples of the input, of shape (times, inputs).
+    - `t`: their times in seconds. In discrete time they are optional, and must advance by `dt`.
+    - `x0`: the state at the first time. By default it is zero, as it must be for a system with
+      delays.
+    - `hold`: in continuous time, "foh" joins the samples by straight lines, and "zoh" holds
+      each one.
+
+    Returns a `TimeResponse` whose `y` has the shape (times, outputs). It is exact for that
+    input; with delays it has the accuracy of `step`.
 
     >>> jc.lsim(jc.StateSpace(0, 1, 1), [0.0, 2.0], [0.0, 1.0]).y.round(6).tolist()
     [[0.0], [1.0]]
+
+    Cost: one `expm` and O(n²) a step if the times are evenly spaced, and otherwise one `expm` a
+    step.
     """
     x = delayed(sys := resolved(sys), "lsim") if x0 is None else None
     model = x.model.core if x else to_ss(sys)._model()

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 from ..._core import flow
 from ..._core.backend import lax, xp
 from ..._core.executor import entry, kernel
-from ..._core.inputs import epsilon
+from ..._core.inputs import MatrixLike, as_inexact, epsilon
 from ..._core.record import Record
 from ..._core.sizes import known
 from ..._core.status import Status, first_failure, nan_unless, raise_if_failed
@@ -30,7 +30,8 @@ from .delayed import settling_horizon, trajectory
 from .delayed_events import trajectory_figures
 from .events import scan_response
 from .grid import survey
-from .response import held_input
+from .recorded import recorded_figures
+from .response import TimeResponse, held_input
 
 _NEWTON_STEPS = 12  # From a bracket of one sample, four usually reach rounding.
 _DELAYED_DECAY = 8.0  # With delays, the slowest mode is followed to exp(-8) of the band.
@@ -56,22 +57,40 @@ class StepInfo(Record):
 
 @entry
 def step_info(
-    sys: AbstractSystem, *, rise: tuple[float, float] = (0.1, 0.9), settling: float = 0.02
+    sys: AbstractSystem | TimeResponse | MatrixLike,
+    t: MatrixLike = None,
+    *,
+    rise: tuple[float, float] = (0.1, 0.9),
+    settling: float = 0.02,
+    final_value: MatrixLike = None,
 ) -> StepInfo:
-    """Rise time, settling time, overshoot and the like, for each output and input of a real system.
+    """The rise time, settling time, overshoot and peak of a step response, for each output and
+    input.
 
-    `rise` gives the fractions of the final value between which the rise is timed, and `settling`
-    the band around it (around a final value of zero, as a fraction of the peak).
+    Arguments:
+    - `sys`: a real system. It may instead be a recorded response: a `TimeResponse`, or samples
+      of shape (times,), (times, outputs) or (times, outputs, inputs).
+    - `t`: the times of such samples in seconds, of which the first is that of the step.
+    - `rise`: the fractions of the final value between which the rise is timed.
+    - `settling`: the band around the final value, as a fraction of it; around zero, as a
+      fraction of the peak.
+    - `final_value`: for a recorded response, what it settles to. By default that is its last
+      sample.
 
-    Method: a scan that resolves every mode brackets each event, and Newton's method refines it on
-    the exact response, which also gives its derivatives. In discrete time events fall on samples.
-    It fails if the scan would pass 3e7 points, as for a damping ratio below 1e-5, or if every entry
-    oscillates or grows exponentially. Under a transformation, one entry that grows faster than the
-    others settle makes them all NaN. With delays the figures have the accuracy of `step`, and first
-    derivatives.
+    Returns a `StepInfo`, with fields of shape (outputs, inputs).
 
     >>> round(float(jc.step_info(jc.StateSpace(-1, 1, 1)).rise_time[0, 0]), 6)  # ln 9
     2.197225
+
+    Method: a scan that resolves every mode brackets each event, and Newton's method refines it
+    on the exact response, which also gives its derivatives. In discrete time events fall on
+    samples. It fails if the scan would pass 3e7 points, as for a damping ratio below 1e-5, or
+    if every entry oscillates or grows exponentially. Under a transformation, one entry that
+    grows faster than the others settle makes them all NaN. With delays the figures have the
+    accuracy of `step`, and first derivatives.
+
+    Recorded samples are joined by straight lines, and are measured from zero, so subtract any
+    offset first.
     """
     if not (0 <= rise[0] < rise[1] <= 1 and 0 < settling < 1):
         raise ValueError(
@@ -79,6 +98,10 @@ def step_info(
             f"{rise} and {settling}"
         )
     options: dict[str, Any] = {"rise": tuple(rise), "band": settling}
+    if isinstance(sys, TimeResponse) or t is not None:
+        return _of_samples(sys, t, final_value, options)
+    if final_value is not None or eqx.is_array(sys) or isinstance(sys, list | tuple):
+        raise TypeError("sys must be a system; for recorded samples, give their times t as well")
     if x := delayed(sys := resolved(sys), "step_info"):
         result = _delayed_info(sys, x, options)
     else:
@@ -95,6 +118,26 @@ def step_info(
         INACCURATE="the response settles too slowly, or into too narrow a band, to be followed",
     )
     return result
+
+
+def _of_samples(y: Any, t: Any, final: Any, options: dict[str, Any]) -> StepInfo:
+    if isinstance(y, AbstractSystem | TimeResponse) and t is not None:
+        raise ValueError("t applies only to an array of samples")
+    t, y = (y.t, y.y) if isinstance(y, TimeResponse) else (t, y)
+    t, y, final = as_inexact(t=t, y=y, final_value=final)
+    if t.ndim != 1 or len(t) < 2 or y.shape[:1] != t.shape or y.ndim > 3 or xp.iscomplexobj(y):
+        raise ValueError(
+            "the samples must be real, with one row for each of two or more times, but t has "
+            f"shape {t.shape} and y {y.shape}"
+        )
+    if final is not None and final.shape not in ((), y.shape[1:]):
+        raise ValueError(
+            f"final_value has shape {final.shape}, but must be a number or have shape {y.shape[1:]}"
+        )
+    final = y[-1] if final is None else xp.broadcast_to(final, y.shape[1:])
+    figures, status = recorded_figures(t, y.reshape(len(t), -1), final.ravel(), **options)
+    raise_if_failed(status, "step_info")
+    return StepInfo(*[*(x.reshape((*y.shape[1:], 1, 1)[:2]) for x in figures), status])
 
 
 def _delayed_info(sys: AbstractSystem, x: Delayed, options: dict[str, Any]) -> StepInfo:

@@ -42,18 +42,28 @@ def lyap_lowrank(
     max_rank: int = MAX_RANK,
     solver: Solver = None,
 ) -> LowRankSolution:
-    """A factor of the X with AXEᴴ + EXAᴴ + BBᴴ = 0 or, if `discrete`, AXAᴴ - EXEᴴ + BBᴴ = 0.
+    """A low-rank solution of a large Lyapunov equation: AXEᴴ + EXAᴴ + BBᴴ = 0 or, in discrete
+    form, AXAᴴ - EXEᴴ + BBᴴ = 0.
 
-    A and E are sparse or lineax operators, the pencil is stable, and E is regular. `rtol` defaults
-    to 1e-10, or 1e-4 in float32; if rounding keeps the true residual above it, there is a warning.
-    Shifted solves use sparse LU on the host, or the lineax `solver`.
+    Arguments:
+    - `A`, `E`: sparse matrices or lineax operators. The pencil must be stable, and E
+      invertible.
+    - `B`: the input matrix, of shape (n, m).
+    - `discrete`: whether to solve the discrete equation.
+    - `rtol`: the relative residual at which to stop. It defaults to 1e-10, or 1e-4 in float32.
+      If rounding keeps the true residual above it, there is a warning.
+    - `max_rank`: the most columns that a factor may have.
+    - `solver`: a lineax solver for the shifted systems. By default they use sparse LU on the
+      host.
 
-    Method: ADI with shifts from projections. Cost: some ten factorisations, each used for several
-    steps, and O(n rank²). It picks its own steps, so it cannot be transformed.
+    Returns a tall factor `Z` with X ≈ ZZᴴ, its residual and a status.
 
     >>> heat = jc.examples.heat_2d(20)
     >>> bool(jc.lyap_lowrank(heat.A, heat.B).residual < 1e-10)
     True
+
+    Method: ADI with shifts from projections. Cost: some ten factorisations, each used for
+    several steps, and O(n rank²). It picks its own steps, so it cannot be transformed.
     """
     A, E, B = pencil_operands(A, E, B=B)
     check_data("lyap_lowrank", A, E, B)

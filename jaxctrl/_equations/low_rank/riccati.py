@@ -92,14 +92,28 @@ def riccati_lowrank(
     max_rank: int = MAX_RANK,
     solver: Solver = None,
 ) -> LowRankRiccati:
-    """A factor of the solution of `care` or, if `discrete`, `dare`, for Q = CᴴC and a definite R.
+    """A low-rank solution of a large `care` or `dare`, for Q = CᴴC.
 
-    A second pass, with a cost below `rtol` on every state, stabilises any mode that C does not see.
-    If that pass does not converge, there is a warning and the status says so. The rest is as in
-    `lyap_lowrank`.
+    Arguments:
+    - `A`, `E`, `rtol`: as for `lyap_lowrank`, except that the pencil need not be stable.
+    - `B`: the input matrix, of shape (n, m).
+    - `C`: the output matrix, of shape (p, n).
+    - `R`: a positive definite matrix of shape (m, m), or a number.
+    - `discrete`: whether to solve the discrete equation.
+    - `max_rank`: the most columns that a factor may have.
+    - `solver`: a lineax solver for the shifted systems. By default they use sparse LU on the
+      host.
 
-    Method: the RADI iteration of Benner, Bujanović, Kürschner and Saak, at about twice ADI's cost.
-    Unless A is matrix-free the states are balanced, and `rtol` must hold in both sets of units.
+    Returns a tall factor `Z` with X ≈ ZZᴴ, the gain `K`, the residual and a status. A second
+    pass, with a cost below `rtol` on every state, stabilises any mode that C does not see. If
+    that pass does not converge, there is a warning and the status says so.
+
+    >>> jc.riccati_lowrank([[-3.0]], [[1.0]], [[4.0]]).K.round(6).tolist()
+    [[2.0]]
+
+    Method: the RADI iteration of Benner, Bujanović, Kürschner and Saak, at about twice ADI's
+    cost. Unless A is matrix-free the states are balanced, and `rtol` must hold in both sets of
+    units.
     """
     A, E, B, C, R = as_inexact(A=A, E=E, B=B, C=C, R=R)
     A, E, B, Ct = pencil_operands(A, E, B=B, C=C)

@@ -39,7 +39,21 @@ def sylvester_lowrank(
     max_rank: int = MAX_RANK,
     solver: Solver = None,
 ) -> LowRankSylvester:
-    """Factors of the X with AX + XB = FG, for stable A and B, and F with few columns.
+    """A low-rank solution of the large Sylvester equation AX + XB = FG.
+
+    Arguments:
+    - `A`, `B`: stable sparse matrices or lineax operators, of orders n and m.
+    - `F`, `G`: matrices of shape (n, k) and (k, m), for a small k.
+    - `rtol`: as for `lyap_lowrank`.
+    - `max_rank`: the most columns that a factor may have.
+    - `solver`: a lineax solver for the shifted systems. By default they use sparse LU on the
+      host.
+
+    Returns the factors `left` and `right` of X, its residual and a status.
+
+    >>> x = jc.sylvester_lowrank([[-1.0]], [[-3.0]], [[2.0]], [[2.0]])
+    >>> (x.left @ x.right).real.round(6).tolist()
+    [[-1.0]]
 
     Method: ADI on both matrices with common shifts. The rest is as in `lyap_lowrank`.
     """

@@ -182,19 +182,35 @@ def _solve(A: MatrixLike, B: MatrixLike, E: MatrixLike, discrete: bool) -> Array
 
 @entry
 def lyapchol(A: MatrixLike, B: MatrixLike, *, E: MatrixLike = None) -> Inexact[Array, "n n"]:
-    """The upper triangular R for which X = RᴴR solves AX + XAᴴ + BBᴴ = 0. A must be stable.
+    """The Cholesky factor of the solution of AXEᴴ + EXAᴴ + BBᴴ = 0, without forming that
+    solution.
 
-    With a regular E the equation is AXEᴴ + EXAᴴ + BBᴴ = 0. Method: Hammarling's, on the Schur
-    form. Cost: about 40n³. Stability: R keeps the small singular values that X would round away.
-    It is differentiable where X is nonsingular.
+    Arguments:
+    - `A`: a stable matrix, of shape (n, n).
+    - `B`: the input matrix, of shape (n, m).
+    - `E`: an invertible matrix of shape (n, n). By default it is the identity.
+
+    Returns the upper triangular R with X = RᴴR.
 
     >>> jc.lyapchol([[-2.0]], [[1.0]]).tolist()
     [[0.5]]
+
+    Method: Hammarling's, on the Schur form of E⁻¹A. Cost: about 40n³. Stability: R keeps the
+    small singular values that X would round away. It is differentiable where X is nonsingular.
     """
     return _solve(A, B, E, discrete=False)
 
 
 @entry
 def dlyapchol(A: MatrixLike, B: MatrixLike, *, E: MatrixLike = None) -> Inexact[Array, "n n"]:
-    """The upper triangular R for which X = RᴴR solves AXAᴴ - EXEᴴ + BBᴴ = 0, as in `lyapchol`."""
+    """The Cholesky factor of the solution of AXAᴴ - EXEᴴ + BBᴴ = 0.
+
+    Arguments:
+    - `A`, `B`, `E`: as for `lyapchol`, whose method and cost it shares.
+
+    Returns the upper triangular R with X = RᴴR.
+
+    >>> jc.dlyapchol([[0.6]], [[0.8]]).round(6).tolist()
+    [[1.0]]
+    """
     return _solve(A, B, E, discrete=True)

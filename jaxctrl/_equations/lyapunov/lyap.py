@@ -79,14 +79,25 @@ def _lyapunov(
 def lyap(
     A: MatrixLike, Q: MatrixLike, *, E: MatrixLike = None, method: LinearMethod = Auto()
 ) -> Inexact[Array, "n n"]:
-    """Solve AX + XAᴴ + Q = 0, or AXEᴴ + EXAᴴ + Q = 0 with a regular E. A need not be stable.
+    """Solve the Lyapunov equation AX + XAᴴ + Q = 0, or AXEᴴ + EXAᴴ + Q = 0.
 
-    Method: `Auto` diagonalises A on a CPU (`Modal`) and uses `Doubling` elsewhere. It refines the
-    answer, and falls back to `Schur` unless the residual is at rounding level. Cost: about 40n³.
-    Stability: backward stable. Derivatives of every order solve the same equation again.
+    Arguments:
+    - `A`: a matrix of shape (n, n), which need not be stable.
+    - `Q`: a matrix of shape (n, n).
+    - `E`: an invertible matrix of shape (n, n). By default it is the identity.
+    - `method`: `Auto`, `Modal`, `Schur`, `HessenbergSchur`, `Doubling` or `Sign`.
+
+    Returns X, of shape (n, n). It is an error if an eigenvalue and the conjugate of one sum to
+    zero.
 
     >>> jc.lyap([[-2.0]], [[1.0]]).tolist()
     [[0.25]]
+
+    Method: `Auto` diagonalises A on a CPU (`Modal`) and uses `Doubling` elsewhere. It refines
+    the answer, and falls back to `Schur` unless the residual is at rounding level. Cost: about
+    40n³. Stability: backward stable. Derivatives of every order solve the same equation again.
+
+    With E, `Schur` works on the QZ form of the pencil, and so never inverts E.
     """
     return _lyapunov(A, Q, E, method, discrete=False)
 
@@ -95,7 +106,12 @@ def lyap(
 def dlyap(
     A: MatrixLike, Q: MatrixLike, *, E: MatrixLike = None, method: LinearMethod = Auto()
 ) -> Inexact[Array, "n n"]:
-    """Solve AXAᴴ - X + Q = 0, or AXAᴴ - EXEᴴ + Q = 0 with a regular E, as `lyap` does.
+    """Solve the discrete Lyapunov equation AXAᴴ - X + Q = 0, or AXAᴴ - EXEᴴ + Q = 0.
+
+    Arguments:
+    - `A`, `Q`, `E`, `method`: as for `lyap`, whose cost and stability it shares.
+
+    Returns X, of shape (n, n).
 
     >>> jc.dlyap([[0.5]], [[3.0]]).tolist()
     [[4.0]]
@@ -125,10 +141,22 @@ def sylvester(
     discrete: bool = False,
     method: LinearMethod = Auto(),
 ) -> Inexact[Array, "n m"]:
-    """Solve AX + XB = C or, if `discrete`, AXB - X = C, as `lyap` does. Cost: O(n³ + m³).
+    """Solve the Sylvester equation AXF + EXB = C or, in discrete form, AXB - EXF = C.
+
+    Arguments:
+    - `A`: a square matrix, of shape (n, n).
+    - `B`: a square matrix, of shape (m, m).
+    - `C`: the right side, of shape (n, m).
+    - `E`, `F`: invertible matrices like A and like B. By default each is the identity.
+    - `discrete`: whether to solve the discrete equation.
+    - `method`: as for `lyap`, whose stability it shares.
+
+    Returns X, of shape (n, m).
 
     >>> jc.sylvester([[1.0]], [[3.0]], [[2.0]]).tolist()
     [[0.5]]
+
+    Cost: O(n³ + m³).
     """
     A, B, C, E, F = as_dense(A=A, B=B, C=C, E=E, F=F)
     check_shape("C", C, (check_square("A", A), check_square("B", B)), A=A, B=B)

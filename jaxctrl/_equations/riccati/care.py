@@ -5,7 +5,7 @@ import functools
 from typing import Any
 
 import jax
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from ..._core import flow
 from ..._core.batching import when
@@ -44,13 +44,25 @@ _ALGORITHMS: dict[type, Any] = {
 class RiccatiSolution(Record):
     """The stabilising solution `X`, and the gain `K` of u = -Kx.
 
-    `residual` is the size of the equation's residual over the sum of the sizes of its terms.
+    `residual` is the size of the equation's residual over the sum of the sizes of its terms. A
+    result of `lqr` also has the `poles` of its closed loop, which are found when they are asked
+    for.
     """
 
     X: Inexact[Array, "n n"]
     K: Inexact[Array, "m n"]
     residual: Float[Array, ""]
     status: Int[Array, ""]
+
+    @property
+    def poles(self) -> Complex[Array, " n"]:
+        # They are no field, which would change the leaves of every result that has been saved.
+        if "_poles" not in vars(self):
+            raise AttributeError(
+                "only the result of lqr itself has poles; under jit or vmap, take them inside the "
+                "transformed function"
+            )
+        return vars(self)["_poles"]()
 
 
 def _is_sound(candidate: Candidate) -> Array:
@@ -186,18 +198,31 @@ def care(
     E: MatrixLike = None,
     method: RiccatiMethod = Auto(),
 ) -> RiccatiSolution:
-    """The stabilising solution of AᴴXE + EᴴXA - KᴴRK + Q = 0, with K = R⁻¹(BᴴXE + Sᴴ).
+    """Solve the continuous algebraic Riccati equation AᴴXE + EᴴXA - KᴴRK + Q = 0, with K =
+    R⁻¹(BᴴXE + Sᴴ).
 
-    Q and R may be indefinite, and only their Hermitian parts count. A number stands for that
-    multiple of the identity. E must be regular.
+    Arguments:
+    - `A`: a square matrix, of shape (n, n).
+    - `B`: the input matrix, of shape (n, m).
+    - `Q`, `R`: weights of shape (n, n) and (m, m), or numbers for those multiples of the
+      identity. They may be indefinite, and only their Hermitian parts count.
+    - `S`: the cross weight, of shape (n, m). By default it is zero.
+    - `E`: an invertible matrix of shape (n, n). By default it is the identity.
+    - `method`: `Auto`, `Doubling`, `Sign`, `Schur`, `ExtendedPencil` or `Newton`.
 
-    Method: `Auto` balances, runs `Doubling`, and turns to `ExtendedPencil` if that fails. Every
-    method ends with Newton steps, in extended precision if need be, that verify stability. Cost:
-    about 200n³, nearly all in matrix products. Stability: the residual is at rounding level, or
-    the call fails. Each derivative, of any order, costs one Lyapunov solve.
+    Returns the stabilising solution `X`, the gain `K`, the relative `residual` and a `status`.
 
     >>> jc.care([[0.0]], [[1.0]], [[4.0]], [[1.0]]).K.round(6).tolist()
     [[2.0]]
+
+    Method: `Auto` balances, runs `Doubling`, and turns to `ExtendedPencil` if that fails. Every
+    method ends with Newton steps, in extended precision if need be, that verify stability.
+    Cost: about 200n³, nearly all in matrix products. Stability: the residual is at rounding
+    level, or the call fails. Each derivative, of any order, costs one Lyapunov solve.
+
+    An ill-conditioned E is first made diagonal by its SVD, so that the small parts of X, which
+    set the gain, keep their digits. `ExtendedPencil` and `Schur` then work on the pencil
+    itself.
     """
     return solve_riccati(make_problem(A, B, Q, R, S, E), method, False, "care")
 
@@ -213,9 +238,14 @@ def dare(
     E: MatrixLike = None,
     method: RiccatiMethod = Auto(),
 ) -> RiccatiSolution:
-    """The stabilising solution of AᴴXA - EᴴXE - Kᴴ(R + BᴴXB)K + Q = 0, found as in `care`.
+    """Solve the discrete algebraic Riccati equation AᴴXA - EᴴXE - Kᴴ(R + BᴴXB)K + Q = 0, with K
+    = (R + BᴴXB)⁻¹(BᴴXA + Sᴴ).
 
-    The gain is K = (R + BᴴXB)⁻¹(BᴴXA + Sᴴ). A and R may be singular.
+    Arguments:
+    - `A`, `B`, `Q`, `R`, `S`, `E`, `method`: as for `care`, whose cost and stability it shares.
+      A and R may be singular.
+
+    Returns the stabilising solution `X`, the gain `K`, the relative `residual` and a `status`.
 
     >>> jc.dare([[2.0]], [[1.0]], [[1.0]], [[0.0]]).K.round(6).tolist()
     [[2.0]]

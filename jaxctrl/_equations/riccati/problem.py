@@ -105,6 +105,7 @@ class Problem(NamedTuple):
         its small parts, which set the gain, are not lost in the rounding of its large ones.
         """
         A, B, Q, R, S, E = self
+        assert E is not None
         rows, columns = pencil_scaling(A, E)
         U, values, Vh = xp.linalg.svd(xp.nan_to_num(rows[:, None] * E * columns))
         ill, identity = values[0] > WELL_CONDITIONED * values[-1], xp.eye(len(A), dtype=A.dtype)

@@ -5,6 +5,7 @@ Arrays keep their size. States that have been deflated leave rows and columns of
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
@@ -64,7 +65,7 @@ def _reduced(x: Band) -> Band:
 def band_form(A: Array, B: Array, E: Array | None, states: Any) -> Band:
     """The form of the first `states` states, in O(n³)."""
     kept = xp.arange(len(A)) < states
-    A, E = (None if M is None else xp.where(kept[:, None] & kept, M, 0) for M in (A, E))
+    A, E = jax.tree.map(lambda M: xp.where(kept[:, None] & kept, M, 0), (A, E))
     return _reduced(Band(A, xp.where(kept[:, None], B, 0), E, xp.diag(kept).astype(B.dtype)))
 
 

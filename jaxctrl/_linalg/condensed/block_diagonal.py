@@ -208,17 +208,23 @@ class BlockDiagonalisation(Record):
 def block_diagonalize(
     A: MatrixLike, *, bound: float = 100.0, balance: bool = False
 ) -> BlockDiagonalisation:
-    """Split A into the smallest diagonal blocks that a well-conditioned T can separate.
+    """Transform A to the smallest diagonal blocks that a well-conditioned T can separate.
 
-    T is a unitary matrix times a triangular one, and no entry of that, or of its inverse, exceeds
-    about `bound`. So cond(T) is below (n bound)², and in practice near bound² or less. With
-    `balance`, T also scales the states, and the bound does not cover that. A real A stays real.
+    Arguments:
+    - `A`: a square matrix, of shape (n, n).
+    - `bound`: T is a unitary matrix times a triangular one, and no entry of that, or of its
+      inverse, exceeds about this. So cond(T) is below (n bound)², and in practice near bound²
+      or less.
+    - `balance`: whether T also scales the states, which the bound does not cover.
 
-    Method: Bavely and Stewart's. Cost: about 30n³. Stability: the error is ε cond(T) ‖A‖. The
-    derivatives, of every order, keep the blocks apart, but not each one triangular.
+    Returns the block-diagonal `A`, which is T⁻¹AT and stays real for real data, with `T`, its
+    inverse and the `block_sizes`.
 
     >>> jc.block_diagonalize([[1.0, 1, 5], [0, 1, 5], [0, 0, 3]]).block_sizes.tolist()
     [2, 1]
+
+    Method: Bavely and Stewart's. Cost: about 30n³. Stability: the error is ε cond(T) ‖A‖. The
+    derivatives, of every order, keep the blocks apart, but not each one triangular.
     """
     if not (isinstance(bound, int | float) and bound >= 1):
         raise ValueError(f"bound must be a Python number of at least 1, not {bound!r}")

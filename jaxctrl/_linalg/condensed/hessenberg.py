@@ -24,16 +24,21 @@ class HessenbergDecomposition(Record):
 
 @entry
 def hessenberg(A: MatrixLike) -> HessenbergDecomposition:
-    """Reduce A to upper Hessenberg form: A = Q H Qᴴ, with Q e₁ = e₁.
+    """The Hessenberg decomposition A = Q H Qᴴ, where H is zero below its first subdiagonal and
+    Q is unitary.
 
-    The subdiagonal is real and non-negative, which makes the form unique when none of it is zero.
-    There it has derivatives of every order; past a zero they are those of one valid choice.
+    Arguments:
+    - `A`: a square matrix, of shape (n, n).
 
-    Method: Householder reflections, by LAPACK on a CPU and in blocks elsewhere. Cost: 14n³/3.
-    Stability: backward stable.
+    Returns `H` and `Q`. The first column of Q is e₁ and the subdiagonal is real and not
+    negative, which makes the form unique when none of that is zero. There it has derivatives of
+    every order; past a zero they are those of one valid choice.
 
     >>> jc.hessenberg([[1.0, 2.0, 3.0], [3.0, 1.0, 0.0], [4.0, 0.0, 1.0]]).H[:2, 0].tolist()
     [1.0, 5.0]
+
+    Method: Householder reflections, by LAPACK on a CPU and in blocks elsewhere. Cost: 14n³/3.
+    Stability: backward stable.
     """
     result, status = _hessenberg(as_square("A", A))
     raise_if_failed(status, "hessenberg")

@@ -27,17 +27,22 @@ _REGIONS: dict[str, Callable[[Array], Array]] = {
 
 @entry
 def ordschur(A: SchurDecomposition | MatrixLike, select: Any) -> SchurDecomposition:
-    """A Schur form with the chosen eigenvalues first, so that Q[:, :size] spans their subspace.
+    """A Schur decomposition with chosen eigenvalues first.
 
-    `A` is a matrix or a result of `schur`. `select` is "lhp", "rhp", "iuc" (inside the unit
-    circle), "ouc", a function of the array of eigenvalues, or a mask over them. In a real form,
-    choosing one of a conjugate pair chooses both.
+    Arguments:
+    - `A`: a square matrix, or a result of `schur`.
+    - `select`: "lhp" or "rhp" for a half plane, "iuc" or "ouc" for inside or outside the unit
+      circle, a function of the array of eigenvalues, or a mask over them. In a real form,
+      choosing one of a conjugate pair chooses both.
 
-    Method: swaps of neighbouring blocks (Bai and Demmel). Cost: O(n) a swap, at most n²/4 swaps.
-    Stability: backward stable, and a swap that is not is reported. It has no derivative.
+    Returns what `schur` does, where the first `size` columns of Q span the invariant subspace
+    of the chosen eigenvalues.
 
     >>> jc.ordschur([[1.0, 5.0], [0.0, -2.0]], "lhp").eigenvalues.real.round(6).tolist()
     [-2.0, 1.0]
+
+    Method: swaps of neighbouring blocks (Bai and Demmel). Cost: O(n) a swap, at most n²/4
+    swaps. Stability: backward stable, and a swap that is not is reported. It has no derivative.
     """
     form = A if isinstance(A, SchurDecomposition) else schur(A)
     if isinstance(select, str):

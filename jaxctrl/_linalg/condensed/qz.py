@@ -47,15 +47,21 @@ class GeneralisedSchur(Record):
 
 @entry
 def qz(A: MatrixLike, E: MatrixLike) -> GeneralisedSchur:
-    """The generalised Schur form of sE - A; real for real matrices. E may be singular.
+    """The generalised Schur decomposition A = Q S Zᴴ and E = Q T Zᴴ of the pencil sE - A.
 
-    Rounding can turn a multiple infinite eigenvalue into large finite ones, which `poles` avoids.
+    Arguments:
+    - `A`: a square matrix, of shape (n, n).
+    - `E`: a matrix like A, which may be singular.
 
-    Method: Moler and Stewart's QZ iteration. Cost: about 60n³. Stability: backward stable. It has
-    no derivative.
+    Returns the unitary `Q` and `Z`, the triangular `T`, `S` in Schur form, and the
+    `eigenvalues`. The matrices are real for real data. Rounding can turn a multiple infinite
+    eigenvalue into large finite ones, which `poles` avoids.
 
     >>> sorted(jc.qz([[2.0, 1.0], [0.0, 1.0]], [[4.0, 0.0], [0.0, 0.0]]).eigenvalues.real.tolist())
     [0.5, inf]
+
+    Method: Moler and Stewart's QZ iteration. Cost: about 60n³. Stability: backward stable. It
+    has no derivative.
     """
     A, E = as_dense(A=A, E=E)
     check_shape("E", E, (check_square("A", A),) * 2, A=A)

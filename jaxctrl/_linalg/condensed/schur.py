@@ -30,13 +30,20 @@ class SchurDecomposition(Record):
 
 @entry
 def schur(A: MatrixLike, *, output: Literal["real", "complex"] = "real") -> SchurDecomposition:
-    """The Schur form A = Q T Qᴴ: real for a real A, unless `output` is "complex".
+    """The Schur decomposition A = Q T Qᴴ, where Q is unitary and T is upper triangular.
 
-    Method: the shifted QR iteration, by LAPACK on a CPU and in JAX elsewhere. Cost: about 25n³.
-    Stability: backward stable. It has no derivative; `poles` and the equation solvers do.
+    Arguments:
+    - `A`: a square matrix, of shape (n, n).
+    - `output`: with "real", a real A gives a real T, which has a 2 x 2 block for each complex
+      pair. With "complex", T is always triangular.
+
+    Returns `T`, `Q` and the `eigenvalues` in the order of T's diagonal.
 
     >>> jc.schur([[0.0, -4.0], [1.0, 0.0]]).eigenvalues.tolist()
     [2j, -2j]
+
+    Method: the shifted QR iteration, by LAPACK on a CPU and in JAX elsewhere. Cost: about 25n³.
+    Stability: backward stable. It has no derivative; `poles` and the equation solvers do.
     """
     if output not in ("real", "complex"):
         raise ValueError(f'output must be "real" or "complex", not {output!r}')

@@ -39,18 +39,23 @@ class ArnoldiDecomposition(Record):
 
 @entry
 def arnoldi(A: MatrixLike, b: MatrixLike, steps: int) -> ArnoldiDecomposition:
-    """Run `steps` steps of Arnoldi's process from b: AV = VH + r eₖᵀ, with Vᴴr = 0.
+    """Arnoldi's process: an orthonormal basis V of the span of b, Ab, A²b, …, and H = VᴴAV.
 
-    A is dense, sparse (SciPy, BCOO or BCSR) or a lineax operator on vectors. If the Krylov space
-    becomes invariant early, `size` is its dimension and AV = VH exactly; b = 0 gives size 0.
+    Arguments:
+    - `A`: a square matrix: dense, sparse (SciPy, BCOO or BCSR) or a lineax operator on vectors.
+    - `b`: the starting vector, of shape (n,).
+    - `steps`: the number of basis vectors.
+
+    Returns `V`, the Hessenberg `H`, the length `beta` of b, and `size`. If the space becomes
+    invariant early, `size` is its dimension and AV = VH exactly; b = 0 gives size 0.
     Derivatives are those of the computation, at that size.
-
-    Method: classical Gram-Schmidt, done twice. Cost: `steps` products with A and 8n steps²
-    operations. Stability: V is orthonormal to rounding.
 
     >>> k = jc.arnoldi([[2.0, 0.0], [0.0, 3.0]], [4.0, 0.0], 2)
     >>> int(k.size), float(k.beta), k.H.tolist()
     (1, 4.0, [[2.0, 0.0], [0.0, 0.0]])
+
+    Method: classical Gram-Schmidt, done twice. Cost: `steps` products with A and 8n steps²
+    operations. Stability: V is orthonormal to rounding.
     """
     steps = check_count("steps", steps)
     A, b = start_vector(A, b)

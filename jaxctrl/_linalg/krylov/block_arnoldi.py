@@ -54,16 +54,22 @@ class BlockArnoldi(Record):
 
 @entry
 def block_arnoldi(A: MatrixLike, B: MatrixLike, steps: int) -> BlockArnoldi:
-    """A basis of the first `steps` independent columns of [B, AB, A²B, …].
+    """An orthonormal basis V of the first independent columns of [B, AB, A²B, …].
 
-    A is as for `arnoldi`. A column that depends on the earlier ones, to ε^0.7 of its length, is
-    deflated, and its chain ends. If `size` is less than `steps`, the space is invariant.
+    Arguments:
+    - `A`: a square matrix, as for `arnoldi`.
+    - `B`: the starting vectors, of shape (n, m).
+    - `steps`: the number of basis vectors.
 
-    Method: Gram-Schmidt, done twice, one vector at a time. Cost: 2 `steps` products with A and
-    8n steps² operations. Derivatives are those of the computation.
+    Returns `V`, H = VᴴAV, R = VᴴB and `size`. A column that depends on the earlier ones, to
+    ε^0.7 of its length, is dropped together with its later powers. If `size` is less than
+    `steps`, the space is invariant.
 
     >>> int(jc.block_arnoldi(np.diag([1.0, 2, 3]), [[1, 2], [1, 2], [0, 0]], 3).size)
     2
+
+    Method: Gram-Schmidt, done twice, one vector at a time. Cost: 2 `steps` products with A and
+    8n steps² operations. Derivatives are those of the computation.
     """
     result, status = _block_arnoldi(*operands(A, B=B), steps=check_count("steps", steps))
     raise_if_failed(status, "block_arnoldi")

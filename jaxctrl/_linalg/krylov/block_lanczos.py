@@ -43,18 +43,31 @@ class BlockLanczos(Record):
 def block_lanczos(
     A: MatrixLike, B: MatrixLike, C: MatrixLike, steps: int, *, reorthogonalize: bool = True
 ) -> BlockLanczos:
-    """The two-sided block Lanczos process with look-ahead, on the spaces of (A, B) and (Aᴴ, Cᴴ).
+    """The two-sided block Lanczos process with look-ahead, which gives a reduced model of (A,
+    B, C).
 
-    Where the next pair of vectors is nearly orthogonal, a serious breakdown, vectors are gathered
-    in a cluster until its pairing is sound. `size` ends at the last complete cluster. The model
-    matches ⌊size/m⌋ + ⌊size/p⌋ Markov parameters, and with `steps` = n it is a minimal realisation.
+    V spans [B, AB, …] and W spans [Cᴴ, AᴴCᴴ, …], with WᴴV = I. Where the next two vectors are
+    nearly at right angles, the plain process would break down. It then looks ahead: it gathers
+    vectors in a cluster until they can be paired.
 
-    Method: two-sided Gram-Schmidt on the orthonormal bases of `block_arnoldi`, which gives the
-    Lanczos vectors without the recurrence's loss of biorthogonality. Cost: 3 `steps` products,
-    16n steps² operations, and an SVD of order `steps` at each step.
+    Arguments:
+    - `A`: a square matrix, as for `arnoldi`.
+    - `B`: the input matrix, of shape (n, m).
+    - `C`: the output matrix, of shape (p, n).
+    - `steps`: the number of basis vectors.
+    - `reorthogonalize`: whether to keep WᴴV = I to rounding. Without that it is lost as
+      eigenvalues converge, and a space that has run out may not be seen to have.
+
+    Returns the bases, the model (H, B, C), and its `size`, which ends at the last complete
+    cluster. The model matches ⌊size/m⌋ + ⌊size/p⌋ Markov parameters, and with `steps` = n it is
+    a minimal realisation.
 
     >>> jc.block_lanczos([[0.0, 1], [-2, -3]], [0, 1], [1, 0], 2).cluster_sizes.tolist()
     [2]
+
+    Method: the banded recurrence of Aliaga, Boley, Freund and Hernández. Cost: 2 `steps`
+    products, and O(n(m + p)²) operations a step, or O(n steps (m + p)) to reorthogonalise. Only
+    a step that looks ahead takes an SVD.
     """
     result, count, status = _block_lanczos(
         *operands(A, B=B, C=C), steps=check_count("steps", steps), in_full=bool(reorthogonalize)
@@ -64,14 +77,14 @@ def block_lanczos(
 
 
 class _Side(NamedTuple):
-    """One of the two spaces, with `count` vectors as the rows of V.
+    """One of the two spaces, with `size` vectors as the rows of V.
 
     The `pool` holds what is left of the next columns of [B, AV], oldest first, with their first
     `lengths` and their `columns` in that matrix. Row k of H expands column k in the vectors.
     """
 
     V: Array
-    count: Array
+    size: Array
     pool: Array
     lengths: Array
     columns: Array
@@ -113,7 +126,7 @@ class _Side(NamedTuple):
         image = apply(A, v)
         return _Side(
             lax.dynamic_update_index_in_dim(self.V, v, j, 0),
-            self.count + found,
+            self.size + found,
             xp.where(alive[:, None], self.pool, 0).at[k].set(image),
             self.lengths.at[k].set(safe_norm(frozen(image))),
             self.columns.at[k].set(m + j),
@@ -210,8 +223,8 @@ def _block_lanczos(
         right.H[:inputs].T,
         size,
     )
-    ended = (xp.maximum(right.count, left.count) < steps) | (steps >= len(B))
-    pairable = ended & (xp.minimum(right.count, left.count) > size)
+    ended = (xp.maximum(right.size, left.size) < steps) | (steps >= len(B))
+    pairable = ended & (xp.minimum(right.size, left.size) > size)
     V, W, H, R, size = flow.cond(pairable, _completed, lambda *x: x, *found)
     used = index < size
     V, W, H, R = (xp.where(used[:, None], M, 0) for M in (V, W, H * used, R[:, :m]))

@@ -28,7 +28,25 @@ class Lanczos(Record):
 
 @entry
 def lanczos(A: MatrixLike, b: MatrixLike, steps: int, *, reorthogonalize: bool = True) -> Lanczos:
-    """The Lanczos process for a Hermitian A."""
+    """The Lanczos process for a Hermitian A: a basis V of the span of b, Ab, A²b, …, in which A
+    is tridiagonal.
+
+    Arguments:
+    - `A`: a Hermitian matrix, as for `arnoldi`. One that proves not to be Hermitian is an
+      error.
+    - `b`: the starting vector, of shape (n,).
+    - `steps`: the number of basis vectors.
+    - `reorthogonalize`: whether to keep V orthonormal to rounding. Without that, V loses its
+      orthogonality as soon as an eigenvalue converges, and T then repeats that eigenvalue.
+
+    Returns `V`, the real tridiagonal `T`, and `beta` and `size` as for `arnoldi`.
+
+    >>> jc.lanczos([[2.0, 1.0], [1.0, 3.0]], [1.0, 0.0], 2).T.tolist()
+    [[2.0, 1.0], [1.0, 3.0]]
+
+    Method: the three-term recurrence. Cost: `steps` products with A and O(n steps) operations,
+    and 4n steps² more to reorthogonalise. Derivatives are those of the computation.
+    """
     A, b = start_vector(A, b)
     result, status = _lanczos(
         A, b, steps=check_count("steps", steps), in_full=bool(reorthogonalize)

@@ -35,15 +35,21 @@ class Balanced(Record):
 
 @entry
 def balance(A: MatrixLike) -> Balanced:
-    """Scale the states by powers of two so that each row and column of A have like norms.
+    """Scale the states by powers of two, so that each row of A has about the norm of its
+    column.
 
-    Method: Osborne's iteration in the 1-norm, with all states updated at once and a damped step.
-    Nothing is permuted. Cost: O(n²) a sweep, usually under ten sweeps. Stability: the scaling is
-    exact. It is piecewise constant in A, and is differentiated as a constant.
+    Arguments:
+    - `A`: a square matrix, of shape (n, n).
+
+    Returns the balanced `A`, which is T⁻¹AT, and the diagonal of T as `scale`.
 
     >>> b = jc.balance([[0.0, 1024.0], [1 / 1024, 0.0]])
     >>> b.A.tolist()
     [[0.0, 1.0], [1.0, 0.0]]
+
+    Method: Osborne's iteration in the 1-norm, with all states updated at once and a damped
+    step. Nothing is permuted. Cost: O(n²) a sweep, usually under ten sweeps. Stability: the
+    scaling is exact. It is piecewise constant in A, and is differentiated as a constant.
     """
     result, status = _balance(as_square("A", A))
     raise_if_failed(status, "balance")

@@ -59,31 +59,44 @@ def kalman_filter(
     x0: MatrixLike,
     P0: MatrixLike,
     G: MatrixLike = None,
+    S: MatrixLike = None,
     method: Auto | Covariance | Hessenberg | Schur | Information = Auto(),
 ) -> Filtered:
-    """Filter y, of shape (times, outputs), for Ex' = Ax + Bu + Gw and y = Cx + Du + v.
+    """The time-varying Kalman filter for Ex' = Ax + Bu + Gw and y = Cx + Du + v, run on
+    measurements.
 
-    `sys` is discrete, and Q, R and G are as in `lqe`. x0 and P0 are the mean and covariance of the
-    first state before y[0]. A number stands for that multiple of the identity, or fills x0. NaN in
-    y marks a missing measurement, entry by entry.
+    Arguments:
+    - `sys`: a discrete system.
+    - `Q`, `R`, `G`, `S`: the noises, as for `lqe`. With S, the method must be `Auto` or
+      `Covariance`.
+    - `y`: the measurements, of shape (times, outputs). NaN marks a missing entry.
+    - `u`: the inputs, of shape (times, inputs). By default they are zero.
+    - `x0`, `P0`: the mean and the covariance of the first state, before y[0]. A number fills
+      x0, or stands for that multiple of the identity.
+    - `method`: `Covariance`; `Information`; or `Hessenberg` or `Schur`, which run the first on
+      a condensed form. `Auto` picks `Hessenberg` for 128 or more states with few outputs and
+      noises.
 
-    Method: `Covariance` updates a factor by QR, so the covariance is always positive semidefinite.
-    `Hessenberg` does so in the observer-Hessenberg form, which `Auto` picks for 128 or more states
-    with few outputs and noises; only its factors are not lower triangular. Cost: O(n³) a step.
-    Everything has derivatives of every order, from the covariance recursion; a factor's needs it
-    nonsingular.
+    Returns the mean of each state and a factor of its covariance, after and before each
+    measurement, and the `log_likelihood`. The factors are lower triangular, except on a
+    condensed form.
 
     >>> walk = jc.StateSpace(1, 0, 1, dt=1)
     >>> jc.kalman_filter(walk, 1, 1, [2.0, np.nan], x0=0, P0=1).means.round(6).tolist()
     [[1.0], [1.0]]
+
+    Method: a square-root filter, which updates a factor by QR, so the covariance is always
+    positive semidefinite. Cost: O(n³) a step. On a condensed form the QR takes only O(n²(p +
+    q)) for p outputs and q noises. Everything has derivatives of every order, from the
+    covariance recursion; that of a factor needs it to be nonsingular.
     """
     model = dense_model(sys)
     if sys.dt is None:
         raise ValueError("sys must be discrete; see c2d")
-    given = {"Q": Q, "R": R, "y": y, "u": u, "x0": x0, "P0": P0, "G": G}
-    if missing := [name for name, x in given.items() if x is None and name not in "uG"]:
+    given = {"Q": Q, "R": R, "y": y, "u": u, "x0": x0, "P0": P0, "G": G, "S": S}
+    if missing := [name for name, x in given.items() if x is None and name not in "uGS"]:
         raise ValueError(f"{missing[0]} must be a number or an array, not None")
-    *matrices, Q, R, y, u, x0, P0, G = as_inexact(unify=True, **model._asdict(), **given)
+    *matrices, Q, R, y, u, x0, P0, G, S = as_inexact(unify=True, **model._asdict(), **given)
     model = Model(*matrices)
     n, (p, m) = len(model.A), model.D.shape
     if n * p == 0:
@@ -108,10 +121,57 @@ def kalman_filter(
         Schur: SchurCovariance(),
         Information: None,
     }
-    result = _filter(model, G, Q, R, x0, P0, y, u, choose(method, "kalman_filter", algorithms))
+    if S is None:
+        result = _filter(model, G, Q, R, x0, P0, y, u, choose(method, "kalman_filter", algorithms))
+    else:
+        choose(method, "kalman_filter with S", {Auto: Covariance(), Covariance: None})
+        result = _correlated(model, G, Q, R, cross_covariance(densify("S", S), q, p), x0, P0, y, u)
     hints = {"NOT_FINITE": "only y may hold NaN", "NOT_HERMITIAN": "Q, R and P0 are covariances"}
     raise_if_failed(result.status, "kalman_filter", **hints)
     return result
+
+
+def cross_covariance(S: Array, noises: int, outputs: int) -> Array:
+    S = S.reshape(noises, outputs) if S.size == noises * outputs and S.ndim < 2 else S
+    if S.shape != (noises, outputs):
+        raise ValueError(
+            f"S has shape {S.shape}, but must have a row for each of {noises} noises and a "
+            f"column for each of {outputs} outputs"
+        )
+    return S
+
+
+@kernel
+def _correlated(
+    model: Model,
+    G: Array | None,
+    Q: Array,
+    R: Array,
+    S: Array,
+    x0: Array,
+    P0: Array,
+    y: Array,
+    u: Array | None,
+) -> Filtered:
+    """The present w and v are made further states. That needs no inverse of their covariance, and
+    holds whichever measurements are missing."""
+    (A, B, C, D, E), joint, (q, p) = model, xp.block([[Q, S], [adjoint(S), R]]), S.shape
+    n, more = len(A), xp.eye(q + p, dtype=A.dtype)
+    A = xp.pad(xp.hstack([A, xp.eye(n, dtype=A.dtype) if G is None else G]), ((0, q + p), (0, p)))
+    E = None if E is None else sla.block_diag(E, more)
+    model = Model(A, xp.pad(B, ((0, q + p), (0, 0))), xp.hstack([C, more[q:]]), D, E)
+    first = xp.pad(x0, (0, q + p)), sla.block_diag(P0, joint)
+    x = _filter(
+        model, xp.pad(more, ((n, 0), (0, 0))), joint, 0 * R, first[0], first[1], y, u, Covariance()
+    )
+    return Filtered(
+        x.means[:, :n],
+        x.factors[:, :n, :n],
+        x.predicted_means[:, :n],
+        x.predicted_factors[:, :n, :n],
+        x.log_likelihood,
+        x.status,
+    )
 
 
 def _covariance(name: str, M: Any, size: int) -> Array:

@@ -81,20 +81,24 @@ def reduced_pair(
 
 @entry
 def reduce_controller(P: AbstractSystem, K: AbstractSystem, order: int) -> ReducedController:
-    """A controller of `order` states whose closed loop `lft(P, ·)` is close to that of K.
+    """A controller of fewer states whose closed loop is close to that of a given one.
 
-    K must stabilise P as u = Ky, but need not be stable itself. For an ordinary loop, pass
-    `loop_plant(G)` as P. The result has the `controller`, the H∞ norm `gamma` of its closed loop,
-    the Hankel values `hsv` by which to choose an order, and a `status`. It is an error if the
-    smaller controller does not stabilise P. `tune` can improve it further.
+    Arguments:
+    - `P`: the plant from (w, u) to (z, y). For an ordinary loop, pass `loop_plant(G)`.
+    - `K`: a controller that stabilises P as u = Ky. It need not be stable itself.
+    - `order`: the number of states to keep.
 
-    Method: frequency-weighted balancing, where the weights are the rest of the closed loop. The
-    weak states are dropped, or held at rest if that gives the lower norm. Cost: about 300n³ for the
-    loop's n states. It has no derivative.
+    Returns the `controller`, the H∞ norm `gamma` of its closed loop, the Hankel values `hsv` by
+    which to choose an order, and a `status`. It is an error if the smaller controller does not
+    stabilise P. `tune` can improve it further.
 
     >>> P = jc.loop_plant(1 / jc.s)
     >>> jc.reduce_controller(P, 2 + 1 / (jc.s + 1) + 1 / (jc.s + 90), 1).controller.n_states
     1
+
+    Method: frequency-weighted balancing, where the weights are the rest of the closed loop. The
+    weak states are dropped, or held at rest if that gives the lower norm. Cost: about 300n³ for
+    the loop's n states. It has no derivative.
     """
     plant, full = without_derivative(
         models_of(check_system(P, "P"), check_system(K, "K")), "reduce_controller"

@@ -74,19 +74,20 @@ def _closed_norm(model: Model, K: Model, *, discrete: bool) -> tuple[Array, Arra
 def h2syn(P: AbstractSystem, n_y: int, n_u: int) -> H2Controller:
     """The stabilising controller u = Ky that minimises the H2 norm of `lft(P, K)`, from w to z.
 
-    The last `n_y` outputs of P are the measurements y, and its last `n_u` inputs the controls u. In
-    continuous time the controller must be able to cancel D₁₁, or the norm is infinite, which is an
-    error. In discrete time it uses the present measurement.
+    Arguments:
+    - `P`, `n_y`, `n_u`: as for `hinfsyn`. In continuous time the controller must be able to
+      cancel D₁₁, or the norm is infinite, which is an error. In discrete time it uses the
+      present measurement.
 
-    The result has the `controller`, with as many states as P; `gamma`, the norm of its closed loop,
-    recomputed; and a `status`. All have derivatives with respect to the plant. A plant that breaks
-    the usual assumptions is regularised or refused, as in `hinfsyn`.
-
-    Method: a regulator and a Kalman filter, by `care` or `dare`. Cost: about 500n³.
+    Returns the `controller`, with as many states as P; `gamma`, the norm of its closed loop,
+    recomputed; and a `status`. All have derivatives with respect to the plant. A plant that
+    breaks the usual assumptions is regularised or refused, as in `hinfsyn`.
 
     >>> P = jc.StateSpace(0, [[1, 0, 1]], [[1], [0], [1]], [[0, 0, 0], [0, 0, 1], [0, 1, 0]])
     >>> round(float(jc.h2syn(P, 1, 1).gamma) ** 2, 6)
     2.0
+
+    Method: a regulator and a Kalman filter, by `care` or `dare`. Cost: about 500n³.
     """
     (model, y, u, status), discrete = (
         synthesis_model(P := resolved(P, "P"), n_y, n_u, "h2syn"),

@@ -180,24 +180,27 @@ def hinfsyn(
 ) -> HinfController:
     """The stabilising controller u = Ky that minimises the H∞ norm of `lft(P, K)`, from w to z.
 
-    The last `n_y` outputs of P are the measurements y, and its last `n_u` inputs the controls u.
-    P may be continuous or discrete, with any D₁₁ and D₂₂. By default the norm is within 1% of the
-    optimum, since a closer one brings needlessly fast poles. With `gamma`, the result is the
-    central controller for that level.
+    Arguments:
+    - `P`: the plant from (w, u) to (z, y), continuous or discrete, with any D₁₁ and D₂₂.
+      `mixed_sensitivity` builds one.
+    - `n_y`, `n_u`: how many of its last outputs are the measurements y, and of its last inputs
+      the controls u.
+    - `gamma`: a level, for which the result is the central controller. By default the norm is
+      within 1% of the optimum, since a closer one brings needlessly fast poles.
 
-    The result has the `controller`, with as many states as P; `gamma`, the norm of its closed loop,
-    recomputed; `gamma_optimal`; and a `status`. `gamma_optimal` has a first derivative with respect
-    to the plant, and the other fields have none.
+    Returns the `controller`, with as many states as P; `gamma`, the norm of its closed loop,
+    recomputed; `gamma_optimal`; and a `status`. `gamma_optimal` has a first derivative with
+    respect to the plant, and the other fields have none.
 
     A D₁₂ or D₂₁ without full rank is regularised, with a warning. So is a pole or zero on the
     stability boundary, in an eager call. A plant that cannot be stabilised is an error.
 
-    Method: the two Riccati equations of Glover and Doyle, by the matrix sign function, within a
-    secant search on γ. A discrete plant goes through the bilinear map. Cost: about 10⁴n³.
-
     >>> P = jc.mixed_sensitivity(1 / (jc.s - 1), W2=1)
     >>> round(float(jc.hinfsyn(P, 1, 1).gamma_optimal), 6)
     2.0
+
+    Method: the two Riccati equations of Glover and Doyle, by the matrix sign function, within a
+    secant search on γ. A discrete plant goes through the bilinear map. Cost: about 10⁴n³.
     """
     P = resolved(P, "P")
     if gamma is not None and (

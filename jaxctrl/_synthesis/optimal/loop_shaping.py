@@ -39,20 +39,24 @@ class LoopShapingController(Record):
 def loop_shaping(
     G: AbstractSystem, W1: Operand = None, W2: Operand = None, *, factor: float = 1.1
 ) -> LoopShapingController:
-    """The controller u = Ky that makes the shaped loop W₂GW₁ as robust as it can be.
+    """The controller u = Ky that makes a shaped loop as robust as it can be (Glover and
+    McFarlane).
 
-    `W1` and `W2` are the weights before and after the plant, which give the loop its shape; None
-    is the identity. The controller of the shaped plant keeps ‖[I; K](I - GK)⁻¹[I, G]‖∞ below
-    `factor` times its least value.
+    Arguments:
+    - `G`: the plant.
+    - `W1`, `W2`: weights before and after it, which give the loop W₂GW₁ its shape. None is the
+      identity.
+    - `factor`: the controller of the shaped plant keeps ‖[I; K](I - GK)⁻¹[I, G]‖∞ below this
+      times its least value.
 
-    The result has the `controller`, which includes the weights and the sign of the feedback; the
+    Returns the `controller`, which includes the weights and the sign of the feedback; the
     `shaped_controller`; `gamma`; `gamma_optimal`, which has derivatives; and a `status`.
-
-    Method: two Riccati equations give the optimum with no search, and `hinfsyn`'s central
-    controller follows. Cost: about 1,000n³.
 
     >>> round(float(jc.loop_shaping(1 / jc.s).gamma_optimal) ** 2, 6)
     2.0
+
+    Method: two Riccati equations give the optimum with no search, and `hinfsyn`'s central
+    controller follows. Cost: about 1,000n³.
     """
     if not (isinstance(factor, int | float) and factor >= 1):
         raise ValueError(f"factor must be a number of at least 1, not {factor!r}")

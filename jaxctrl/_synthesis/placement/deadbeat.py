@@ -29,17 +29,27 @@ class Deadbeat(Record):
 
 @entry
 def deadbeat(A: MatrixLike, B: MatrixLike, *, E: MatrixLike = None) -> Deadbeat:
-    """The K of least Frobenius norm that makes A - BK nilpotent with the shortest Jordan chains.
+    """The state feedback u = -Kx that brings a discrete system to rest in the fewest steps.
 
-    Those chains have the lengths of the controllability indices. An uncontrollable mode must lie at
-    zero already, and may add steps.
+    Of all the gains that make the closed loop nilpotent with the shortest Jordan chains, it has
+    the least Frobenius norm, in the units of the states as they are given. An uncontrollable
+    mode must lie at zero already, and may add steps.
 
-    Method: Van Dooren's, which clears in turn the states that one, two or more steps can. Cost: two
-    SVDs a step. The norm depends on the states' units, so only the ranks are found after balancing.
-    It is differentiable along changes that keep the indices.
+    Arguments:
+    - `A`: a square matrix, of shape (n, n).
+    - `B`: the input matrix, of shape (n, m).
+    - `E`: an invertible matrix of shape (n, n). By default it is the identity.
+
+    Returns `K`, of shape (m, n), the number of `steps` for any controllable state, and a
+    `status`.
 
     >>> jc.deadbeat([[1, 1], [0, 1]], [0, 1]).K.round(6).tolist()
     [[1.0, 2.0]]
+
+    Method: Van Dooren's, on the staircase form. It first finds the states that one input can
+    bring to zero, rotates them out, and repeats that on the rest. Cost: O(n³m), and E is never
+    inverted. It is differentiable along changes that keep the controllability indices, at O(n³)
+    a step.
     """
     A, B, E = as_mass(*as_pair(A, B), E)
     if B.size == 0:

@@ -38,18 +38,24 @@ def place_partial(
     E: MatrixLike = None,
     method: PlacementMethod = Auto(),
 ) -> Placement:
-    """The K that moves the eigenvalues of (A, E) nearest to `old` to `new`, and no others.
+    """The state feedback u = -Kx that moves a few poles, and leaves every other mode as it is.
 
-    A and E are dense or sparse. For real matrices both sets must be closed under conjugation. The
-    other modes keep their eigenvectors too. The result describes the modes that moved.
+    Arguments:
+    - `A`, `E`: square matrices, dense or sparse. By default E is the identity.
+    - `B`: the input matrix, of shape (n, m).
+    - `old`: values near the eigenvalues that are to move.
+    - `new`: where they are to go. For real matrices both sets must be closed under conjugation.
+    - `method`: as for `place`.
 
-    Method: shift-and-invert Arnoldi finds their left invariant space W, so that K = kWᵀE cannot
-    reach the rest, and `place` finds k. This is the Sylvester-observer equation projected on W;
-    solving it there needs no factorisation at `new`, which may then be eigenvalues too. Cost: three
-    factorisations a mode. With one input and simple modes it is differentiable.
+    Returns what `place` does, for the modes that moved. The other modes keep their eigenvectors
+    too.
 
     >>> jc.place_partial(np.diag([1.0, -2.0]), [1, 1], [1], [-3]).K.round(6).real[0, 0].tolist()
     4.0
+
+    Method: shift-and-invert Arnoldi finds the left invariant space W of those modes. A gain K =
+    kWᵀE cannot reach the rest, and `place` finds the small k. Cost: three factorisations a
+    mode. With one input and simple modes it is differentiable.
     """
     A, E, B = pencil_operands(A, E, B=B)
     old = as_poles("old", old, B)

@@ -64,21 +64,33 @@ def place(
     E: MatrixLike = None,
     method: PlacementMethod = Auto(),
 ) -> Placement:
-    """The K that gives A - BK these poles; real for real matrices. Poles may repeat.
+    """The state feedback u = -Kx that gives the closed loop Ex' = (A - BK)x the chosen poles.
 
-    An uncontrollable mode must be among the poles. K is exact for slightly changed data, but the
-    poles can be far more sensitive than K: if one lands over 10% off, K is returned with a warning
-    and the status `INACCURATE`. A pole repeated k times in one chain lands about ε^(1/k) off.
+    Arguments:
+    - `A`: a square matrix, of shape (n, n).
+    - `B`: the input matrix, of shape (n, m).
+    - `poles`: a vector of n poles, which may repeat. For real matrices, complex ones must come
+      in conjugate pairs. Any uncontrollable mode must be among them.
+    - `E`: an invertible matrix of shape (n, n). By default it is the identity.
+    - `method`: `Robust`, the default for several inputs, uses their freedom to make the poles
+      insensitive. `Hessenberg`, the default for one, uses it to keep the gain low. `Schur`
+      takes no E.
 
-    `Hessenberg` deflates one pole at a time from the staircase form: by RQ steps for one input, in
-    O(n³), and with the least gain for several, in O(n⁴). `Schur` is Varga's method, in O(n³).
-    `Robust`, the default for several inputs, is that of Kautsky, Nichols and Van Dooren, in O(n⁴).
-    Those two fall back on `Hessenberg` if it lands closer, as it may when poles repeat.
-
-    With one input K is unique, and has derivatives of every order. With several it has none.
+    Returns `K`, of shape (m, n), the `poles` that it achieves, their relative `error`, the
+    `condition` of the eigenvectors, and a `status`. If a pole lands over 10% off, K comes with
+    a warning and the status `INACCURATE`.
 
     >>> jc.place([[0, 1], [100, 0]], [0, 1], [-20, -20]).K.round(6).tolist()
     [[500.0, 40.0]]
+
+    Method: `Hessenberg` is the deflation of Miminis and Paige by rotations on the
+    controller-Hessenberg form, in O(n³m). `Robust` is that of Kautsky, Nichols and Van Dooren,
+    in O(n³m) a sweep. `Schur` is Varga's, in O(n³). The last two fall back on the first if it
+    lands closer, as it may when poles repeat. E is never inverted.
+
+    Stability: K is exact for slightly changed data, but the poles can be far more sensitive
+    than K. A pole repeated k times in one chain lands about ε^(1/k) off. With one input K is
+    unique, and has derivatives of every order. With several it has none.
     """
     A, B, E = as_mass(*as_pair(A, B), E)
     return checked_placement(A, B, as_poles("poles", poles, A, len(A)), method, "place", E=E)

@@ -14,10 +14,20 @@ from .limits import Bounds, Fixed, Limit, make_limits
 
 
 class FixedOrder(AbstractBuiltIn):
-    """A state-space controller with every entry of A, B, C and D tunable.
+    """A state-space controller with every entry of its matrices tunable.
 
-    `FixedOrder.of_size(states, inputs, outputs)` starts from a stable one with almost no gain. Fix
-    `D` for a strictly proper controller.
+    `FixedOrder.of_size(states, inputs, outputs)` starts from a stable one with almost no gain.
+    Fix `D` for a strictly proper controller.
+
+    Arguments:
+    - `A`, `B`, `C`, `D`: the starting matrices, as for `StateSpace`.
+    - `dt`: the sampling period in seconds, or None for continuous time.
+    - `fixed`: the names of the parameters that `tune` must keep, or by name a mask of such
+      entries.
+    - `bounds`: (lower, upper) by the name of a parameter, where None is no bound.
+
+    >>> jc.FixedOrder.of_size(2, 1, 1, fixed="D").A.shape
+    (2, 2)
     """
 
     A: Float[Array, "n n"]

@@ -15,7 +15,19 @@ from .limits import Bounds, Fixed, Limit, make_limits
 
 
 class LeadLag(AbstractBuiltIn):
-    """gain (s/zero + 1)/(s/pole + 1), with positive corners in rad/s; Tustin's rule if discrete."""
+    """The lead or lag compensator gain (s/zero + 1)/(s/pole + 1).
+
+    Arguments:
+    - `gain`: the DC gain. Vectors give one compensator for each of several loops.
+    - `zero`, `pole`: positive corner frequencies in rad/s. It leads if `zero` is the lower.
+    - `dt`: a sampling period in seconds, for which s is replaced by Tustin's rule.
+    - `fixed`: the names of the parameters that `tune` must keep, or by name a mask of such
+      entries.
+    - `bounds`: (lower, upper) by the name of a parameter, where None is no bound.
+
+    >>> jc.dcgain(jc.LeadLag(2.0, 1.0, 10.0)).round(6).tolist()
+    [[2.0]]
+    """
 
     gain: Float[Array, "..."]
     zero: Float[Array, "..."]

@@ -17,10 +17,21 @@ from .limits import Bounds, Fixed, Limit, make_limits
 
 
 class Notch(AbstractBuiltIn):
-    """(s² + 2 depth damping ωs + ω²)/(s² + 2 damping ωs + ω²), with ω = `frequency` in rad/s.
+    """The notch filter (s² + 2 depth damping ωs + ω²)/(s² + 2 damping ωs + ω²), whose gain is 1
+    far from ω.
 
-    Its gain is `depth` at that frequency, in discrete time too, and 1 far from it. Beyond a depth
-    of 1 it is a resonance, so `tune` by default keeps below that, or below a higher start.
+    Arguments:
+    - `frequency`: ω, in rad/s.
+    - `depth`: the gain at that frequency, in discrete time too. Beyond 1 it is a resonance, so
+      `tune` by default keeps below that, or below a higher start.
+    - `damping`: the damping ratio of the poles, which sets the width.
+    - `dt`: the sampling period in seconds, or None for continuous time.
+    - `fixed`: the names of the parameters that `tune` must keep, or by name a mask of such
+      entries.
+    - `bounds`: (lower, upper) by the name of a parameter, where None is no bound.
+
+    >>> round(abs(jc.Notch(5.0, 0.1)(5j).item()), 6)
+    0.1
     """
 
     frequency: Float[Array, ""]

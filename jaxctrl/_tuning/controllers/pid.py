@@ -62,12 +62,19 @@ class AbstractPID(AbstractBuiltIn):
 
 
 class PID(AbstractPID):
-    """kp + ki/s + kd s/(tf s + 1). Vectors give one such controller for each of several loops.
+    """The controller kp + ki/s + kd s/(tf s + 1).
 
-    A gain of None leaves its term and its state out, so `PID(1.0, 1.0, None)` is a PI controller.
-    A `ki` of zero has no integrator either, unless it is being tuned or transformed. In discrete
-    time s is replaced by Tustin's rule, and `tune` by default keeps `tf` above dt/2, or above its
-    start if that is lower, since below it the control rings.
+    Arguments:
+    - `kp`, `ki`, `kd`: the gains. Vectors give one controller for each of several loops. None
+      leaves a term and its state out, so `PID(1.0, 1.0, None)` is a PI controller. A `ki` of
+      zero has no integrator either, unless it is being tuned or transformed.
+    - `tf`: the time constant of the derivative's filter, in seconds.
+    - `dt`: a sampling period in seconds, for which s is replaced by Tustin's rule. `tune` then
+      by default keeps `tf` above dt/2, or above its start if that is lower, since below that
+      the control rings.
+    - `fixed`: the names of the parameters that `tune` must keep, or by name a mask of such
+      entries.
+    - `bounds`: (lower, upper) by the name of a parameter, where None is no bound.
 
     >>> jc.PID(2.0, 1.0, None)(1j).tolist()
     [[(2-1j)]]
@@ -106,10 +113,17 @@ class PID(AbstractPID):
 
 
 class PID2(AbstractPID):
-    """u = kp (b r - y) + ki/s (r - y) + kd s/(tf s + 1) (c r - y): a PID with set-point weights.
+    """The PID controller with set-point weights: u = kp (b r - y) + ki/s (r - y) + kd s/(tf s +
+    1) (c r - y).
 
-    Its inputs are the reference r and then the measurement y. The weights `b` and `c` shape the
-    response to r, and leave the feedback loop as that of `PID`, whose other arguments it shares.
+    Its inputs are the reference r and then the measurement y.
+
+    Arguments:
+    - `kp`, `ki`, `kd`, `tf`, `dt`: as for `PID`.
+    - `b`, `c`: the weights, which shape the response to r and leave the feedback loop as it is.
+    - `fixed`: the names of the parameters that `tune` must keep, or by name a mask of such
+      entries.
+    - `bounds`: (lower, upper) by the name of a parameter, where None is no bound.
 
     >>> jc.PID2(2.0, None, None, b=0.5)(1j).real.tolist()
     [[1.0, -2.0]]

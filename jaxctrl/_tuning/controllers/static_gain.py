@@ -11,7 +11,13 @@ from .limits import Bounds, Fixed, Limit, make_limits
 
 
 class StaticGain(AbstractBuiltIn):
-    """u = Ky. It suits a plant in either time domain.
+    """The controller u = Ky, which suits a plant in either time domain.
+
+    Arguments:
+    - `K`: a number, or a matrix of shape (controls, measurements).
+    - `fixed`: the names of the parameters that `tune` must keep, or by name a mask of such
+      entries.
+    - `bounds`: (lower, upper) by the name of a parameter, where None is no bound.
 
     >>> K = jc.StaticGain(np.eye(2), fixed={"K": [[0, 1], [1, 0]]}, bounds={"K": (-5, 5)})
     >>> K.n_inputs

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._core.batching import map_batch
-from ..._core.devices import fetched, shared_out
+from ..._core.devices import shared_out
 from ..._core.executor import MOST_HOST_ENTRIES, Choice, filter_kernel
 from ..._core.status import JaxctrlError, Status
-from ..._systems.base import AbstractSystem, check_system
+from ..._systems.base import AbstractSystem
 from ..._systems.fractional import is_rational, shape_of
 from ..._systems.state_space import StateSpace, common_period, dense_model, system_of
 from ..closed_loop import close_loop
@@ -23,18 +23,6 @@ _VERIFIED_ON_HOST = 8  # Plants. Verifying more of them, round after round, pays
 _ACTIVE = 0.9  # A plant whose value is below this share of the worst has no say.
 _AGREED = 1e-3  # A stand-in that is this close to a goal needs no further round.
 _INSIDE = 2e-5  # A stand-in aims this far inside a hard goal, since its bias lags by a round.
-
-
-def unbatched(plant: Any) -> list[AbstractSystem]:
-    """The members of a list or a batch of plants, or the one plant."""
-    if isinstance(plant, list | tuple):
-        if not plant:
-            raise ValueError("plant must not be an empty list")
-        return [member for item in plant for member in unbatched(item)]
-    if (count := check_system(plant, "plant")._batch_size()) is None:
-        return [plant]
-    plant = fetched(plant)
-    return [jax.tree.map(lambda x, i=i: x[i], plant) for i in range(count)]
 
 
 @filter_kernel

@@ -91,3 +91,12 @@ def test_the_phase_starts_on_its_branch_and_turns_at_repeated_roots(rng):
         G = G if k % 2 else jc.ZerosPolesGain(zeros, poles, 1.0)
         found = jc.bode(G, omega).phase_deg.ravel()
         np.testing.assert_allclose(found, phase_from_roots(zeros, poles, omega), atol=1e-4)
+
+
+@pytest.mark.parametrize("count", range(1, 7))
+def test_repeated_roots_on_the_axis_in_float32(count):
+    omega = np.array([0.5, 1.2, 3])
+    exact = -7 * np.degrees(np.arctan(omega)) - 180 * count * (omega > 1) + 360 * (omega > 2**0.5)
+    with jax.enable_x64(False):
+        G = (jc.s**2 + 2) ** 2 / (jc.s**2 + 1) ** count / (jc.s + 1) ** 7
+        assert_close(jc.bode(G, omega.tolist()).phase_deg.ravel(), exact, 1e-3)

@@ -1,0 +1,88 @@
+"""Fitting beside scikit-rf, roots beside tdscontrol, and what a delay costs."""
+
+import warnings
+
+import jax
+import numpy as np
+import skrf
+import tdscontrol
+
+import jaxctrl as jc
+from references.data import DATA
+from references.delays import retarded
+from references.models import random_model
+
+from .timing import compare, describe_machine, median_time, once
+
+s = jc.s
+
+
+def rms(G):
+    return float(np.sqrt((abs(G) ** 2).mean(0).sum()))
+
+
+def fitting(label, hz, train, test, order, **options):
+    data = jc.FrequencyData(2 * np.pi * hz, train)
+    peer = skrf.vectorFitting.VectorFitting(skrf.Network(f=hz, f_unit="hz", s=train))
+    theirs = median_time(lambda: peer.vector_fit(order % 2, order // 2, **options), 1)
+    ours = median_time(lambda: jc.fit(data, order), 1)
+    model = [peer.get_model_response(i, j, hz) for i, j in np.ndindex(train.shape[1:])]
+    responses = (
+        jc.freqresp(jc.fit(data, order).system, data.omega),
+        np.transpose(model).reshape(train.shape),
+    )
+    errors = (f"{rms(G - test) / rms(test):.5f}" for G in responses)
+    print(
+        f"{label}, order {order}: {ours:.2f} s, {theirs / ours:.1f}x; our error and theirs", *errors
+    )
+
+
+def roots(rng):
+    gaps = []
+    for _ in range(20):
+        matrices, delays = rng.normal(size=(3, 3, 3)), np.sort(rng.uniform(0.2, 2, 2))
+        ours = np.asarray(jc.poles(retarded(matrices, delays), size=6))
+        system = tdscontrol.tds(list(map(np.asfortranarray, matrices)), [0.0, *delays])
+        theirs = np.array(tdscontrol.roots(system, ours.real.min() - 0.01))
+        gaps += [abs(ours[:, None] - theirs).min(1).max(), abs(ours.real.max() - theirs.real.max())]
+    print(f"six rightmost roots of 20 systems: within {max(gaps):.1e} of tdscontrol")
+
+
+def delays(rng):
+    omega = np.geomspace(0.01, 100, 1000)
+    for n in (4, 100):
+        G = jc.StateSpace(*random_model(rng, n, 2, 2)[:3])
+        late, plain = jc.feedback(G * jc.delay([0.3, 1.0])), jc.feedback(G)
+        compare(
+            f"{n} states: with delays, over without",
+            lambda x=late: jc.freqresp(x, omega),
+            lambda x=plain: jc.freqresp(x, omega),
+        )
+    margins = jax.jit(jax.vmap(lambda k, lag, dead: jc.margin(k * jc.delay(dead) / (lag * s + 1))))
+    batch = rng.uniform([1.1, 5, 0.2], [3, 20, 2], (1000, 3)).T
+    first, warm = (once(lambda: margins(*batch)) for _ in range(2))
+    k, lag, dead = batch
+    crossover = np.sqrt(k * k - 1) / lag
+    error = abs(
+        margins(*batch).phase_margin_deg
+        - np.degrees(np.pi - np.arctan(lag * crossover) - dead * crossover)
+    )
+    print(
+        f"1,000 dead-time margins: first {first:.1f} s, then {warm:.2f} s, error "
+        f"{error.max():.0e} degrees"
+    )
+
+
+def main():
+    describe_machine()
+    warnings.simplefilter("ignore")
+    four = jc.load(DATA / "measured/frf/Agilent_E5071B.s4p")
+    fitting("4-port", np.asarray(four.omega) / (2 * np.pi), *[np.asarray(four.response)] * 2, 53)
+    with np.load(DATA / "measured/frf/fine_steering_mirror_300mV.npz") as x:
+        fitting("mirror", x["f_hz"], x["G_train"], x["G_test"], 28, enforce_dc=False)
+    roots(rng := np.random.default_rng(0))
+    delays(rng)
+
+
+if __name__ == "__main__":
+    main()
