@@ -111,3 +111,14 @@ def test_fractions_in_text_and_in_a_notebook():
     assert "(s + 1)^2" in repr(jc.ZerosPolesGain([], [-1, -1], 2))
     assert r"\mathtt{u\_1}" in jc.named(G[0, 0], "u_1", "y")._repr_latex_()
     assert jc.named(G[0, 0], r"\href{x}", "y")._repr_latex_() is None
+
+
+def test_rounding_does_not_hide_or_make_an_integrator():
+    z = jc.z(0.1)
+    assert sorted(jc.damp(1 / (z - 1) / (z - 0.5) / (z - 0.2)).damping.tolist()) == [0, 1, 1]
+    assert "z - 0.99999" in repr(1 / (z - 0.99999))
+
+
+def test_a_correlation_beyond_its_variances_is_refused():
+    with pytest.raises(jc.JaxctrlError, match="S is too large"):
+        jc.lqe(jc.StateSpace(-5, 1, 1), 1, 1, S=3)

@@ -6,7 +6,7 @@ import sys
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NoReturn, cast
+from typing import Any, NoReturn
 
 import jax
 import numpy as np
@@ -183,7 +183,11 @@ def _reduce(arguments: Any) -> None:
     model, out = arguments.model, arguments.out
     _check_outputs(arguments.plot, out, model=model)
     _check_model_name(out)
-    system = _loaded(arguments)
+    if not is_rational(system := _loaded(arguments)):
+        raise ValueError(
+            f"{model}: holds delays or a response, and reduce needs a rational model; "
+            "`jaxctrl fit` makes one from a response, such as `jaxctrl bode --csv` writes"
+        )
     with progress("reducing"):
         result = reduce(to_ss(system), arguments.order, arguments.tol, arguments.band)
     omega, full, gap = result.omega, result.gains[0], result.gains[2]
@@ -205,10 +209,10 @@ def _fit(arguments: Any) -> None:
     _check_outputs(arguments.plot, arguments.out, model=arguments.model)
     _check_model_name(arguments.out)
     data, weight = _loaded(arguments), "relative" if arguments.relative else None
+    if not isinstance(data, FrequencyData):
+        raise ValueError(f"{arguments.model}: holds a model, and fit needs a frequency response")
     with progress("fitting"):
-        result = fit(
-            cast(FrequencyData, data), arguments.order, weight=weight, stable=not arguments.unstable
-        )
+        result = fit(data, arguments.order, weight=weight, stable=not arguments.unstable)
     print(
         f"{result.order} poles, {result.system.n_states} states, relative RMS error "
         f"{result.error:.3g}"
@@ -217,7 +221,7 @@ def _fit(arguments: Any) -> None:
         save(arguments.out, result.system)
         print(f"wrote {arguments.out}")
     if arguments.plot is not None:
-        curves, omega = {"data": data, "model": result.system}, cast(FrequencyData, data).omega
+        curves, omega = {"data": data, "model": result.system}, data.omega
         _write_figure(
             arguments.plot, lambda: plot.bode(curves, omega, title=arguments.model.resolve().name)
         )

@@ -4,6 +4,7 @@ import functools
 import operator
 from typing import Any, TypeAlias
 
+import equinox as eqx
 import jax
 import numpy as np
 import scipy.sparse
@@ -48,7 +49,12 @@ def _stage(name: str, x: Any) -> tuple[Any, bool]:
         return x, True
     has_dtype = hasattr(x, "dtype")
     if isinstance(x, list | tuple):
-        leaves = jax.tree.leaves(x)
+        leaves = jax.tree.leaves(x, lambda part: isinstance(part, eqx.Module))
+        for leaf in (leaf for leaf in leaves if isinstance(leaf, eqx.Module)):
+            raise ValueError(
+                f"{name} must hold numbers, not {type(leaf).__name__}; systems and uncertain "
+                "elements are joined by algebra, `block` or `lft`"
+            )
         has_dtype = any(hasattr(leaf, "dtype") for leaf in leaves)
         if any(isinstance(leaf, ARRAYS) for leaf in leaves):
             with jax.numpy_dtype_promotion("standard"):

@@ -30,6 +30,9 @@ _UNITS = {
     "magnitude": {"db": "db", "ratio": r"ratio|abs|absolute|lin|linear|v v|magnitude y\d+ u\d+"},
     "phase": {"deg": r"deg|degrees?|°", "rad": r"rad|radians?"},
 }
+# Words that change a column's sign or its origin.
+_NOT_ITSELF = {"frequency": "period", "magnitude": r"atten\w*|loss|squared", "phase": "lag|margin"}
+_LOGARITHM = r"log\w*|lg|ln"
 
 
 class Units(NamedTuple):
@@ -69,6 +72,11 @@ def _split(lines: list[str]) -> tuple[list[list[str]], list[tuple[int, list[str]
     )
     if first is None:
         raise ValueError("has no rows with a frequency and two more numbers")
+    # A first row with a bad cell is data too, which must be refused rather than passed over.
+    while first and NUMBER.fullmatch((cells := rows[first - 1][1])[0].replace(",", ".")):
+        if not 2 <= len(cells) <= len(rows[first][1]):
+            break
+        first -= 1
     above = [cells for _, cells in rows[:first]]
     if delimiter == " ":
         # A unit in brackets belongs to the word before it.
@@ -130,6 +138,12 @@ def _unit(role: str, title: str, given: str | None) -> str:
     if role == "frequency" and "mHz" in title:
         raise ValueError(f"has the column {title[:40]!r}; convert it to Hz, since mHz reads as MHz")
     found = ["db"] if "db" in found else found
+    if _has(_NOT_ITSELF[role], title) or (
+        _has(_LOGARITHM, title) and "db" not in (*found, given and given.lower())
+    ):
+        raise ValueError(
+            f"has the column {title[:40]!r}, which is not the {role} itself; convert or rename it"
+        )
     if given is not None and given.lower() not in known:
         raise ValueError(f"{role}_unit must be one of {', '.join(known)}, not {given!r}")
     if given is not None and found and given.lower() not in found:
@@ -152,9 +166,9 @@ def _numbers(rows: list[tuple[int, list[str]]], columns: Sequence[int]) -> dict[
         for mark in ",."
     )
     if commas and (points or all(re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", x) for _, x in commas)):
+        cells = [f"line {n} has {x!r}" for n, x in commas[:1] + points[:1]]
         raise ValueError(
-            f"line {commas[0][0]} has {commas[0][1]!r}, whose comma may mark thousands; save it "
-            "without those"
+            f"{' and '.join(cells)}, so a mark may stand for thousands; save it without those"
         )
     table = np.array([[float(x.replace(",", ".")) for x in cells] for cells in texts])
     return dict(zip(columns, table.T, strict=True))

@@ -40,6 +40,7 @@ _PRICE = 1.5  # Of a parameter, over that in Schwarz's criterion, which is too l
 _LEAST_GAIN = 0.01  # The share of the squared error that a pole must remove, however long the data.
 _SWAPS = 6  # Of the least useful poles, for new ones where the error is largest.
 _IMPROPER_GAIN = 100  # A term in s is kept only if it divides the squared error by this.
+_CANCELLED = 1e-8  # The largest relative error that is put down to fractions that cancel.
 _POOR = 0.5  # A relative error beyond this is no fit.
 
 
@@ -62,7 +63,11 @@ def _at_worst(data: Samples, fit: Fitted, count: int) -> np.ndarray:
 
 
 def _is_exact(data: Samples, fit: Fitted) -> bool:
-    return fit.cost <= _least_cost(data)
+    """Whether only rounding is left. The fractions of a repeated pole cancel, which adds to it."""
+    fractions = np.linalg.norm(data.weight[:, None] / (data.s[:, None] - fit.poles), axis=0)
+    terms = np.linalg.norm(fractions[:, None] * fit.residues())
+    size = np.linalg.norm(data.G * data.weight[:, None])
+    return fit.cost <= _least_cost(data) + min(EXACT * terms, _CANCELLED * size) ** 2
 
 
 def _least_cost(data: Samples) -> float:
@@ -143,9 +148,9 @@ def _pruned(data: Samples, best: Fitted) -> Fitted:
         rest = np.delete(best.poles, k)
         starts = [rest, np.r_[rest, -abs(best.poles[k])]][: 1 + bool(best.poles[k].imag)]
         trials = (improved(data, poles, 2, 4) for poles in starts)
-        if (
-            fit := next((x for x in trials if _criterion(data, x) < _criterion(data, best)), None)
-        ) is None:
+        level = _criterion(data, best)
+        fit = next((x for x in trials if _is_exact(data, x) or _criterion(data, x) < level), None)
+        if fit is None:
             break
         best = fit
     return refined(data, best, 20)

@@ -105,7 +105,9 @@ def _by_factors(problem: Problem, end: Array, steps: int) -> tuple[Array, Array]
         M = xp.vstack([cost, W @ xp.hstack([B, A])])
         T = xp.linalg.qr(M, mode="r")
         K = sla.solve_triangular(T[:m, :m], T[:m, m:])
-        # The cost of this very gain, in which its rounding error is of second order.
+        # K solves a least-squares problem. Refine it once, and give the cost of that very gain.
+        slope = adjoint(M[:, :m]) @ (M[:, m:] - M[:, :m] @ K)
+        K += sla.solve_triangular(T[:m, :m], sla.solve_triangular(T[:m, :m], slope, trans="C"))
         closed = M[:, m:] - M[:, :m] @ K
         return T[m:, m:], (hermitian(adjoint(closed) @ closed), K)
 

@@ -3,6 +3,7 @@
 import functools
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
@@ -13,8 +14,9 @@ from .._core.eager import require_eager
 from .._core.executor import entry, kernel
 from .._core.inputs import DENSE_LIMIT, MatrixLike, as_2d, as_dense, as_inexact, check_shape
 from .._core.record import Record
+from .._core.status import Status, all_finite, first_failure, nan_unless, raise_if_failed
 from .._core.tolerances import FAINT
-from .._core.tracing import numerics
+from .._core.tracing import frozen, numerics
 from .._core.warn import warn
 from .._equations.low_rank.riccati import LowRankRiccati, riccati_lowrank
 from .._equations.riccati.care import RiccatiMethod, RiccatiSolution, solve_riccati
@@ -25,6 +27,7 @@ from .._response.model import Model
 from .._systems.base import AbstractSystem
 from .._systems.state_space import StateSpace, dense_model
 from .kalman.filter import cross_covariance
+from .kalman.track import psd_factor
 
 
 class Estimator(Record):
@@ -174,6 +177,12 @@ def lqe(
     problem = make_problem(adjoint(A), adjoint(C), Q, R, S, None if E is None else adjoint(E))
     hint = "(A, C) may not be detectable, or no noise reaches a mode on the stability boundary"
     dual = solve_riccati(problem, method, sys.dt is not None, "lqe", hint)
+    if S is not None:
+        joint = xp.block([[problem.Q, problem.S], [adjoint(problem.S), problem.R]])
+        possible = all_finite(psd_factor(frozen(joint)))
+        status = first_failure((dual.status != 0, dual.status), (~possible, Status.NOT_POSITIVE))
+        raise_if_failed(status, "lqe", NOT_POSITIVE="S is too large for Q and R")
+        dual = eqx.tree_at(lambda x: x.status, nan_unless(possible, dual), status)
     predictor = adjoint(dual.K)
     current = predictor if sys.dt is None else _filter_gain(dual.X, C, problem.R)
     return Estimator(dual.X, current, predictor, dual.residual, dual.status)

@@ -30,8 +30,8 @@ class AbstractSystem(Record):
 
     To make a kind of your own, subclass it as any Equinox module, and write `evaluate`. A field or
     property `dt` gives it a sampling period; without one it is continuous. It then works in
-    `evalfr`, `freqresp`, `sigma` and `dcgain`, and on a given grid in `bode` and the frequency
-    plots, under `jit`, `vmap` and `grad`. Everything else needs an `AbstractRationalSystem`.
+    `evalfr`, `freqresp`, `sigma`, `dcgain` and `feedback`, and on a given grid in `bode` and the
+    frequency plots, under `jit`, `vmap` and `grad`. The rest needs an `AbstractRationalSystem`.
 
     >>> class Delay(jc.AbstractSystem):
     ...     seconds: float
@@ -50,6 +50,8 @@ class AbstractSystem(Record):
         def __getattr__(self, name: str) -> Any:
             # As a class attribute, `dt` would become the default of each subclass's field.
             return None if name == "dt" else object.__getattribute__(self, name)
+
+    _is_delay: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         # A field that was left at its default would make another pytree than one that was set.
@@ -298,14 +300,18 @@ def _combined(rules: Callable[[AbstractSystem], Any], a: Operand, b: Operand) ->
     raise not_rational(next(x for x in systems if not hasattr(x, "state_space")))
 
 
+def _only_scales(x: Operand) -> bool:
+    """Whether it is a number or a bare delay, past which a signal keeps its name."""
+    if isinstance(x, AbstractSystem):
+        return x._is_delay and x._names == UNNAMED
+    return is_number(x)
+
+
 @entry
 def multiply(a: Operand, b: Operand) -> Any:
     """a(s) b(s). A scalar factor acts on every channel."""
     a, b = as_operand(a), as_operand(b)
-    # A number scales the signals, which stay what they were.
-    first, last = (
-        x if isinstance(x, AbstractSystem) or not is_number(x) else y for x, y in ((b, a), (a, b))
-    )
+    first, last = (y if _only_scales(x) else x for x, y in ((b, a), (a, b)))
     result = _combined(lambda sys: sys._product, a, b)
     return _with_fitting_names(result, names_of(first).inputs, names_of(last).outputs)
 

@@ -1,6 +1,6 @@
 """Exact delays, and their rational approximation."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
@@ -24,6 +24,7 @@ class Delay(AbstractFractional):
     """What `delay` returns: exp(-s `seconds`)."""
 
     seconds: Float[Array, ""]
+    _is_delay: ClassVar = True
 
     def evaluate(self, s: Complex[Array, " k"]) -> Complex[Array, " k"]:
         return xp.exp(-s * self.seconds)

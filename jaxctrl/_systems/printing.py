@@ -1,6 +1,7 @@
 """Transfer functions as fractions, in plain text and in LaTeX."""
 
 import collections
+import math
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -13,11 +14,17 @@ Fractions = list[list[tuple[str, str]]]
 """The numerator and the denominator of each entry, by rows."""
 
 _PLAIN_NAME = re.compile(r"[A-Za-z0-9_.\[\] ]*")  # Any other could be read as LaTeX.
+_ROUNDING = 5e-7  # Of float32. A number that is nearer to 1 prints as 1.
 _MOST_TYPESET = 36  # Entries. A browser takes seconds over more, and they do not fit a page.
 
 
 def _number(x: Any) -> str:
-    return f"({x:.4g})" if x.imag else f"{x.real:.4g}"
+    if x.imag:
+        return f"({x:.4g})"
+    # A number near 1 keeps two digits of its distance, on which a sampled pole's speed depends.
+    gap = abs(abs(x.real) - 1)
+    digits = 1 - math.floor(math.log10(gap)) if _ROUNDING < gap < 1e-3 else 4
+    return f"{x.real:.{digits}g}"
 
 
 def polynomial_text(coefficients: np.ndarray, variable: str) -> str:

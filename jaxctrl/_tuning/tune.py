@@ -135,7 +135,8 @@ def tune(
     seed = 0 if key is None else np.asarray(jax.random.key_data(key)).tolist()
     searches = 1 + check_count("restarts", restarts, 0)
     steps = None if steps is None else check_count("steps", steps)
-    bar = tqdm(desc="tuning", unit=" rounds", delay=3, leave=False, disable=not progress)
+    layout = "tuning: {elapsed}{postfix}"
+    bar = tqdm(bar_format=layout, delay=3, leave=False, disable=not progress)
     with bar, one_blas_thread(), pinned(plants.executor):
         rng, guarantee = np.random.default_rng(seed), None
         start = functools.partial(Run, searches=searches, rng=rng, bar=bar)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._analysis.delayed import delayed
 from .._analysis.frequency.bode import grid_of, sweep_of
 from .._analysis.frequency.response import as_frequencies
 from .._analysis.time.response import TimeResponse
@@ -16,6 +17,7 @@ from .._systems.frequency_data import FrequencyData
 from .._systems.varied import nominal_of
 
 _EVEN_POINTS = 300  # Across a range, beside those that the response itself asks for.
+_PAST = 10.0  # With delays, an axis ends this far past the last pole and the first half turn.
 _SETTLED, _AFTER = 0.02, 1.4  # A time axis ends this factor after its curves are within that band.
 _GROWTH = 8.0  # A response that gains more in the second half of its time is exponential.
 
@@ -33,6 +35,9 @@ def _own_grid(sys: AbstractSystem, method: AbstractMethod, needed: bool) -> np.n
     ):
         return np.empty(0)
     grid = np.asarray(grid_of(sweep_of(nominal_of(sys), method)[0]))
+    if needed and (x := delayed(nominal_of(sys)._resolved(), "bode")) and x.model.lag > 0:
+        fastest = abs(np.linalg.eigvals(np.asarray(x.model.core.A))).max(initial=0)
+        grid = grid[grid <= _PAST * max(fastest, np.pi / float(x.model.lag))]
     return grid[grid > 0]
 
 

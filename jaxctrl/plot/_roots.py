@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from .._analysis.delayed import delayed
 from .._analysis.structure import roots as stability
 from .._core.backend import lax
 from .._core.executor import entry, kernel
@@ -35,7 +36,8 @@ _LISTED = 4  # Roots out of view that the note names.
 def _roots(sys: AbstractSystem) -> tuple[np.ndarray, np.ndarray]:
     if isinstance(sys, ZerosPolesGain) and sys._is_scalar:
         return np.asarray(sys.poles), np.asarray(sys.zeros)
-    return np.asarray(stability.poles(sys)), np.asarray(stability.zeros(sys))
+    zeros = np.empty(0) if delayed(sys._resolved(), "pzmap") else stability.zeros(sys)
+    return np.asarray(stability.poles(sys)), np.asarray(zeros)
 
 
 @kernel
@@ -175,6 +177,7 @@ def pzmap(
     """The poles as crosses and the zeros as circles, with the stability boundary.
 
     A few roots far beyond the others are named in a note, so that they do not shrink the rest.
+    A system with delays shows its rightmost poles, and no zeros.
 
     Arguments:
     - `sys`: a system, or a batch, a list or a dict of them.

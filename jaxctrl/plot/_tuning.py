@@ -30,14 +30,15 @@ def _gain_curve(axis: Any, sys: AbstractSystem, pen: Pen) -> None:
 def _goal_bars(axis: Any, result: TuningResult) -> None:
     values, places = np.asarray(result.values), np.arange(len(result.labels))
     shown = np.where(np.isfinite(values), values, 0)
-    bars = axis.barh(places, shown, 0.6, color=[f"C{k}" for k in places])
+    axis.barh(places, shown, 0.6, color=[f"C{k}" for k in places])
     notes = (
         "" if met and not bounded else "  met" if met else "  NOT MET"
         for met, bounded in zip(result.met, result.bounded, strict=True)
     )
-    axis.bar_label(
-        bars, [f"{value:.4g}{note}" for value, note in zip(values, notes, strict=True)], padding=4
-    )
+    # Past the bound, so that its line does not cross the label.
+    ends = np.where(result.bounded, np.maximum(shown, 1), np.maximum(shown, 0))
+    for value, note, *end in zip(values, notes, ends, places, strict=True):
+        axis.annotate(f"{value:.4g}{note}", end, (4, 0), textcoords="offset points", va="center")
     bounded = places[np.array(result.bounded)]
     axis.vlines(np.ones(len(bounded)), bounded - 0.4, bounded + 0.4, color="k")
     kinds = (

@@ -56,6 +56,10 @@ def test_tables_as_people_save_them(text, encoding, tmp_path):
         (f"{HEADER}\n{rows(*POLAR)}\n7,n/a,3", {}, "line 5 has 'n/a'"),
         (f"{HEADER}\n{rows(*POLAR)}\n7,1,5,3", {}, "line 5 has 4 cells"),
         ("f (Hz);dB;deg\n1,000;2.5;3", {}, "thousands"),
+        ("f (Hz),dB,deg\n1,2O,90\n2,1,1\n3,0,-180", {}, "line 2 has '2O'"),
+        ("f (Hz),dB,Phase lag (deg)\n1,2,3", {}, "not the phase itself"),
+        ("f (Hz),Attenuation (dB),deg\n1,2,3", {}, "not the magnitude itself"),
+        ("log10 Frequency (Hz),dB,deg\n1,2,3", {}, "not the frequency itself"),
         (f"{HEADER},B (dB),B (deg)\n{rows(*POLAR, *POLAR[1:])}", {}, "several columns"),
     ],
 )
@@ -85,7 +89,7 @@ def test_the_command_reads_its_own_table(tmp_path, capsys):
     assert_close(jc.load(fitted)(1j), sys(1j), 1e-4)
     assert main(["margin", table, "--name", "y1_u1"]) == 0
     assert "gain margin   2.00" in capsys.readouterr().out.replace("1.999", "2.000")
-    assert main(["fit", model]) == 1 and "FrequencyData" in capsys.readouterr().err
+    assert main(["fit", model]) == 1 and "needs a frequency response" in capsys.readouterr().err
 
 
 TWO_PORT = "! a comment\n# MHz Z RI R 10\n1 1 0 2 0 3 0 4 1\n2 1 0 2 0 3 0 4 2 ! more\n"

@@ -65,3 +65,10 @@ def test_far_roots_do_not_shrink_the_view():
         (axis,) = draw((jc.z + 8) / ((jc.z - 1) * (jc.z - 0.6))).axes
         assert -1.5 < axis.get_xlim()[0] < -1 and "zero at -8" in axis.texts[0].get_text()
     plt.close("all")
+
+
+def test_a_dead_time_loop_has_a_map_and_a_range_that_suits_it():
+    L = jc.delay(1.0) / jc.s
+    poles = jc.plot.pzmap(jc.feedback(L)).axes[0].lines[-1].get_xydata() @ [1, 1j]
+    assert abs(poles + np.exp(-poles)).max() < 1e-6
+    assert 10 < jc.plot.bode(L).axes[0].get_xlim()[1] < 100

@@ -79,3 +79,12 @@ def test_the_measured_four_port(order, bound):
     error = rms(jc.freqresp(result.system, data.omega) - data.response)
     assert error <= right[bound] and result.order <= 59 and jc.is_stable(result.system)
     assert_close(result.error, error / rms(data.response), 1e-6)
+
+
+@pytest.mark.parametrize("poles", [[-1] * 2, [-1] * 3, [-1, -1, -3], [-0.1] * 2 + [-5] * 3])
+def test_repeated_poles_are_not_fitted_with_more(poles):
+    G, omega = jc.ZerosPolesGain([], poles, 1), np.geomspace(0.01, 100, 300)
+    exact = jc.freqresp(G, omega)
+    found = jc.fit(jc.FrequencyData(omega, exact))
+    assert found.order == len(poles)
+    assert abs(jc.freqresp(found.system, omega) - exact).max() < 1e-7 * abs(exact).max()

@@ -168,3 +168,35 @@ def test_the_optimum_under_jit_vmap_and_grad():
         assert_close(
             slope, [(optimum(p + h) - optimum(p - h)) / 2e-3 for h in 1e-3 * np.eye(6)], 1e-3
         )
+
+
+SLOW = (s / 2 + 1) / (s + 1e-3)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("pole", [1e-3, 1e-4, 1e-5])
+def test_slow_poles_do_not_make_a_control_look_free(pole):
+    # The optimum barely depends on such a pole, and `tune` reaches 0.7881 on the first plant.
+    P = jc.mixed_sensitivity(1 / (s + pole) ** 2, SLOW, 0.1)
+    found = jc.hinfsyn(P, 1, 1)
+    assert abs(found.gamma_optimal - 0.7881) < 1e-3 and found.status == jc.Status.OK
+    assert checked_norm(jc.lft(P, found.controller)) < 0.797
+    assert jc.h2syn(jc.mixed_sensitivity(1 / (s + pole) ** 2, 1 / (s + 1e-3), 0.1), 1, 1).gamma < 1
+
+
+@pytest.mark.filterwarnings("ignore:hinfsyn")
+@pytest.mark.parametrize(
+    "G, weights, optimum",
+    [
+        (1 / (jc.z(0.1) - 2), (1,), 2),  # The unstable pole sets the least peak of S.
+        (1 / (jc.z(0.1) - 0.5), (1,), 1),  # The others are set by S = 1 at infinity or at a zero.
+        ((s - 1) / (s + 2), (1,), 1),
+        (1 / s, (0.5, 0.1), 0.5),
+        (1 / (jc.z(0.1) - 1), (0.5, 0.1), 0.5),
+        (1 / (s + 1e-4) ** 2, (SLOW,), 0.5),
+    ],
+)
+def test_optima_that_interpolation_sets(G, weights, optimum):
+    found = jc.hinfsyn(P := jc.mixed_sensitivity(G, *weights), 1, 1)
+    assert abs(found.gamma_optimal / optimum - 1) < 1e-3
+    assert checked_norm(jc.lft(P, found.controller)) < 1.02 * optimum

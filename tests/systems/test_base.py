@@ -57,9 +57,11 @@ def test_several_channels_in_discrete_time_under_transformations(rng):
 
 def test_what_needs_a_realisation_says_so():
     G = DeadTime(1.0)
-    for call in (jc.poles, jc.step, jc.margin, jc.feedback, jc.plot.pzmap, lambda G: jc.s * G):
+    for call in (jc.poles, jc.step, jc.margin, jc.plot.pzmap, lambda G: jc.s * G):
         with pytest.raises(TypeError, match="DeadTime can only be evaluated.*fit"):
             call(G)
+    lag = np.exp(-1j * OMEGA) / (1j * OMEGA + 1)
+    assert_close(jc.freqresp(jc.feedback(G), OMEGA).ravel(), lag / (1 + lag))
     with pytest.raises(ValueError, match="give omega"):
         jc.bode(G)
     with pytest.raises(ValueError, match="takes no method"):

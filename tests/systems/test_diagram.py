@@ -203,3 +203,9 @@ def test_the_dual_stage_disk_drive(case):
     assert_close(20 * np.log10(peak.gain), right["peak_S_db"][case], 1e-6)
     assert_close(peak.omega / 2 / np.pi, right["peak_hz"][case], 1e-5)
     assert_close(jc.spectral_radius(diagram), right["spectral_radius"][case], 1e-7)
+
+
+def test_a_delay_keeps_the_names_of_its_plant():
+    G = jc.named(1 / (jc.s + 1), "u", "y")
+    for late in (G * jc.delay(1.0), jc.delay(1.0) * G):
+        assert (late.input_names, late.output_names) == (("u",), ("y",))

@@ -83,3 +83,18 @@ def test_nothing_is_interpolated_unasked():
 def test_bad_data(omega, response, message):
     with pytest.raises(ValueError, match=message):
         jc.FrequencyData(omega, response)
+
+
+@pytest.mark.parametrize("end", [1, 0.999])
+@pytest.mark.parametrize("pole, gain", [(0.5, 0.5), (1, 0.5), (0, 0.8), (0.5, 3)])
+def test_sampled_data_crosses_at_the_nyquist_frequency(pole, gain, end):
+    omega = np.linspace(0.01, end * np.pi / 0.1, 600)
+    data = jc.FrequencyData(omega, gain / (np.exp(0.1j * omega) - pole), dt=0.1)
+    assert_close(jc.margin(data).gain_margin, (1 + pole) / gain, 1e-5)
+    assert_close(jc.all_margins(data).gain_margins, [(1 + pole) / gain], 1e-5)
+
+
+def test_data_that_ends_before_its_crossover_promises_nothing():
+    with pytest.warns(UserWarning, match="above 1 where the data ends"):
+        found = jc.margin(jc.FrequencyData(OMEGA, 1000 / (1j * OMEGA)))
+    assert np.isnan([found.gain_margin, found.phase_margin_deg, found.delay_margin]).all()

@@ -28,7 +28,7 @@ from .crossings import (
     sample,
 )
 from .crossovers import PHASE_JUMP
-from .data_crossings import data_crossings
+from .data_crossings import data_crossings, loop_points
 from .delayed_crossings import every_delayed_crossing
 from .margins import BLURRED, check_scalar, scalar_model
 
@@ -88,10 +88,10 @@ def _rational(sys: AbstractSystem, size: int | None) -> Iterator[tuple[Array, Ar
 
 
 def _irrational(sys: AbstractSystem, size: int | None) -> Iterator[tuple[Array, Array]]:
+    points = loop_points(sys, "all_margins") if isinstance(sys, FrequencyData) else None
     for of_phase in (True, False):
-        if isinstance(sys, FrequencyData):
-            data = sys._rising()
-            omega, L, found = data_crossings(data.omega, data.response[:, 0, 0], of_phase)
+        if points is not None:
+            omega, L, found = data_crossings(*points[:2], of_phase)
             # A crossing on a point of the grid belongs to both of its intervals.
             found &= ~xp.pad(found[:-1] & (xp.diff(omega) <= NEGLIGIBLE(omega) * omega[1:]), (1, 0))
         elif is_concrete(sys):

@@ -12,6 +12,7 @@ from ..._core.tracing import is_concrete
 from ..._linalg.condensed.eigen import eigenvalues
 from ..._linalg.hamiltonian import bilinear, inverse_bilinear
 from ..._linalg.spectrum import all_stable
+from ..._response.fractional import quarters
 from ..._response.model import Model
 from ..._response.peak.local import response_at
 from ..._systems import blocks
@@ -19,7 +20,7 @@ from ..._systems.base import AbstractSystem, not_rational, resolved
 from ..._systems.delay import with_blocks
 from ..._systems.explicit import explicit
 from ..._systems.fractional import Fraction
-from ..._systems.minimal import response_model
+from ..._systems.minimal import minimal_model, response_model
 from ..._systems.state_space import system_of
 from ..._systems.uncertain import AbstractUncertain, UncertainReal
 from ..._systems.varied import uncertain_elements
@@ -61,6 +62,35 @@ class Interconnection(NamedTuple):
     @property
     def inner(self) -> tuple[int, int]:
         return Fraction(self.model, self.blocks).inner
+
+    def with_fewest_repeats(self) -> "Interconnection":
+        """Without the uses of a real parameter that others stand for, as in w * w * G.
+
+        A parameter δ enters as 1/s does, so a minimal realisation in δ removes them. Every use
+        adds to the scalings, whose cost grows as the fifth power of their number.
+        """
+        found, names = self, [x.name for x in self.blocks if isinstance(x, UncertainReal)]
+        for name in (x for x in dict.fromkeys(names) if names.count(x) > 1):
+            found = found._with_fewest_of(name)
+        return found
+
+    def _with_fewest_of(self, name: str) -> "Interconnection":
+        (A, B, C, D, _), n = self.model, len(self.model.A)
+        own, sizes = [x.name == name for x in self.blocks], [x._ports() for x in self.blocks]
+        columns, rows = (n + np.flatnonzero(np.repeat(own, x)) for x in np.transpose(sizes))
+        S = np.block([[A, B], [C, D]])
+        down, across = np.delete(np.arange(len(S)), rows), np.delete(np.arange(S.shape[1]), columns)
+        parts = (xp.asarray(S[np.ix_(i, j)]) for i in (rows, down) for j in (columns, across))
+        small, count = minimal_model(Model(*[*parts, None]), None)[:2]
+        if not 0 < (k := int(count)) < len(rows):
+            return self
+        S = np.block([[small.A[:k, :k], small.B[:k]], [small.C[:, :k], small.D]])
+        down, across = (np.r_[k : k + n, :k, k + n : size] for size in S.shape)
+        others = [x for x in self.blocks if x.name != name]
+        return self._replace(
+            model=Model(*quarters(xp.asarray(S[np.ix_(down, across)]), n, n), None),
+            blocks=(*[self.blocks[own.index(True)]] * k, *others),
+        )
 
     def is_stable(self) -> bool:
         A = self.model.A

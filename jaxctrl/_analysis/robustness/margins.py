@@ -1,5 +1,6 @@
 """Stability margins and bandwidth."""
 
+import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
@@ -22,7 +23,7 @@ from ..delayed import Delayed, delayed
 from ..frequency.response import dcgain
 from .crossings import Sampled, at_crossings, blur_status, gain_brackets, refine, sample
 from .crossovers import OF_PHASE, Crossovers, crossovers
-from .data_crossings import data_crossovers, data_fall
+from .data_crossings import data_crossovers, data_fall, loop_points
 from .delayed_crossings import delayed_crossovers, delayed_fall
 
 BLURRED = "rounding in the model's data blurs its response; use float64, and no polynomials in z"
@@ -90,11 +91,11 @@ def margin(L: AbstractSystem) -> Margins:
 
     With delays, a grid follows the phase until a bound on the gain shows that no nearer
     crossing is left. `FrequencyData` is interpolated between its points; it shows neither the
-    crossings beyond them nor whether the loop is stable.
+    crossings beyond them nor whether the loop is stable. If its gain is still above 1 at the last
+    point there is a warning, and a margin with no crossing is NaN.
     """
     if isinstance(L := check_scalar(L, "margin"), FrequencyData):
-        data = L._rising()
-        result = _from_crossings(data_crossovers(data.omega, data.response[:, 0, 0]))
+        result = _data_margins(*loop_points(L, "margin"))
     elif loop := delayed(L, "margin"):
         result = _delayed_margins(loop.model, loop.status)
     else:
@@ -102,6 +103,14 @@ def margin(L: AbstractSystem) -> Margins:
         result = _margins(x, L.dt, crossovers(frozen(x.model()), L.dt is not None))
     raise_if_failed(result.status, "margin", INACCURATE=BLURRED, NO_CONVERGENCE=_TOO_LONG)
     return result
+
+
+@kernel
+def _data_margins(omega: Array, L: Array, short: Array) -> Margins:
+    result = _from_crossings(data_crossovers(omega, L))
+    return jax.tree.map(
+        lambda x: x if x is result.status else nan_unless(~(short & xp.isinf(x)), x), result
+    )
 
 
 @kernel

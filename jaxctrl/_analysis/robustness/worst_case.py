@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,8 @@ from ..._core.backend import xp
 from ..._core.executor import entry, kernel
 from ..._core.inputs import tiny
 from ..._core.record import Record
-from ..._core.tolerances import DISTINCT, HALF_DIGITS, SETTLED
+from ..._core.tolerances import ROUGH, SETTLED
+from ..._core.warn import warn
 from ..._linalg.basics import adjoint, largest
 from ..._linalg.mu.lower import aligned, chosen_rows, lower_bound, of_norm_one, with_reals
 from ..._linalg.mu.structure import Structure
@@ -26,11 +27,13 @@ from ..._systems.fractional import Fraction
 from .cover import covered
 from .interconnection import Interconnection
 from .mu import bound_tolerance, structure_of
+from .real_crossings import on_rays, real_crossing, real_starts
 
 _MARGIN = 1e-4  # A level is set this far above the highest point known, so that a cover can close.
 _RIVALS, _SIDE, _ZOOMS = 3, 4, 7  # Peaks over frequency that are refined, and how.
 _CLIMB_STEPS, _STARTS = 40, 4  # Of the search for the worst perturbation at each frequency.
 _SECANT_STEPS = 30
+_LEAST_MU = 0.01  # With nothing that destabilises in sight, a margin of 100 is proof enough.
 
 
 class RobustMargin(Record):
@@ -84,62 +87,6 @@ def _refined_peaks(values: Callable[[np.ndarray], np.ndarray], grid: np.ndarray)
     return omega[np.argsort(-values(omega), kind="stable")]
 
 
-def _real_crossing(
-    M: Interconnection, structure: Structure, omega: float, start: np.ndarray
-) -> tuple[float, float, np.ndarray]:
-    """The real perturbation of least size near `start`, and its frequency, that makes I - MΔ
-    singular."""
-    import scipy.optimize
-
-    channels, moves = structure.real_channels(), 0 < omega < np.inf
-    size = abs(start).max()
-
-    def perturbation(x: np.ndarray) -> np.ndarray:
-        return structure.trimmed(np.diag(size * x[2:] @ channels))
-
-    def frequency(x: np.ndarray) -> float:
-        return omega * math.exp(np.clip(x[1], -20, 20)) if moves else omega
-
-    def gap(x: np.ndarray) -> np.ndarray:
-        values = (
-            np.linalg.eigvals(np.asarray(M.at([frequency(x)])[0], complex) @ perturbation(x)) - 1
-        )
-        nearest = values[abs(values).argmin()]
-        return np.array([nearest.real, nearest.imag][: 1 + moves])
-
-    inside = np.hstack(
-        [np.tile([1, 0], (2 * len(start), 1)), np.vstack([np.eye(len(start)), -np.eye(len(start))])]
-    )
-    found = scipy.optimize.minimize(
-        lambda x: (x[0], np.eye(len(x))[0]),
-        np.r_[1, 0, start / size],
-        jac=True,
-        method="SLSQP",
-        constraints=[
-            {"type": "eq", "fun": gap},
-            {"type": "ineq", "fun": inside.__matmul__, "jac": lambda _: inside},
-        ],
-        options={"ftol": 1e-12, "maxiter": 40, "eps": HALF_DIGITS(M.model.D)},
-    ).x
-    valid = np.isfinite(found).all() and abs(gap(found)).max() < SETTLED(M.model.D)
-    return 1 / abs(size * found[2:]).max() if valid else 0, frequency(found), perturbation(found)
-
-
-def _real_starts(M: Array, structure: Structure, found: Scalings) -> Iterator[np.ndarray]:
-    """The real blocks' ratios of input to output where the bound is attained, and their corner."""
-    source = np.linalg.eigh(np.asarray(found.dual[0]))[1][:, -1]
-    output, channels = np.asarray(structure.padded(M)[0]) @ source, structure.real_channels()
-    with np.errstate(all="ignore"):
-        ratios = np.nan_to_num(
-            channels @ (output.conj() * source).real / (channels @ abs(output) ** 2)
-        )
-    if ratios.any() and found.bound[0] > 0:
-        yield from (
-            np.clip(ratios * float(found.bound[0]), -1, 1) / float(found.bound[0]),
-            np.sign(ratios) / float(found.bound[0]),
-        )
-
-
 def _destabilising(
     M: Interconnection, structure: Structure, omega: np.ndarray
 ) -> tuple[float, float, np.ndarray]:
@@ -157,8 +104,8 @@ def _destabilising(
     ]
     # Real blocks alone destabilise only at single frequencies, which no grid would hit.
     for w in np.unique(omega) if structure.has_reals else ():
-        starts = _real_starts(M.at([w]), structure, _scalings(M.at([w]), structure))
-        options += [_real_crossing(M, structure, w, start) for start in starts]
+        starts = real_starts(M.at([w]), structure, _scalings(M.at([w]), structure))
+        options += [real_crossing(M, structure, w, start) for start in starts]
     return max(options, key=lambda option: option[0])
 
 
@@ -173,15 +120,20 @@ def peak_mu(
     def scaled(level: float) -> Interconnection:
         return M._replace(model=M.model._replace(C=M.model.C / level, D=M.model.D / level))
 
-    omega = _refined_peaks(uppers, M.grid())[:_RIVALS]
-    floor = max(
-        least, DISTINCT(M.model.D) * float(largest(M.at(M.grid()))), tiny(M.model.D) ** 0.25
-    )
-    first = max(float(uppers(omega).max()) * (1 + _MARGIN), floor)
+    omega, known = _refined_peaks(uppers, M.grid())[:_RIVALS], (0.0, 0.0, np.zeros(M.inner[::-1]))
+    if structure.has_reals and (ray := on_rays(M, structure)):
+        known = real_crossing(M, structure, *ray)
+        omega = np.r_[omega, known[1]]
+    # Far below the size of M, the ends of the intervals would be lost in rounding.
+    size, peak = float(largest(M.at(M.grid()))), max(float(uppers(omega).max()), known[0])
+    floor = _LEAST_MU * min(size, 1) if peak < ROUGH(M.model.D) * size else 0
+    floor = max(least, floor, tiny(M.model.D) ** 0.25)
+    first = max(peak * (1 + _MARGIN), floor)
     level, places = covered(scaled, structure, first, lambda omega: uppers(omega) * (1 + _MARGIN))
     if level <= floor:
-        return level, (0.0, 0.0, np.zeros(M.inner[::-1]))
-    return level, _destabilising(M, structure, np.r_[omega, places[-1:]])
+        return level, known
+    found = _destabilising(M, structure, np.r_[omega, places[-1:]])
+    return level, max(found, known, key=lambda option: option[0])
 
 
 def _as_result(
@@ -212,11 +164,13 @@ def robust_margin(sys: AbstractSystem) -> RobustMargin:
     frequency, until those cover the axis, so no spike between two points is missed. Cost: some
     hundreds of values of `mu`. It cannot be transformed.
     """
-    M = Interconnection.of(sys, "robust_margin").uncertain_part()
+    M = Interconnection.of(sys, "robust_margin").uncertain_part().with_fewest_repeats()
     if not M.is_stable():
         return _as_result(RobustMargin, M, 0, 0, np.nan, np.zeros(M.inner[::-1]))
     level, (attained, omega, perturbation) = peak_mu(M, structure_of(M.blocks))
     upper, omega = (1 / attained, omega) if attained else (np.inf, np.nan)
+    if level == np.inf:
+        warn("robust_margin: rounding prevented a proof at every frequency, so `lower` is zero")
     return _as_result(RobustMargin, M, min(1 / level, upper), upper, omega, perturbation)
 
 
@@ -344,15 +298,16 @@ def worst_case_gain(sys: AbstractSystem) -> WorstCaseGain:
     performance block falls below 1, shown on whole intervals of frequency as in
     `robust_margin`. It cannot be transformed.
     """
-    M = Interconnection.of(sys, "worst_case_gain")
+    M = Interconnection.of(sys, "worst_case_gain").with_fewest_repeats()
     inner = structure_of(M.blocks)
     if not M.is_stable():
         return _as_result(WorstCaseGain, M, np.inf, np.inf, np.nan, np.zeros(M.inner[::-1]))
+    part = M.uncertain_part().with_fewest_repeats()
     stability, (attained, where, perturbation) = peak_mu(
-        M.uncertain_part(), inner, least=1 - _MARGIN
+        part, structure_of(part.blocks), least=1 - _MARGIN
     )
     if attained >= 1:
-        return _as_result(WorstCaseGain, M, np.inf, np.inf, where, perturbation)
+        return _as_result(WorstCaseGain, part, np.inf, np.inf, where, perturbation)
 
     def gains(omega: np.ndarray) -> np.ndarray:
         return _worst_at(M, inner, omega)[1]
@@ -367,6 +322,11 @@ def worst_case_gain(sys: AbstractSystem) -> WorstCaseGain:
         raised = lambda omega: _skewed(M, structure, omega, first) * (1 + _MARGIN)  # noqa: E731
         upper, places = covered(functools.partial(with_level, M), structure, first, raised)
         omega = np.r_[omega, places]
+    if upper == np.inf:
+        warn(
+            "worst_case_gain: no values that destabilise were found, but the scalings could not "
+            "rule them out, so `upper` is infinite"
+        )
     deltas, found = _worst_at(M, inner, omega)
     k = found.argmax()
     return _as_result(WorstCaseGain, M, found[k], max(upper, found[k]), omega[k], deltas[k])

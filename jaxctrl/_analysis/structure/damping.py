@@ -6,8 +6,9 @@ from jaxtyping import Array, Complex, Float
 from ..._core.backend import xp
 from ..._core.executor import entry
 from ..._core.record import Record
-from ..._core.tolerances import GENERIC
-from ..._core.tracing import is_concrete
+from ..._core.tolerances import AT_ORIGIN, GENERIC
+from ..._core.tracing import frozen, is_concrete
+from ..._linalg.basics import largest
 from ..._systems.base import AbstractSystem, resolved
 from .roots import poles
 
@@ -55,7 +56,10 @@ def damp(sys: AbstractSystem, *, size: int | None = None) -> Damping:
     roots, dt = poles(sys := resolved(sys), size=size), sys.dt
     instant = (roots == 0) & (dt is not None)
     rates = roots if dt is None else xp.log(xp.where(instant, GENERIC, roots)) / dt
-    still = rates == 0
+    # Rounding moves an integrator to either side of the boundary.
+    scale = largest(frozen(rates)) if dt is None else 1 / dt
+    still = xp.abs(rates) <= AT_ORIGIN(roots) * scale
+    rates = xp.where(still, 0, rates)
     speed = xp.abs(xp.where(still, 1, rates))
     decay = xp.where(rates.real == 0, 1, -rates.real)
     return Damping(

@@ -22,19 +22,22 @@ _ZOOMS, _HALVINGS = 14, 48
 
 @kernel
 def trajectory_figures(
-    found: Trajectory, final: Array, *, rise: tuple[float, float], band: float
+    found: Trajectory, final: Array, lag: Array, *, rise: tuple[float, float], band: float
 ) -> tuple[tuple[Array, ...], Array]:
-    """The fields of a `StepInfo` before its status, and which entries have settled."""
+    """The fields of a `StepInfo` before its status, and which entries have settled well before
+    the end. The delays hold the response back by `lag` at most."""
 
     def entry(values: Array, final: Array) -> tuple[tuple[Array, ...], Array]:
-        return _figures(found._replace(values=values[:, :, None, None]), final, rise, band)
+        return _figures(found._replace(values=values[:, :, None, None]), final, lag, rise, band)
 
     values = found.values.reshape(*found.values.shape[:2], -1)
     each = flow.vmap(entry, (2, 0))(values, final.ravel())
     return jax.tree.map(lambda x: x.reshape(final.shape), each)
 
 
-def _figures(found: Trajectory, final: Array, rise: tuple[float, float], band: float) -> tuple:
+def _figures(
+    found: Trajectory, final: Array, lag: Array, rise: tuple[float, float], band: float
+) -> tuple:
     fixed, finite, tol = frozen(found), xp.isfinite(final), 10 * time_tolerance(final)
     final = xp.where(finite, final, 1)
     shares = np.arange(_SAMPLES, dtype=final.dtype) / _SAMPLES
@@ -111,4 +114,4 @@ def _figures(found: Trajectory, final: Array, rise: tuple[float, float], band: f
         xp.where(approached, xp.inf, peak_time),
         final,
     )
-    return figures, finite & (t[last] <= 0.85 * t[-1])
+    return figures, finite & (t[last] - lag <= 0.85 * (t[-1] - lag))

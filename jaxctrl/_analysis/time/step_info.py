@@ -145,7 +145,9 @@ def _delayed_info(sys: AbstractSystem, x: Delayed, options: dict[str, Any]) -> S
         dcgain(sys),
         settling_horizon(sys, x, _DELAYED_DECAY - math.log(options["band"])),
     )
-    figures, settles = trajectory_figures(trajectory(x, horizon, "step_info"), final, **options)
+    figures, settles = trajectory_figures(
+        trajectory(x, horizon, "step_info"), final, frozen(x.model.lag), **options
+    )
     status = first_failure(
         (x.status != 0, x.status), (~settles.any() & xp.isfinite(final).any(), Status.UNSTABLE)
     )

@@ -16,13 +16,14 @@ from ..._core.executor import kernel
 from ..._core.inputs import epsilon, tiny
 from ..._core.tolerances import Tolerance
 from ..._core.tracing import frozen
-from ..basics import adjoint, largest, power_of_two
+from ..basics import adjoint, largest, modulus, power_of_two
 from ..singular import largest_singular_value
 from .structure import Structure, balancing, scaling_basis
 
 _WEIGHT = 24.0  # Of the main inequality in the barrier. Each centre then gains about this factor.
 _KEPT = 0.05  # The share of the last gap by which a new level stays feasible.
 _CENTRED = 1.5  # A Newton decrement below which the level moves on.
+_GAP = 10.0  # At a centre, the optimum is within so many times the gap to the level.
 _STEPS = 300
 _G_RANGE = Tolerance(-0.4)  # |G| over D is bounded, or a purely real problem would have no centre.
 
@@ -66,14 +67,18 @@ def _line_minimum(rates: Array, weights: Any, cost: Array) -> Array:
     return flow.scan(step, xp.minimum(limit / 2, 1), length=6)[0]
 
 
-def _centres(M: Array, structure: Structure, tolerance: float, enough: Array) -> _Centre:
-    """For matrices of norm about 1."""
+def _centres(
+    M: Array, structure: Structure, tolerance: float, enough: Array, reach: Any, futile: Array
+) -> _Centre:
+    """For matrices of norm about 1, whose diagonal may hold several that share their scalings."""
     (count, n, _), dtype = M.shape, M.real.dtype
-    Ds, Gs = (basis.astype(M.dtype) for basis in scaling_basis(structure))
+    copies = np.eye(n // structure.order)
+    Ds, Gs = (np.kron(copies, basis).astype(M.dtype) for basis in scaling_basis(structure))
     forms, traces = quadratic_form(M[:, None], Ds, Gs), np.trace(Ds, axis1=1, axis2=2).real
     # D > 0, or D ± G/range > 0, which implies it.
-    sides = np.array(
-        [Ds + sign * Gs / _G_RANGE(M) for sign in ((1, -1) if structure.has_reals else (0,))]
+    limit = xp.minimum(xp.asarray(reach, dtype), _G_RANGE(M))
+    sides = xp.stack(
+        [Ds + sign * Gs / limit for sign in ((1, -1) if structure.has_reals else (0,))]
     )
     weights = np.r_[_WEIGHT, [1 / len(sides)] * len(sides)].astype(dtype)
     price = ((_WEIGHT + 1) * traces).astype(dtype)
@@ -112,6 +117,7 @@ def _centres(M: Array, structure: Structure, tolerance: float, enough: Array) ->
         moves = sound & ~state.done
         better = moves & (value < state.value)
         ended = ~sound | (value <= enough) | (centred & (level - value <= tolerance * value))
+        ended |= centred & (value - _GAP * (level - value) > futile)
         return _Centre(
             xp.where(moves[:, None], x, state.x),
             xp.where(moves & centred, value + _KEPT * (level - value), level),
@@ -135,15 +141,29 @@ def _centres(M: Array, structure: Structure, tolerance: float, enough: Array) ->
 
 
 @kernel
-def upper_bound(M: Array, enough: Any, *, structure: Structure, tolerance: float) -> Scalings:
-    """For a stack of padded matrices; not differentiable. A search ends once it is below
-    `enough`."""
-    M = frozen(M)
-    t = balancing(M, structure)
-    even = M * t[:, None] / t[:, :, None]
+def upper_bound(
+    M: Array,
+    enough: Any,
+    reach: Any = np.inf,
+    futile: Any = np.inf,
+    *,
+    structure: Structure,
+    tolerance: float,
+) -> Scalings:
+    """For a stack of padded matrices; not differentiable. If each is itself a stack, its members
+    share their scalings.
+
+    A search ends once it is below `enough`, or is sure to stay above `futile`. It keeps |G| within
+    `reach` times D and the size of M.
+    """
+    M = frozen(M if M.ndim == 4 else M[:, None])
+    (count, copies, n, _), t = M.shape, balancing(modulus(M).max(1), structure)
+    diagonal, each = np.eye(copies, dtype=t.dtype)[:, None, :, None], xp.tile(t, copies)
+    M = (M[:, :, :, None] * diagonal).reshape(count, copies * n, copies * n)
+    even = M * each[:, None] / each[:, :, None]
     unit = power_of_two(largest(even, (1, 2)))
-    least = xp.maximum((enough / unit) ** 2, epsilon(M))
-    found = _centres(even / unit[:, None, None], structure, tolerance, least)
+    least, most = xp.maximum((enough / unit) ** 2, epsilon(M)), (futile / unit) ** 2
+    found = _centres(even / unit[:, None, None], structure, tolerance, least, reach, most)
     D, G = (
         xp.tensordot(found.best.astype(M.dtype), basis.astype(M.dtype), 1)
         / t[:, None]
@@ -151,13 +171,17 @@ def upper_bound(M: Array, enough: Any, *, structure: Structure, tolerance: float
         for basis in scaling_basis(structure)
     )
     bound = unit * xp.sqrt(xp.maximum(found.value, 0))
-    return Scalings(bound, D, G * unit[:, None, None], found.dual * t[:, None] * t[:, :, None])
+    return Scalings(
+        bound, D, G * unit[:, None, None], found.dual * each[:, None] * each[:, :, None]
+    )
 
 
 def upper_change(M: Array, found: Scalings) -> Array:
     """A function of M whose first derivative is that of the bound, by the envelope theorem."""
-    _, D, G, Z = frozen(found)
-    weight = 2 * frozen(found.bound) * (Z.conj() * D).real.sum((1, 2))
-    return (Z.conj() * quadratic_form(M, D, G)).real.sum((1, 2)) * xp.where(
-        weight > 0, 1 / xp.where(weight > 0, weight, 1), 0
-    )
+    bound, D, G, Z = frozen(found)
+    # In this unit the squares cannot overflow.
+    unit = power_of_two(largest(frozen(M), (1, 2)))
+    form = quadratic_form(M / unit[:, None, None], D, G / unit[:, None, None])
+    weight = 2 * bound / unit * (Z.conj() * D).real.sum((1, 2))
+    factor = xp.where(weight > 0, unit / xp.where(weight > 0, weight, 1), 0)
+    return (Z.conj() * form).real.sum((1, 2)) * factor

@@ -38,5 +38,6 @@ def canonical_scaling(A: Array, B: Array, C: Array | None = None) -> Float[Array
     faster = xp.maximum(faster, 0)
     limit = np.finfo(A.dtype).maxexp // 4
     x = power_of_two(xp.exp2(xp.clip((fit - faster * drift)[:n] + _OFF_TIES, -limit, limit)))
-    scaled = similar(A, x), B / x[:, None], None if C is None else C * x
+    # Without outputs, the end of a chain would drift until its couplings were lost in rounding.
+    scaled = similar(A, x), B / x[:, None], xp.ones_like(A[:1]) if C is None else C * x
     return x * state_scaling(*scaled, speed=typical * xp.exp2(faster))

@@ -31,6 +31,8 @@ from .pade import shifted_lag
 _ORDER = 20  # Of each delay's discretisation: accurate to rounding across a window.
 _HEIGHT = 20.0  # Of a window, times the longest delay.
 _DEPTH = 14.0  # Roots further left than this, over the longest delay, are lost in rounding.
+_SHALLOW = 3.0  # Up to this depth every guess is a root, in float32 too.
+_STRAY = 0.5  # Over the longest delay. No guess of a true root is that far from it.
 _MOST_WINDOWS = 2000
 _CHAIN_WINDOWS = 8  # Always searched for a neutral system, whose roots never end.
 _NEWTON_STEPS = 5
@@ -159,18 +161,27 @@ def _walk(model: DelayModel, chains: Array, least: Any, count: int) -> tuple[Arr
     longest = xp.where(model.tau.max() > 0, model.tau.max(), ROUGH(grid) / grid[-1])
     height, floor = _HEIGHT / longest, xp.maximum(chains + _CHAIN_GAP / longest, least)
 
+    def is_own(s: Array) -> Array:
+        return (xp.abs(s[:, None] - poles) <= ROUGH(grid) * xp.abs(poles)).any(1)
+
     def window(k: Array, state: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
         found, centre = state
         guesses = _discretised(model, lax.complex(0 * centre, centre), DISTINCT(grid) * longest)
         inside = xp.abs(guesses.imag - centre) <= height / 2
         # The discretisation's own poles lie far to the left, and so do some of the core's.
-        own = (xp.abs(guesses[:, None] - poles) <= ROUGH(grid) * xp.abs(poles)).any(1)
         guesses = _first(
-            xp.where(inside & (own | (guesses.real * longest > -_DEPTH)), guesses, xp.nan),
+            xp.where(
+                inside & (is_own(guesses) | (guesses.real * longest > -_DEPTH)), guesses, xp.nan
+            ),
             count + 1,
         )
         roots = _polished(model, xp.nan_to_num(guesses))
-        roots = xp.where(guesses.real * longest > -_DEPTH, roots, guesses)
+        # Far to the left, a guess that Newton's method abandons is a pole of the discretisation.
+        depth, strays = -guesses.real * longest, xp.abs(roots - guesses) * longest > _STRAY
+        roots = xp.where(
+            strays, xp.where(is_own(guesses) | (depth < _SHALLOW), guesses, xp.nan), roots
+        )
+        roots = xp.where(depth < _DEPTH, roots, guesses)
         roots = xp.where(xp.abs(roots.imag) <= CONVERGED(grid) * xp.abs(roots), roots.real, roots)
         mirrored = xp.where(k > 0, roots.conj(), xp.nan)
         found = _first(xp.concatenate([found, roots, mirrored]), count)

@@ -115,7 +115,7 @@ def reduce_controller(P: AbstractSystem, K: AbstractSystem, order: int) -> Reduc
     raise_if_failed(
         first_failure((xp.isnan(hsv).any(), Status.UNSTABLE)),
         "reduce_controller",
-        UNSTABLE="K does not stabilise P",
+        UNSTABLE="K does not stabilise P, or only by less than this precision can tell",
     )
     status = first_failure((xp.isnan(hsv).any() | xp.isinf(norms.min()), Status.UNSTABLE))
     raise_if_failed(

@@ -126,7 +126,10 @@ def optimal_level(plant: Generalised) -> Array:
     differentiable."""
     plant, tol = frozen(plant), level_tolerance(plant.A)
     least = _least_level(plant) * (1 + tol)
-    size = largest(plant.B1) * largest(plant.C1) / (largest(plant.A) + tiny(plant.A) ** 0.25)
+    # Slow poles say little of the loop's speed, which the controls and the measurements also set.
+    b, c = largest(plant.B1), largest(plant.C1)
+    speed = largest(plant.A) + xp.minimum(largest(plant.B2) * c, largest(plant.C2) * b)
+    size = b * c / (speed + tiny(plant.A) ** 0.25)
     first = xp.maximum(2 * largest_singular_value(plant.D11), size)
     first = xp.where(first > 0, first, 1)
     floor = _FLOOR(size) * first

@@ -99,7 +99,9 @@ def h2syn(P: AbstractSystem, n_y: int, n_u: int) -> H2Controller:
     )
     free, states = [image.has_free_control(), image.dual().has_free_control()], axis_zeros(image)
     warn_of_regularising("h2syn", free, states)
-    plant = plant.regularised(xp.array([*free, *states], model.D.dtype) * _SHARE(model.D), states)
+    plant = plant.regularised(
+        xp.array([*free, *states], model.D.dtype) * _SHARE(model.D), states, least=True
+    )
     control, filtering = (
         regulator(plant, discrete, "h2syn", "P12"),
         regulator(plant.dual(), discrete, "h2syn", "P21"),

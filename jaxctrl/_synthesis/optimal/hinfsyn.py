@@ -43,7 +43,9 @@ _ABOVE = 1.008  # The default level over the optimum. A pole grows as one over t
 # Factors on a level whose controller rounding has spoilt.
 _RETREATS = 1.0, 1.02, 1.1, 1.5, 4.0, 30.0
 _PROMISED = 1.01
-_SHARES = 7  # Regularisations, each a tenth of the one before.
+_SHARES = 24  # Regularisations, each a tenth of the one before.
+# Weights are scaled to a level of 1. The smallest shares are not spent on a level far below that.
+_NEARLY_ZERO = 0.01
 SETTLED_GAIN = 1e-3  # A smaller share that gains less than this is not worth its faster poles.
 
 
@@ -90,10 +92,8 @@ def design_at(
 
     def attempt(k: Array, best: tuple[Model, Array]) -> tuple[tuple[Model, Array], Array]:
         aim = level * xp.asarray(_RETREATS, level.dtype)[k]
-        K = around_feedthrough(
-            blocks.rewired(central_controller(scaled, aim), left, right), plant.D22
-        )
-        K = (discrete_original(K, sign) if discrete else K).balanced()
+        K = blocks.rewired(central_controller(scaled, aim), left, right)
+        K = around_feedthrough(discrete_original(K, sign) if discrete else K, plant.D22).balanced()
         norm = peak_of(blocks.closed(model, K)[0], sign**2 if discrete else None, hinf=True).gain
         best = jax.tree.map(functools.partial(xp.where, norm < best[1]), (K, norm), best)
         return best, ~(best[1] <= aim * (1 + SETTLED_GAIN))
@@ -147,9 +147,8 @@ def _search(
             settled,
             faults.any(),
         )
-        return found, faults.any() & (gained | xp.isinf(best.optimum)) & (
-            share > 3 * DISTINCT(share)
-        )
+        matters = (share > 3 * DISTINCT(share)) | (gained & (optimum > _NEARLY_ZERO))
+        return found, faults.any() & (gained | xp.isinf(best.optimum)) & matters
 
     blank, infinite = _blank_controller(plant), sign + xp.inf
     best = flow.iterate(
@@ -213,6 +212,7 @@ def hinfsyn(
         (status != 0, status), (~xp.isfinite(design.norm), Status.NO_STABILISING_SOLUTION)
     )
     hint = "P12 or P21 may have a zero on the stability boundary, or P be too ill-conditioned"
+    hint += " for float32" * (design.norm.dtype == np.float32)
     if level is not None and known(level <= design.optimum):
         asked, least = map(float, frozen((level, design.optimum)))
         hint = f"gamma = {asked:g} is not above the optimum, {least:.8g}"

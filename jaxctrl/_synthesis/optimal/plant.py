@@ -58,26 +58,32 @@ class Generalised(NamedTuple):
         D11 = xp.pad(self.D11, ((0, len(C)), (0, 0)))
         return self._replace(C1=xp.vstack([self.C1, C]), D11=D11, D12=xp.vstack([self.D12, D]))
 
-    def control_gains(self) -> Array:
-        """How strongly each control acts on z, at a frequency in the midst of the poles."""
-        A, rate = frozen(self.A), geometric_mean(xp.abs(eigenvalues(frozen(self.A))), 1)
+    def control_gains(self, rate: Any = None) -> Array:
+        """How strongly each control acts on z at a frequency, by default amid the poles."""
+        A = frozen(self.A)
+        rate = geometric_mean(xp.abs(eigenvalues(A)), 1) if rate is None else rate
         X = xp.linalg.solve(
             (GENERIC + 1j) * rate * xp.eye(len(A), dtype=A.dtype) - A, frozen(self.B2) + 0j
         )
         gains = xp.linalg.norm(frozen(self.C1) @ X + frozen(self.D12), axis=0)
         return xp.where(gains > 0, gains, 1)
 
+    def least_gains(self) -> Array:
+        """The same, or the gains at 1 rad/s if those are lower. Poles that stand for integrators
+        are far slower than the loop, and the gain among them is huge."""
+        return xp.minimum(self.control_gains(), self.control_gains(1))
+
     def has_free_control(self) -> Array:
         """Whether D₁₂ lacks full column rank, so that some control costs nothing at high
         frequency."""
-        D = frozen(self.D12) / xp.maximum(self.control_gains(), largest(frozen(self.D12), 0))
+        D = frozen(self.D12) / xp.maximum(self.least_gains(), largest(frozen(self.D12), 0))
         return (
             xp.linalg.svd(xp.pad(D, ((0, D.shape[1]), (0, 0))), compute_uv=False)[-1]
             < DISTINCT(D) / 10
         )
 
-    def with_priced_controls(self, share: Array) -> "Generalised":
-        return self.with_outputs(xp.zeros_like(self.B2.T), xp.diag(share * self.control_gains()))
+    def with_priced_controls(self, prices: Array) -> "Generalised":
+        return self.with_outputs(xp.zeros_like(self.B2.T), xp.diag(prices))
 
     def with_priced_states(self, share: Array) -> "Generalised":
         size = largest(frozen(self.C1)) + largest(frozen(self.C2)) * ~self.C1.any()
@@ -85,12 +91,15 @@ class Generalised(NamedTuple):
             share * size * xp.eye(len(self.A), dtype=self.A.dtype), xp.zeros_like(self.B2)
         )
 
-    def regularised(self, shares: Array, states: tuple[bool, bool]) -> "Generalised":
+    def regularised(
+        self, shares: Array, states: tuple[bool, bool], least: bool = False
+    ) -> "Generalised":
         """With small prices on u and noises on y, and perhaps on x, of these four relative
-        sizes."""
+        sizes. The first two are shares of the `control_gains`, or of the `least` ones."""
         plant = self
         for k in (0, 1):
-            plant = plant.with_priced_controls(shares[k])
+            gains = plant.least_gains() if least else plant.control_gains()
+            plant = plant.with_priced_controls(shares[k] * gains)
             plant = (plant.with_priced_states(shares[2 + k]) if states[k] else plant).dual()
         return plant
 
@@ -135,7 +144,7 @@ def axis_zeros(plant: Generalised) -> tuple[bool, bool]:
     def has_one(x: Generalised) -> bool:
         if not is_concrete(x):
             return False
-        part = x.with_priced_controls(ROUGH(x.A) * x.has_free_control())
+        part = x.with_priced_controls(ROUGH(x.A) * x.has_free_control() * x.least_gains())
         roots = np.asarray(zeros(StateSpace(part.A, part.B2, part.C1, part.D12)))
         return bool(
             (
@@ -148,8 +157,8 @@ def axis_zeros(plant: Generalised) -> tuple[bool, bool]:
 
 def warn_of_regularising(where: str, free: Any, states: tuple[bool, bool]) -> None:
     faults = (
-        "D12 lacks full column rank, so a small price was put on u",
-        "D21 lacks full row rank, so a small noise was added to y",
+        "D12 lacks full column rank, or nearly, so a small price was put on u",
+        "D21 lacks full row rank, or nearly, so a small noise was added to y",
         "a mode or a zero of P12 lies on the stability boundary, so a small price was put on "
         "the state",
         "a mode or a zero of P21 lies on the stability boundary, so a small noise was added to "
@@ -163,6 +172,10 @@ def warn_of_regularising(where: str, free: Any, states: tuple[bool, bool]) -> No
 def around_feedthrough(K: Model, D22: Array) -> Model:
     """K(I + D₂₂K)⁻¹, which does for the plant what K does for it without its D₂₂."""
     u, y = K.D.shape
+    # A K that would need an infinite gain gets a high one, which changes the loop very little.
+    loop = frozen(D22 @ K.D)
+    gap = xp.abs(eigenvalues(xp.nan_to_num(loop), in_blocks=False) + 1).min()
+    D22 = D22 * xp.where(gap < ROUGH(D22) / 2, 1 - ROUGH(D22), 1).astype(D22.dtype)
     plant = blocks.rewired(
         K, xp.vstack([xp.eye(u, dtype=D22.dtype)] * 2), xp.hstack([xp.eye(y, dtype=D22.dtype)] * 2)
     )

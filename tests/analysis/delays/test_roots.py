@@ -1,5 +1,6 @@
 """The poles and the stability of systems with delays."""
 
+import jax
 import numpy as np
 import pytest
 import scipy.special
@@ -70,3 +71,10 @@ def test_a_fragile_neutral_system_is_not_stable():
     assert jc.is_stable(jc.feedback(0.9 * jc.delay(1.0))) and not jc.is_stable(
         jc.feedback(jc.delay(1.0))
     )
+
+
+def test_a_smith_predictor_has_no_further_roots_in_float32():
+    with jax.enable_x64(False):
+        P, dead = 1 / (5 * jc.s + 1), jc.delay(4.0)
+        roots = jc.poles(jc.feedback(jc.feedback(2 + 0.4 / jc.s, P * (1 - dead)) * P * dead))
+    assert abs(roots[roots.real > -2] - np.array([[-0.2], [-0.4]])).min(0).max() < 1e-3

@@ -96,3 +96,9 @@ def test_sampling_entries_and_refusing_loops():
     assert_close(jc.step(sampled, t).y, jc.step(G, t).y, 1e-7)
     with pytest.raises(ValueError, match="in a loop"):
         jc.c2d(jc.feedback(G[0, 0]), 0.2)
+
+
+@pytest.mark.parametrize("dead", [55.0, 1000.0])
+def test_a_long_dead_time_before_a_short_lag(dead):
+    found = jc.step_info(jc.delay(dead) / (jc.s + 1))
+    assert abs(found.settling_time.item() - dead - np.log(50)) < 1e-4

@@ -9,7 +9,7 @@ import jaxctrl as jc
 from references.checks import assert_close
 from references.data import design_case
 from references.designs import case_plant, uncertain_column
-from tests.marks import needs_data
+from tests.marks import needs_data, swept
 
 s = jc.s
 
@@ -164,3 +164,52 @@ def test_names_values_and_samples(tmp_path):
         jc.robust_margin(G * jc.UncertainReal("a", 2.0, 0.5))
     with pytest.raises(ValueError, match="no uncertain element named 'b'"):
         G.substitute(b=1)
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_a_parameter_that_is_used_twice(x64):
+    # Both eigenvalues of M are real at one frequency, which leaves the narrowest of gaps.
+    with jax.enable_x64(x64):
+        k, z = jc.UncertainReal("k", 2.0, 1.0), jc.z(0.1)
+        for loop, exact in (k * k / (s + 1) ** 3, 8**0.5 - 2), (k * k / z / (z - 0.5) / 16, 2):
+            found = jc.robust_margin(jc.feedback(loop))
+            assert (0.999 if x64 else 0.9) * exact < found.lower <= exact * (1 + 1e-6)
+            assert_close(found.upper, exact, 1e-5)
+
+
+@pytest.mark.sweep
+def test_parameters_that_move_a_resonance():
+    R, w = jc.UncertainReal, jc.UncertainReal("w", 10.0, 2.0)
+    for G, exact in (
+        (w * w / (s**2 + w * s + w * w), 2 / 3**0.5),
+        (1 / (R("m", 1.0, 0.3) * s**2 + R("c", 2.0, 1.0) * s + R("k", 1e4, 3e3)), 0.013627875),
+    ):
+        found = jc.worst_case_gain(G)
+        assert abs(found.lower / exact - 1) < 1e-5 and exact <= found.upper < 1.01 * exact
+    found = jc.robust_margin(1 / (s**2 + 0.002 * w * s + w * w))
+    assert 4.9 < found.lower <= 5 and abs(found.upper - 5) < 1e-4
+
+
+@pytest.mark.parametrize("seed", [0, 1, *map(swept, range(2, 8))])
+def test_a_repeated_parameter_against_a_scan_of_the_poles(seed):
+    rng, dt = np.random.default_rng(seed), [None, 0.1][seed % 2]
+    A, B, C, D = (rng.normal(size=shape) for shape in ((4, 4), (4, 3), (3, 4), (3, 3)))
+    poles, D = np.linalg.eigvals(A), D * 0.2 * (seed % 4 > 1)
+    A = 0.8 * A / abs(poles).max() if dt else A - (poles.real.max() + 0.3) * np.eye(4)
+    a = jc.UncertainReal("a", 0.0, 1.0)
+    found = jc.robust_margin(jc.lft(jc.StateSpace(A, B, C, D, dt=dt), jc.append(a, a)))
+    values = np.geomspace(1e-3, 50, 10_000)[:, None, None, None] * np.reshape([1, -1], (2, 1, 1))
+    gaps = np.eye(2) - values * D[1:, 1:]
+    poles = np.linalg.eigvals(A + values * B[:, 1:] @ np.linalg.solve(gaps, C[1:]))
+    lost = (abs(poles) >= 1 if dt else poles.real >= 0).any(2) | (np.linalg.det(gaps) <= 0)
+    first = values[lost.any(1).argmax(), 0].item()
+    assert 0.99 * first < found.lower <= first and 0.998 * first < found.upper <= first
+
+
+def test_bounds_do_not_overflow():
+    assert_close(jc.mu(np.full((2, 2), 1e200), [1, 1]).upper / 1e200, 2, 1e-5)
+
+
+def test_an_element_inside_a_matrix_is_refused_by_name():
+    with pytest.raises(ValueError, match="not UncertainReal.*lft"):
+        jc.StateSpace([[0, 1], [jc.UncertainReal("k", 2.0, 1.0), -1]], [0, 1], [1, 0])

@@ -71,3 +71,10 @@ def test_poles_close_to_zero_act_like_poles_at_zero(rng, dt):
         for figure in figures:
             assert_close(figure(near), figure(jc.StateSpace(A, B, C, dt=dt)), 1e-6)
     assert jc.minreal(jc.StateSpace(A + np.diag(1 + 2.0**-52 * np.arange(4)), B, C)).n_states == 4
+
+
+@pytest.mark.parametrize("dtype, slow", [(np.float32, 1e-3), (np.float64, 1e-12)])
+def test_the_end_of_a_slow_chain_is_controllable(dtype, slow):
+    A = np.array([[-1, 0, 0], [1, 0, 0], [0, -1, -slow]], dtype)
+    chain = jc.StateSpace(A, np.eye(3, 1, dtype=dtype), np.eye(1, 3, 2, dtype))
+    assert jc.controllability(chain).rank == 3 and jc.observability(chain).rank == 3
