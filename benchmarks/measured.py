@@ -1,5 +1,7 @@
 """Fitting beside scikit-rf, roots beside tdscontrol, and what a delay costs."""
 
+import functools
+import itertools
 import warnings
 
 import jax
@@ -12,7 +14,7 @@ from references.data import DATA
 from references.delays import retarded
 from references.models import random_model
 
-from .timing import compare, describe_machine, median_time, once
+from .timing import describe_machine, measure, median_time, once
 
 s = jc.s
 
@@ -50,14 +52,12 @@ def roots(rng):
 
 def delays(rng):
     omega = np.geomspace(0.01, 100, 1000)
-    for n in (4, 100):
-        G = jc.StateSpace(*random_model(rng, n, 2, 2)[:3])
-        late, plain = jc.feedback(G * jc.delay([0.3, 1.0])), jc.feedback(G)
-        compare(
-            f"{n} states: with delays, over without",
-            lambda x=late: jc.freqresp(x, omega),
-            lambda x=plain: jc.freqresp(x, omega),
-        )
+    for n, m in itertools.product((4, 100), (1, 2)):
+        G = jc.StateSpace(*random_model(rng, n, m, m)[:3])
+        loops = jc.feedback(G * jc.delay([0.3, 1.0][:m])), jc.feedback(G)
+        for label, f in ("eager", jc.freqresp), ("jit", jax.jit(jc.freqresp)):
+            late, plain = (measure(functools.partial(f, x, omega), 0.7)[1] for x in loops)
+            print(f"{n} states, {m} delays, {label}: {1e3 * late:.1f} ms, {late / plain:.1f} times")
     margins = jax.jit(jax.vmap(lambda k, lag, dead: jc.margin(k * jc.delay(dead) / (lag * s + 1))))
     batch = rng.uniform([1.1, 5, 0.2], [3, 20, 2], (1000, 3)).T
     first, warm = (once(lambda: margins(*batch)) for _ in range(2))

@@ -126,7 +126,11 @@ def _tuning_step(size, dtype):
     batch = jax.tree.map(lambda *x: np.stack(x), *plants)
     coordinates, x = coordinates_of(jc.PID(*np.array([0.2, 0.02, 0.1, 0.1], dtype)), dtype)
     task = Task(coordinates, (jc.goals.Tracking(0.1), jc.goals.PeakSensitivity(1.5)), 1)
-    objective = Performance(task, (Plants(batch, np.ones(3, bool)),), *np.array([10, 1e4], dtype))
+    objective = Performance(
+        task,
+        (Plants(batch, np.ones(3, bool), np.ones((3, len(task.goals)), dtype)),),
+        *np.array([10, 1e4], dtype),
+    )
     starts = x * np.random.default_rng(0).uniform(0.9, 1.1, (size, len(x))).astype(dtype)
 
     def step(starts):

@@ -88,3 +88,11 @@ def lane_inverse(M: Complex[Array, "n n k"]) -> LaneInverse:
     idle = _Elimination((M.real, M.imag), (zero + 1, zero[:, 0] + 1), (zero, zero), (zero, zero))
     (last, places), pivots = flow.scan(eliminate, (idle, xp.full_like(zero, -1, xp.int32)), index)
     return LaneInverse(lax.complex(*last.done()), pivots, xp.maximum(places, 0))
+
+
+def stored(arrays: tuple[Array, ...], valid: Array) -> tuple[Array, ...]:
+    """The arrays, or NaN if none is `valid`.
+
+    XLA stores the operands of a branch. It would otherwise work them out again for each use.
+    """
+    return flow.cond(valid, lambda x: x, lambda x: tuple(y * xp.nan for y in x), arrays)

@@ -3,6 +3,10 @@
 The blocks take the core's first outputs and drive its first inputs. Arrays have the points first.
 """
 
+import functools
+import operator
+from typing import Any
+
 import numpy as np
 from jaxtyping import Array
 
@@ -12,22 +16,38 @@ from .._core.executor import kernel
 from .._core.inputs import epsilon
 from .._core.status import all_finite
 from .._core.tracing import frozen, is_concrete
-from .._linalg.basics import largest, modulus, reciprocal
+from .._linalg.basics import largest, modulus, power_of_two, reciprocal
+from .._linalg.lanes import lane_product, stored
 from .direct import direct_chunk
 from .errors import default_rtol, relative
 from .evaluate import evaluate
 from .methods import AbstractMethod, Auto
 from .model import Model
 
-_CORE_SHARE = 1e-2  # Of the tolerance, since closing the loop magnifies the core's error.
+_FEW = (
+    4  # Terms of a product that is written out, since a stack of tiny matrices multiplies slowly.
+)
+_CORE_SHARE = 0.05  # Of the tolerance, since closing the loop magnifies the core's error.
 
 
-def _solved(M: Array, rhs: Array) -> Array:
-    return rhs * reciprocal(M) if M.shape[-1] == 1 else xp.linalg.solve(M, rhs)
+def _inverse(M: Array) -> Array:
+    """By formula for one or two blocks, where a LAPACK call at each point would be the whole
+    cost."""
+    if M.shape[-1] == 1:
+        return reciprocal(M)
+    if M.shape[-1] != 2:
+        return xp.linalg.inv(M)
+    unit = 1 / power_of_two(frozen(largest(M, (-2, -1))))[..., None, None]
+    (a, b), (c, d) = xp.moveaxis(M * unit, (-2, -1), (0, 1))
+    adjugate = xp.stack([d, -b, -c, a], -1).reshape(M.shape)
+    return adjugate * (unit * reciprocal(a * d - b * c)[..., None, None])
 
 
 def _times(a: Array, b: Array) -> Array:
-    return a * b if a.shape[-1] == 1 else a @ b
+    if not 0 < a.shape[-1] <= _FEW:
+        return a @ b
+    terms = (a[..., k, None] * b[..., k, None, :] for k in range(a.shape[-1]))
+    return functools.reduce(operator.add, terms)
 
 
 def quarters(P: Array, outputs: int, inputs: int) -> tuple[Array, Array, Array, Array]:
@@ -42,11 +62,13 @@ def return_difference(P: Array, blocks: Array) -> Array:
     return xp.eye(z, dtype=blocks.dtype) - _times(P[..., :z, :w], blocks)
 
 
+def _loop_gain(P: Array, blocks: Array) -> Array:
+    return _times(blocks, _inverse(return_difference(P, blocks)))
+
+
 def closure(P: Array, blocks: Array) -> Array:
     _, P12, P21, P22 = quarters(P, *blocks.shape[:-3:-1])
-    M = return_difference(P, blocks)
-    P12 = xp.broadcast_to(P12, (*M.shape[:-1], P12.shape[-1]))
-    return P22 + _times(_times(P21, blocks), _solved(M, P12))
+    return P22 + _times(P21, _times(_loop_gain(P, blocks), P12))
 
 
 def characteristic_matrix(core: Model, blocks: Array, s: Array) -> Array:
@@ -79,26 +101,48 @@ def direct_closure(core: Model, blocks: Array, s: Array) -> tuple[Array, Array]:
     return map_chunks(chunk, (blocks, s), chunk_size((n + z) ** 2, 2**17))
 
 
+def _copies(C: Any) -> Array:
+    """L with C = LC, each of whose rows picks the first row of C that is the same up to its sign.
+    A row of zeros picks none."""
+    signs = (C[:, None] == C).all(2) * 1 - (C[:, None] == -C).all(2)
+    first = (signs != 0).argmax(1)[:, None] == np.arange(len(C), dtype=np.int32)
+    return (first * signs).astype(C.real.dtype)
+
+
 @kernel
-def _closed(P: Array, error: Array, D: Array, moving: Array, blocks: Array) -> tuple[Array, Array]:
-    """G and its relative error, from the part P of the core that is `moving` with frequency."""
-    finite = xp.isfinite(P).all((1, 2))
-    P = xp.where(finite[:, None, None], P, 0)
-    doubt = frozen(
-        (error * largest(P, (1, 2)))[:, None, None] * moving + epsilon(P) * modulus(P + D)
-    )
-    G = closure(P + D, blocks)
-    P, blocks = frozen((P + D, blocks))
-    (w, z), M = blocks.shape[-2:], return_difference(P, blocks)
-    gain = _times(blocks, reciprocal(M) if z == 1 else xp.linalg.inv(M))
-    X, Y = modulus(_times(gain, P[:, :z, w:])).sum(2), modulus(_times(P[:, z:, :w], gain)).sum(1)
+def _closed(
+    part: Array, error: Array, core: Model, blocks: Array, rows: Any, columns: Any
+) -> tuple[Array, Array]:
+    """G and its relative error, from the `part` of those rows and columns of the core that moves
+    with frequency.
+
+    Feedback gives the core the same row twice. If the two are made to share their error, it cancels
+    in the bound as it does in G.
+    """
+    finite, (w, z) = xp.isfinite(part).all((1, 2)), blocks.shape[1:]
+    left, right = _copies(frozen(core.C)), _copies(frozen(core.B.T)).T
+    # With the points last, each step is one pass along them.
+    part, blocks = xp.where(finite, xp.moveaxis(part, 0, -1), 0), xp.moveaxis(blocks, 0, -1)
+    P = xp.zeros((*core.D.shape, len(finite)), part.dtype).at[rows[:, None], columns].set(part)
+    copied = P[xp.abs(left).argmax(1)][:, xp.abs(right).argmax(0)]
+    P += frozen(copied * xp.outer(left.sum(1), right.sum(0))[..., None] - P)
+    F = P + core.D[..., None]
+    M = xp.eye(z, dtype=F.dtype)[..., None] - lane_product(F[:z, :w], blocks)
+    gain = lane_product(blocks, xp.moveaxis(_inverse(xp.moveaxis(M, -1, 0)), 0, -1))
+    F, gain = stored((F, gain), finite.any())
+    X, Y = (lane_product(gain, F[:z, w:]), lane_product(F[z:, :w], gain))
+    G = xp.moveaxis(F[z:, w:] + lane_product(F[z:, :w], X), -1, 0)
+    # dG = [Y I] dP [X; I], and `error` is that of all the entries of P together.
+    P, F, X, Y = frozen((P, F, X, Y))
+    shared = modulus(lane_product(Y, left[:z, :, None]) + left[z:, :, None]).sum(0).max(0)
+    shared *= modulus(lane_product(right[:, :w, None], X) + right[:, w:, None]).sum(1).max(0)
     X, Y = (
-        xp.pad(v, ((0, 0), (0, k)), constant_values=1)
-        for v, k in zip((X, Y), G.shape[:0:-1], strict=True)
+        xp.pad(v, ((0, k), (0, 0)), constant_values=1)
+        for v, k in zip((modulus(X).sum(1), modulus(Y).sum(0)), G.shape[:0:-1], strict=True)
     )
-    return G, xp.where(
-        finite, relative((Y[:, :, None] * doubt * X[:, None]).sum((1, 2)), frozen(G)), xp.inf
-    )
+    rounding = epsilon(P) * (Y[:, None] * modulus(F) * X).sum((0, 1))
+    doubt = frozen(error) * largest(P, (0, 1)) * shared + rounding
+    return G, xp.where(finite, relative(doubt, frozen(G)), xp.inf)
 
 
 @kernel
@@ -128,16 +172,17 @@ def fractional_response(
     rtol = getattr(method, "rtol", None) or default_rtol(s.dtype)
     if method == Auto():
         method = Auto(max(_CORE_SHARE * rtol, 300 * epsilon(s)))
-    seen, driven = (frozen(core.C) != 0).any(1), (frozen(core.B) != 0).any(0)
     rows, columns = (
-        np.flatnonzero(x) if is_concrete(core) else np.arange(len(x)) for x in (seen, driven)
+        np.flatnonzero(np.diagonal(_copies(np.asarray(M))))
+        if is_concrete(core)
+        else np.arange(len(M))
+        for M in (core.C, core.B.T)
     )
     part = Model(
         core.A, core.B[:, columns], core.C[rows], xp.zeros_like(core.D[rows][:, columns]), core.E
     )
     values, error = evaluate(part, s, method, True, where, discrete)
-    P = xp.zeros((len(s), *core.D.shape), values.dtype).at[:, rows[:, None], columns].set(values)
-    G, error = _closed(P, error, core.D, seen[:, None] & driven, blocks)
+    G, error = _closed(values, error, core, blocks, rows, columns)
     if not s.size:
         return G, error
     if not is_concrete(core, blocks, s):

@@ -75,7 +75,8 @@ def closed(P: Model, K: Model, *, sparse: bool = False) -> tuple[Model, Bool[Arr
     identity = xp.eye(len(D22), dtype=D22.dtype)
     inverse = xp.linalg.inv(identity - D22 @ K.D)
     if sparse:
-        inverse = xp.where(reachable(frozen(D22 @ K.D)), inverse, 0)
+        # Only the value is cleared: a gain of zero, which joins nothing, still has a derivative.
+        inverse -= xp.where(reachable(frozen(D22 @ K.D)), 0, frozen(inverse))
     # y and u in terms of both states and w.
     y = inverse @ xp.hstack([P.C[z:], D22 @ K.C, P.D[z:, :w]])
     u = K.D @ y + xp.pad(K.C, ((0, 0), (len(P.A), w)))

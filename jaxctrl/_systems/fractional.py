@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from .._core.backend import xp
-from .._core.executor import entry
+from .._core.executor import entry, kernel
 from .._core.inputs import as_2d, as_inexact, complex_dtype
 from .._core.sizes import known
 from .._core.status import Status, first_failure, nan_unless, raise_if_failed
@@ -30,6 +30,15 @@ from .varied import AbstractVaried
 from .wiring import Wiring, product_wiring, sum_wiring
 
 _IN_SERIES = product_wiring((1, 1), (1, 1))
+
+
+@kernel
+def _on_diagonal(parts: list[Array], s: Array) -> Array:
+    ends = np.cumsum([(0, 0), *(x.shape[1:] for x in parts)], 0).tolist()
+    values = xp.zeros((len(s), *ends[-1]), s.dtype)
+    for part, (i, j), (k, m) in zip(parts, ends[:-1], ends[1:], strict=True):
+        values = values.at[:, i:k, j:m].set(part.astype(s.dtype))
+    return values
 
 
 class Fraction(NamedTuple):
@@ -50,20 +59,8 @@ class Fraction(NamedTuple):
 
     def block_values(self, s: Array) -> Array:
         """The block-diagonal matrix of the blocks at each point."""
-        (z, w), row, column = self.inner, 0, 0
-        values = xp.zeros((len(s), w, z), s.dtype)
-        for block in self.blocks:
-            rows, columns = (
-                slice(row, row + block.n_outputs),
-                slice(column, column + block.n_inputs),
-            )
-            own = block._as_block(s) if isinstance(block, AbstractFractional) else block(s)
-            values, row, column = (
-                values.at[:, rows, columns].set(own.astype(s.dtype)),
-                rows.stop,
-                columns.stop,
-            )
-        return values
+        own = [x._as_block(s) if isinstance(x, AbstractFractional) else x(s) for x in self.blocks]
+        return _on_diagonal(own, s)
 
 
 class AbstractFractional(AbstractSystem):

@@ -208,8 +208,8 @@ def trim(
 
     @jax.jit
     def solve(guess: Array) -> Equilibrium:
-        plain, parameters = jax.closure_convert(residual, guess)
-        z = _newton(lambda z: plain(z, *frozen(parameters)), guess)
+        parameters, rest = eqx.partition(eqx.filter_closure_convert(residual, guess), eqx.is_array)
+        z = _newton(eqx.combine(frozen(parameters), rest), guess)
         inverse = _pseudo_inverse(frozen(jax.jacfwd(residual)(z)))
         for _ in range(_CHORD_STEPS):
             z = z - inverse @ residual(z)

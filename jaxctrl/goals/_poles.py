@@ -10,6 +10,7 @@ from jaxtyping import Array
 from .._analysis.structure.roots import poles
 from .._core.backend import xp
 from .._core.inputs import epsilon
+from .._core.status import all_finite, nan_unless
 from .._core.tolerances import AT_ORIGIN
 from .._core.tracing import frozen
 from .._linalg.basics import largest
@@ -120,4 +121,5 @@ class StableController(AbstractLocatedGoal):
             for rank in (frozen(rate(roots)).real, xp.abs(frozen(rate(roots))))
         )
         size = xp.abs(xp.where(moving.any(), fastest, 1))
-        return xp.where(moving.any(), 1 + (worst.real + self.min_decay) / size, 0)
+        value = xp.where(moving.any(), 1 + (worst.real + self.min_decay) / size, 0)
+        return nan_unless(all_finite(A), value)

@@ -143,7 +143,8 @@ class Overshoot(_OnStep):
         final = xp.diagonal(1 - final if self.inputs is None else final).real
 
         def excess(t: Array) -> Array:
-            return (xp.diagonal(self._response(loop, t), 0, 1, 2).real / final).max(1) - 1
+            y = xp.diagonal(self._response(loop, t), 0, 1, 2).real
+            return (y / xp.where((y == 0) & (final == 0), 1, final)).max(1) - 1
 
         def closer(place: Array, width: Array) -> tuple[Array, None]:
             return zoom(lambda t: frozen(excess(t)), t, place, width, _SIDE), None

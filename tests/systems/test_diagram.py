@@ -209,3 +209,11 @@ def test_a_delay_keeps_the_names_of_its_plant():
     G = jc.named(1 / (jc.s + 1), "u", "y")
     for late in (G * jc.delay(1.0), jc.delay(1.0) * G):
         assert (late.input_names, late.output_names) == (("u",), ("y",))
+
+
+def test_a_gain_of_zero_has_a_derivative():
+    def closed_gain(k):
+        blocks = [jc.named(k, "e", "u"), jc.named(3.0, "u", "y"), jc.sum_block("e = r - y")]
+        return jc.to_ss(jc.connect(blocks, inputs="r", outputs="y")).D[0, 0]
+
+    assert_close(jax.grad(closed_gain)(0.0), 3.0)

@@ -114,7 +114,7 @@ def mu(M: MatrixLike, blocks: Sequence[Any], *, lower: bool = True) -> Mu:
     3.0
 
     Method: the D and G scalings of Fan, Tits and Doyle by an interior-point method, to about
-    1e-6, and the power iteration of Young and Doyle. Cost: about 50 Newton steps of O(k²n² +
+    1e-6, and the power iteration of Young and Doyle. Cost: about 30 Newton steps of O(k²n² +
     kn³) for k scalings and n channels.
     """
     structure, M = structure_of(blocks), as_2d(as_inexact(M=M)[0])

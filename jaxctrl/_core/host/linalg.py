@@ -107,9 +107,13 @@ def solve_triangular(T: Any, B: Any, trans: Any = 0, lower: bool = False) -> Any
     T, B = _floating(T, B)
     if B.size == 0:
         return wrap(B)
+    trans = "NTC".index(trans) if isinstance(trans, str) else trans
+    if T.ndim > 2:
+        T = np.tril(T) if lower else np.triu(T)
+        return solve((T, T.mT, T.mT.conj())[trans], B)
     # The BLAS divides by a zero pivot, where LAPACK would refuse.
     trsm = scipy.linalg.get_blas_funcs("trsm", dtype=T.dtype)
-    X = trsm(1, T, B.reshape(len(B), -1), lower=lower, trans_a=trans in (1, "T"))
+    X = trsm(1, T, B.reshape(len(B), -1), lower=lower, trans_a=trans)
     return wrap(X.reshape(B.shape))
 
 

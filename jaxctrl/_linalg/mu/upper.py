@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._core import flow
-from ..._core.backend import lax, xp
+from ..._core.backend import lax, sla, xp
 from ..._core.executor import kernel
 from ..._core.inputs import epsilon, tiny
 from ..._core.tolerances import Tolerance
@@ -20,9 +20,9 @@ from ..basics import adjoint, largest, modulus, power_of_two
 from ..singular import largest_singular_value
 from .structure import Structure, balancing, scaling_basis
 
-_WEIGHT = 24.0  # Of the main inequality in the barrier. Each centre then gains about this factor.
-_KEPT = 0.05  # The share of the last gap by which a new level stays feasible.
-_CENTRED = 1.5  # A Newton decrement below which the level moves on.
+_WEIGHT = 16.0  # Of the main inequality in the barrier. These three measure the fewest steps.
+_KEPT = 0.25  # The share of the last gap by which a new level stays feasible.
+_CENTRED = 3.5  # A Newton decrement below which the level moves on.
 _GAP = 10.0  # At a centre, the optimum is within so many times the gap to the level.
 _STEPS = 300
 _G_RANGE = Tolerance(-0.4)  # |G| over D is bounded, or a purely real problem would have no centre.
@@ -45,7 +45,7 @@ def quadratic_form(M: Array, D: Any, G: Any) -> Array:
 
 class _Centre(NamedTuple):
     """The unknowns `x` at a `level` of β², the `best` of them with its `value`, and who is
-    `done`."""
+    `done`. During the search, `dual` is only a factor of that matrix."""
 
     x: Array
     level: Array
@@ -67,6 +67,52 @@ def _line_minimum(rates: Array, weights: Any, cost: Array) -> Array:
     return flow.scan(step, xp.minimum(limit / 2, 1), length=6)[0]
 
 
+def _mixed(x: Array, terms: Any) -> Array:
+    return (x[..., None, None] * terms).sum(-3)
+
+
+def _inverse_root(M: Array) -> Array:
+    identity = xp.broadcast_to(xp.eye(M.shape[-1], dtype=M.dtype), M.shape)
+    return sla.solve_triangular(xp.linalg.cholesky(M), identity, lower=True)
+
+
+class _Whitened(NamedTuple):
+    """The `terms` of an inequality Σ xₖTₖ > 0, in the basis in which their sum is I. If they are
+    `diagonal`, each is held as one row, which needs no factorisation."""
+
+    terms: Array
+    diagonal: bool
+
+    @staticmethod
+    def by(root: Array, terms: Array) -> "_Whitened":
+        """With root·T·rootᴴ for each T, by two products for all of them."""
+        count, k, n, _ = terms.shape
+
+        def half(T: Array) -> Array:
+            return adjoint((T.reshape(count, k * n, n) @ adjoint(root)).reshape(T.shape))
+
+        return _Whitened(half(half(terms)), False)
+
+    @staticmethod
+    def at(x: Array, terms: Array, diagonal: bool) -> "_Whitened":
+        if diagonal:
+            rows = xp.diagonal(terms, 0, 1, 2).real[:, None]
+            return _Whitened(rows / _mixed(x, rows)[:, None], True)
+        every = xp.broadcast_to(terms, (len(x), *terms.shape))
+        return _Whitened.by(_inverse_root(_mixed(x, terms)), every)
+
+    def traces(self) -> Array:
+        return self.terms.sum((2, 3)) if self.diagonal else xp.trace(self.terms, 0, 2, 3).real
+
+    def rows(self) -> Array:
+        """Real ones, whose inner products are those of the Hermitian terms."""
+        return (self.terms.real + self.terms.imag).reshape(*self.terms.shape[:2], -1)
+
+    def rates(self, direction: Array) -> Array:
+        change = xp.nan_to_num(_mixed(direction, self.terms))
+        return change[:, 0] if self.diagonal else xp.linalg.eigvalsh(change)
+
+
 def _centres(
     M: Array, structure: Structure, tolerance: float, enough: Array, reach: Any, futile: Array
 ) -> _Centre:
@@ -75,44 +121,38 @@ def _centres(
     copies = np.eye(n // structure.order)
     Ds, Gs = (np.kron(copies, basis).astype(M.dtype) for basis in scaling_basis(structure))
     forms, traces = quadratic_form(M[:, None], Ds, Gs), np.trace(Ds, axis1=1, axis2=2).real
+    diagonal = all(len(block.places) == 1 for block in structure.blocks)
     # D > 0, or D ± G/range > 0, which implies it.
     limit = xp.minimum(xp.asarray(reach, dtype), _G_RANGE(M))
-    sides = xp.stack(
-        [Ds + sign * Gs / limit for sign in ((1, -1) if structure.has_reals else (0,))]
-    )
-    weights = np.r_[_WEIGHT, [1 / len(sides)] * len(sides)].astype(dtype)
+    sides = [Ds + sign * Gs / limit for sign in ((1, -1) if structure.has_reals else (0,))]
+    weights = [_WEIGHT, *[1 / len(sides)] * len(sides)]
     price = ((_WEIGHT + 1) * traces).astype(dtype)
 
-    def mixed(x: Array, terms: Any) -> Array:
-        return (x[..., None, None] * terms).sum(-3)
+    def level_at(x: Array) -> Array:
+        """The least β² that these scalings prove."""
+        D, form = _mixed(x, Ds), _mixed(x, forms)
+        if diagonal:
+            root = lax.rsqrt(xp.diagonal(D, 0, 1, 2).real)
+            form = root[:, :, None] * form * root[:, None]
+        else:
+            form = _Whitened.by(_inverse_root(D), form[:, None]).terms[:, 0]
+        return xp.linalg.eigvalsh(xp.nan_to_num(form, nan=xp.inf))[:, -1]
 
     def step(_: Array, state: _Centre) -> tuple[_Centre, Array]:
         x, level = state.x, state.level
-        terms = xp.concatenate(
-            [
-                (level[:, None, None, None] * Ds - forms)[:, None],
-                xp.broadcast_to(sides, (count, *sides.shape)),
-            ],
-            1,
-        )
-        roots = xp.linalg.inv(xp.linalg.cholesky(mixed(x[:, None], terms)))[:, :, None]
-        white = roots @ terms @ adjoint(roots)
-        gradient = price - (weights[:, None] * xp.trace(white, 0, 3, 4).real).sum(1)
-        flat = (
-            (white * weights[:, None, None, None] ** 0.5).swapaxes(1, 2).reshape(count, len(Ds), -1)
-        )
-        H = (flat @ adjoint(flat)).real
+        terms = level[:, None, None, None] * Ds - forms
+        root = _inverse_root(_mixed(x, terms))
+        white = [_Whitened.by(root, terms), *(_Whitened.at(x, side, diagonal) for side in sides)]
+        weighted = list(zip(weights, white, strict=True))
+        gradient = price - sum(weight * part.traces() for weight, part in weighted)
+        flat = xp.concatenate([weight**0.5 * part.rows() for weight, part in weighted], 2)
+        H = flat @ flat.mT
         scale = lax.rsqrt(xp.diagonal(H, 0, 1, 2))
         H = H * scale[:, None] * scale[:, :, None] + 4 * epsilon(M) * np.eye(len(Ds), dtype=dtype)
         direction = -scale * xp.linalg.solve(H, (scale * gradient)[..., None])[..., 0]
-        rates = xp.linalg.eigvalsh(xp.nan_to_num(mixed(direction[:, None], white))).reshape(
-            count, -1
-        )
-        x = x + _line_minimum(rates, np.repeat(weights, n), direction @ price)[:, None] * direction
-        root = xp.linalg.inv(xp.linalg.cholesky(mixed(x, Ds)))
-        value = xp.linalg.eigvalsh(
-            xp.nan_to_num(root @ mixed(x, forms) @ adjoint(root), nan=xp.inf)
-        )[:, -1]
+        rates = xp.concatenate([part.rates(direction) for part in white], 1)
+        length = _line_minimum(rates, np.repeat(weights, n).astype(dtype), direction @ price)
+        value = level_at(x := x + length[:, None] * direction)
         centred, sound = -(gradient * direction).sum(1) < _CENTRED**2, value < level
         moves = sound & ~state.done
         better = moves & (value < state.value)
@@ -123,7 +163,7 @@ def _centres(
             xp.where(moves & centred, value + _KEPT * (level - value), level),
             xp.where(better[:, None], x, state.best),
             xp.where(better, value, state.value),
-            xp.where(moves[:, None, None], (adjoint(roots) @ roots)[:, 0, 0], state.dual),
+            xp.where(moves[:, None, None], root, state.dual),
             state.done | ended,
         ), ~(state.done | ended).all()
 
@@ -137,7 +177,8 @@ def _centres(
         xp.zeros_like(M) + np.eye(n, dtype=dtype),
         value == 0,
     )
-    return flow.iterate(step, start, _STEPS)[0]
+    end = flow.iterate(step, start, _STEPS)[0]
+    return end._replace(dual=adjoint(end.dual) @ end.dual)
 
 
 @kernel

@@ -17,6 +17,7 @@ from ..._core.inputs import tiny
 from ..._core.tolerances import HALF_DIGITS
 from ..._linalg.basics import geometric_mean, modulus, power_of_two, reciprocal
 from ..._linalg.horner import horner, limit_of_ratio
+from ..._linalg.lanes import stored
 from ..errors import is_limit_better, relative
 from ..form import Points, Stage, at_stage
 from ..model import Model
@@ -53,14 +54,6 @@ def member_count(model: Model, points: int) -> int:
     return chunk_size(max(3 * n * n * m, points * (1 + p) * m // 2), _NUMBERS)
 
 
-def _stored(arrays: tuple[Array, ...], valid: Array) -> tuple[Array, ...]:
-    """The arrays, or NaN if none is `valid`.
-
-    XLA stores the operands of a branch. It would otherwise work them out again for each use.
-    """
-    return flow.cond(valid, lambda x: x, lambda x: tuple(y * xp.nan for y in x), arrays)
-
-
 def ratios(
     c: Coefficients, w: Array, store: bool = False
 ) -> tuple[Complex[Array, "p m ..."], Array]:
@@ -76,7 +69,7 @@ def ratios(
     above, below = (horner(e, w, True) + lost for e in (errors[:, 1:].sum(1), errors[:, 0]))
     G, reach = horner(rows[:, 1:], w) * inverse, modulus(inverse)
     parts = G, above * reach, below * reach
-    G, above, drift = _stored(parts, (lost >= 0).any()) if store else parts
+    G, above, drift = stored(parts, (lost >= 0).any()) if store else parts
     error = drift * modulus(G).sum(0) + above
     return G, xp.where(drift < 0.1, error, xp.inf).sum(0)
 

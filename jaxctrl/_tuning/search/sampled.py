@@ -173,7 +173,7 @@ class SampledMerit(eqx.Module):
         for i, goal in enumerate(goals):
             (shaping, factor), own = (
                 goal._shaping(self.ports, dt),
-                slice(i * _RIVALS, (i + 1) * _RIVALS),
+                slice(i * places.shape[1], (i + 1) * places.shape[1]),
             )
             Q = through_controller(
                 K[..., own] * self.ports.passed(goal.opened)[..., None], P[..., own]
@@ -185,14 +185,13 @@ class SampledMerit(eqx.Module):
     def plant_values(self, x: Array) -> tuple[Array, Array]:
         """For each plant, the values of the gain goals and the turn that its loop lacks."""
         _, places, logs, lacking = self.survey(x)
-
-        def one(given: tuple[Array, Array, Array]) -> Array:
-            k, places, logs = given
-            return xp.array(
-                [y.max() for y in self._gain_values(x, k + 0 * places, places, logs)], x.dtype
-            )
-
-        return lax.map(one, (xp.arange(len(lacking)), places, logs)), lacking
+        (count, goals, _), plants = (
+            places.shape,
+            xp.arange(len(lacking))[:, None, None] + 0 * places,
+        )
+        rows = (y.swapaxes(0, 1).reshape(goals, count * _RIVALS) for y in (plants, places, logs))
+        values = xp.array(self._gain_values(x, *rows), x.dtype).reshape(goals, count, _RIVALS)
+        return values.max(2).T, lacking
 
     def other_values(self, x: Array, plant: AbstractSystem) -> Array:
         """Those of the goals that are not peak gains, with zeros for the rest."""
