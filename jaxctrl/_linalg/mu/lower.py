@@ -23,7 +23,7 @@ from .structure import Structure, balancing
 from .upper import Scalings
 
 _STEPS = 60
-_REAL_STARTS = 5  # Real blocks bring local maxima, so the iteration runs from this many starts.
+_REAL_STARTS = 6  # Real blocks bring local maxima, so the iteration runs from this many starts.
 _HALVINGS = 24  # Of the angle at which the real and the complex blocks balance.
 _RESTORING = 8  # Newton steps that make the eigenvalue exactly real.
 _OFF_AXIS = 2.0  # The price of an imaginary part of the eigenvalue, in comparing two steps.
@@ -162,7 +162,7 @@ def lower_bound(M: Array, found: Scalings, *, structure: Structure) -> Attained:
 
 
 def _from_starts(M: Array, found: Scalings, structure: Structure, starts: int) -> Attained:
-    """Each matrix comes `starts` times. All but the first of those start from a generic vector."""
+    """Each matrix comes `starts` times. The second starts at a corner, and later ones at random."""
     t, (bound, D, G, dual) = balancing(M := frozen(M), structure), found
     unit = power_of_two(largest(M * t[:, None] / t[:, :, None], (1, 2)))[:, None, None]
     M, both = M * t[:, None] / t[:, :, None] / unit, t[:, None] * t[:, :, None]
@@ -171,11 +171,16 @@ def _from_starts(M: Array, found: Scalings, structure: Structure, starts: int) -
     mix = quasirandom((structure.order, 1), M.dtype)
     source = (dual / both) @ (xp.linalg.eigh(dual / both)[1][:, :, -1:] + ROUGH(M) * mix)
     generic = xp.tile(quasirandom((starts, structure.order, 1), M.dtype), (len(M) // starts, 1, 1))
-    source = xp.where((np.arange(len(M)) % starts == 0)[:, None, None], source, generic)
+    place = np.arange(len(M)) % starts
+    source = xp.where((place < 2)[:, None, None], source, generic)
     right = M @ source
     left = (D * both @ right - 1j * (G * both / unit) @ source).conj()
-    guess = _Point(M, M, M, right[..., 0], left[..., 0])
-    first = _tracked(M, structure, *_target(structure, _pull(M, guess), guess.right)[:2], guess)
+    # Where real blocks alone make I - MΔ singular, the scalings say nothing of the left vector.
+    cornered = (place == 1)[:, None]
+    guess = _Point(M, M, M, right[..., 0], xp.where(cornered, right[..., 0].conj(), left[..., 0]))
+    blocks, reals, _ = _target(structure, pull := _pull(M, guess), guess.right)
+    reals = xp.where(cornered, xp.sign(aligned(structure, pull, guess.right)[1].real), reals)
+    first = _tracked(M, structure, blocks, reals, guess)
 
     def merit(point: _Point) -> Array:
         return xp.nan_to_num(point.value.real - _OFF_AXIS * xp.abs(point.value.imag), nan=-xp.inf)
