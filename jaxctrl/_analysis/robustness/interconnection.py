@@ -80,8 +80,9 @@ class Interconnection(NamedTuple):
         columns, rows = (n + np.flatnonzero(np.repeat(own, x)) for x in np.transpose(sizes))
         S = np.block([[A, B], [C, D]])
         down, across = np.delete(np.arange(len(S)), rows), np.delete(np.arange(S.shape[1]), columns)
-        parts = (xp.asarray(S[np.ix_(i, j)]) for i in (rows, down) for j in (columns, across))
-        small, count = minimal_model(Model(*[*parts, None]), None)[:2]
+        ordered = xp.asarray(S[np.ix_(np.r_[rows, down], np.r_[columns, across])])
+        in_parameter = Model(*quarters(ordered, len(rows), len(columns)), None)
+        small, count = minimal_model(in_parameter, None)[:2]
         if not 0 < (k := int(count)) < len(rows):
             return self
         S = np.block([[small.A[:k, :k], small.B[:k]], [small.C[:, :k], small.D]])
