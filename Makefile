@@ -12,7 +12,7 @@ test: $(VENV)/.has-test
 
 # Derivatives, batches and the search of `tune` are compiled in `make test` already.
 compiled: $(VENV)/.has-test
-	JAXCTRL_COMPILE=always $(BIN)/pytest -q -n 2 --dist loadfile -m "not sweep" \
+	JAXCTRL_COMPILE=always $(BIN)/pytest -q -n 2 --dist worksteal -m "not sweep and not many_sizes" \
 		-k "not deriv and not gradient and not batch" tests/test_goals.py \
 		$(addprefix tests/,analysis equations linalg reduction response synthesis systems)
 

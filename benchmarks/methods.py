@@ -59,7 +59,13 @@ def rows(n):
             lambda: scipy.linalg.solve_continuous_lyapunov(A, -G),
         ),
         "finite_lqr, 20 steps": (lambda: jc.finite_lqr(sampled, 1, 1, 20), None),
-        "to_zpk, 3 x 3": (
+        "to_zpk, 3 x 3, against ss2zpk": (
+            lambda: jc.to_zpk(small),
+            lambda: [
+                scipy.signal.ss2zpk(A, b[:, None], c[None], 0) for b in B.T[:3] for c in C[:3]
+            ],
+        ),
+        "to_zpk, 3 x 3, against ss2tf": (
             lambda: jc.to_zpk(small),
             lambda: [scipy.signal.ss2tf(A, B[:, :3], C[:3], 0 * D[:3, :3], j) for j in range(3)],
         ),

@@ -48,7 +48,8 @@ def pid():
     ]
     goals = {"soft": [jc.goals.Tracking(1.0)], "hard": [jc.goals.PeakSensitivity(1.4)]}
     problem = [jc.loop_plant(G) for G in plants], jc.PID(bounds={"tf": (0.02, None)})
-    (result, seconds), (_, warm) = (timed(*problem, **goals) for _ in range(2))
+    result, seconds = timed(*problem, **goals)
+    warm = np.median([timed(*problem, **goals)[1] for _ in range(9)])
     worst = max(checked_norm(jc.sensitivity(G, result.controller).S) for G in plants)
     print(
         f"PID over 100 plants: {seconds:.0f} s, then {warm:.2f} s; worst peak sensitivity "

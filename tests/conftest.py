@@ -27,6 +27,17 @@ jax.config.update("jax_enable_x64", True)
 gc.set_threshold(100_000, 50, 100)
 
 
+def pytest_collection_modifyitems(config, items):
+    """Each seed draws new sizes, so with every kernel compiled only two seeds of a test run."""
+
+    def is_spare(item):
+        return hasattr(item, "callspec") and item.callspec.params.get("seed", 0) > 1
+
+    if os.environ.get("JAXCTRL_COMPILE") == "always":
+        config.hook.pytest_deselected(items=list(filter(is_spare, items)))
+        items[:] = [item for item in items if not is_spare(item)]
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)

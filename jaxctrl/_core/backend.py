@@ -1,7 +1,8 @@
 """The array functions that algorithms call, which the executor at work supplies.
 
-`xp`, `lax` and `sla` stand for `jax.numpy`, `jax.lax` and `jax.scipy.linalg`. They are those very
-modules, except while the host executor runs, when they are their NumPy counterparts in `host`.
+`xp`, `lax` and `sla` stand for `jax.numpy`, `jax.lax` and `jax.scipy.linalg`. They are those
+modules, with the few functions of `lean`, except while the host executor runs, when they are their
+NumPy counterparts in `host`.
 """
 
 import contextvars
@@ -11,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.scipy.linalg
 
+from . import lean
 from .host import lax as host_lax
 from .host import linalg as host_linalg
 from .host import numpy as host_numpy
@@ -23,10 +25,12 @@ ARRAYS: Any = (jax.Array, HostArray)
 """The classes of a dense array that the library has taken in."""
 
 
-def _namespace(compiled: Any, hosted: Any) -> Any:
+def _namespace(compiled: Any, hosted: Any, **leaner: Any) -> Any:
     class Namespace:
         def __getattribute__(self, name: str) -> Any:
-            return getattr(hosted if hosting.get() else compiled, name)
+            if hosting.get():
+                return getattr(hosted, name)
+            return leaner[name] if name in leaner else getattr(compiled, name)
 
     return Namespace()
 
@@ -36,9 +40,10 @@ if TYPE_CHECKING:
     import jax.scipy.linalg as sla
     from jax import lax
 else:
-    xp = _namespace(jax.numpy, host_numpy)
+    _linalg = _namespace(jax.numpy.linalg, host_numpy.linalg, solve=lean.solve, inv=lean.inv)
+    xp = _namespace(jax.numpy, host_numpy, linalg=_linalg, diagonal=lean.diagonal)
     lax = _namespace(jax.lax, host_lax)
-    sla = _namespace(jax.scipy.linalg, host_linalg)
+    sla = _namespace(jax.scipy.linalg, host_linalg, lu_solve=lean.lu_solve)
 
 __all__ = [
     "ARRAYS",

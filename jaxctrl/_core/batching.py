@@ -16,6 +16,7 @@ from .tracing import is_concrete, numerics
 T = TypeVar("T")
 
 _DEVICE_OVER_CACHE = 256  # An accelerator's chunks are sized for its memory, and a CPU's for cache.
+_FEW_PLACES = 256  # Comparing with each of these takes microseconds, and compiles to less.
 _REPAIRED_NUMBERS = 2**15  # In the arguments of the members that a fallback takes at once.
 _REPAIRED_MEMBERS = 16  # On a CPU, where a chunk of one failed member costs as much as a full one.
 
@@ -59,13 +60,14 @@ def visit_where(
     In the last chunk, the slots that are not `used` repeat its last place.
     """
     size = min(size, len(needed))
+    search = "compare_all" if len(needed) <= _FEW_PLACES else "scan_unrolled"
 
     def visit_all(state: T) -> T:
         ranks = xp.cumsum(needed, dtype=xp.int32)
 
         def step(i: Array, state: T) -> T:
             wanted = i * size + xp.arange(1, size + 1, dtype=xp.int32)
-            index = xp.searchsorted(ranks, xp.minimum(wanted, ranks[-1]), method="scan_unrolled")
+            index = xp.searchsorted(ranks, xp.minimum(wanted, ranks[-1]), method=search)
             return visit(index, wanted <= ranks[-1], state)
 
         return flow.fori_loop(xp.zeros((), xp.int32), (ranks[-1] + size - 1) // size, step, state)

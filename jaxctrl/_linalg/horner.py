@@ -97,12 +97,14 @@ def limit_of_ratio(c: Array, errors: Array, s: Array) -> tuple[Array, Array]:
     """
     size = c.shape[1]
     index = xp.arange(size).reshape(-1, *[1] * (c.ndim - 2))
+    up = [(0, 0), (1, 0), *[(0, 0)] * (c.ndim - 2)]
 
     def shift(state: tuple[Array, Array], step: tuple[Array, Array]) -> tuple[tuple, None]:
         # Horner's rule on the polynomial in t, for the point s + t.
         pairs = zip(state, (s, xp.abs(s)), step, strict=True)
         return tuple(
-            x * at + xp.where(index > 0, xp.roll(x, 1, 1), new[:, None]) for x, at, new in pairs
+            x * at + xp.where(index > 0, xp.pad(x[:, :-1], up), new[:, None])
+            for x, at, new in pairs
         ), None
 
     zero = xp.zeros(np.broadcast_shapes(c.shape, s.shape), s.dtype)

@@ -129,7 +129,7 @@ def _closed(
     F = P + core.D[..., None]
     M = xp.eye(z, dtype=F.dtype)[..., None] - lane_product(F[:z, :w], blocks)
     gain = lane_product(blocks, xp.moveaxis(_inverse(xp.moveaxis(M, -1, 0)), 0, -1))
-    F, gain = stored((F, gain), finite.any())
+    F, gain = stored((F, gain), all_finite(core.D))
     X, Y = (lane_product(gain, F[:z, w:]), lane_product(F[z:, :w], gain))
     G = xp.moveaxis(F[z:, w:] + lane_product(F[z:, :w], X), -1, 0)
     # dG = [Y I] dP [X; I], and `error` is that of all the entries of P together.

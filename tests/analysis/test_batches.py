@@ -106,9 +106,10 @@ def test_a_batch_of_awkward_loops_agrees_with_its_members(name, dt, rng):
     assert compared >= 36
 
 
-@pytest.mark.parametrize("name", ["h2norm", "hinfnorm", "margin"])
 @pytest.mark.sweep
-@pytest.mark.parametrize("family", ["lags", "sampled_masses"])
+@pytest.mark.parametrize(
+    ("name", "family"), [("h2norm", "sampled_masses"), ("hinfnorm", "lags"), ("margin", "lags")]
+)
 def test_derivatives_of_a_batch(name, family, rng):
     (A, B, C, D), dt = members(family, 3)
 

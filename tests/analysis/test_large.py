@@ -14,12 +14,13 @@ from references.exact import response
 from tests.marks import needs_data
 
 
-def test_norms_and_truncation_of_a_large_model(plate):
+def test_norms_and_truncation_of_a_large_model(plate, rng):
     sys, poles, b, c = plate
     P, Q = (-M @ M.T / np.add.outer(poles, poles) for M in (np.asarray(b), c.T))
     assert_close(jc.h2norm(sys), np.trace(c @ P @ c.T) ** 0.5, 1e-8)
     operator = scipy.sparse.linalg.aslinearoperator(P) @ scipy.sparse.linalg.aslinearoperator(Q)
-    expected = np.sort(scipy.sparse.linalg.eigs(operator, 20)[0].real)[::-1] ** 0.5
+    squares = scipy.sparse.linalg.eigs(operator, 20, v0=rng.normal(size=len(P)))[0].real
+    expected = np.sort(squares.clip(0))[::-1] ** 0.5
     # No bound can be below twice the dropped values, which is over 1e-3, so it is held to that.
     least, expected = 2 * expected[6:].sum(), expected[:5]
     assert_close(jc.hsv(sys)[:5], expected, 1e-8)

@@ -71,6 +71,7 @@ def test_benchmarks_stay_within_the_bound(name):
     assert result.hsv[20] <= slycot_peak(*gap)[0] <= result.error_bound
 
 
+@pytest.mark.sweep
 def test_derivatives_of_truncation_with_an_unstable_mode(rng):
     A, B, C, _ = random_model(rng)
     A = scipy.linalg.block_diag(random_model(rng, 5)[0], 1.0)

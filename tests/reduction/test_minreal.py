@@ -59,6 +59,7 @@ def test_balancing_keeps_every_tap_of_a_delay_line(rng, pole):
     assert_close(small(z), 2 * sys(z), 1e-6)
 
 
+@pytest.mark.many_sizes
 def test_a_system_over_itself_is_a_constant(rng):
     g = jc.to_ss(1 / (jc.s + 1))
     assert jc.minreal(g / g).n_states == 0 and jc.to_tf(g / g).den.tolist() == [1]

@@ -62,6 +62,7 @@ def test_complex_matrices_on_the_portable_path(rng, monkeypatch):
     check_derivatives(loss_of(jc.Modal()), (*random_model(rng, 4, 2, 2, True), S, None), rng)
 
 
+@pytest.mark.sweep
 def test_truncated_arnoldi_is_differentiated_as_computed(rng):
     x = (*random_model(rng, 4, 2, 2), S, np.diag([1.0, 2, 1, 0]))
     loss = loss_of(jc.Arnoldi(2, shift=0.5))

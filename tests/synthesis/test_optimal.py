@@ -69,6 +69,7 @@ def test_the_central_controller_at_a_given_level():
 
 
 @needs_data
+@pytest.mark.many_sizes
 def test_broken_assumptions_are_regularised_or_named():
     P, _, right = case_plant("hinf_singular_d12")
     with pytest.warns(UserWarning, match="D12 lacks full column rank"):
@@ -175,6 +176,7 @@ SLOW = (s / 2 + 1) / (s + 1e-3)
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("pole", [1e-3, 1e-4, 1e-5])
+@pytest.mark.many_sizes
 def test_slow_poles_do_not_make_a_control_look_free(pole):
     # The optimum barely depends on such a pole, and `tune` reaches 0.7881 on the first plant.
     P = jc.mixed_sensitivity(1 / (s + pole) ** 2, SLOW, 0.1)
@@ -196,6 +198,7 @@ def test_slow_poles_do_not_make_a_control_look_free(pole):
         (1 / (s + 1e-4) ** 2, (SLOW,), 0.5),
     ],
 )
+@pytest.mark.many_sizes
 def test_optima_that_interpolation_sets(G, weights, optimum):
     found = jc.hinfsyn(P := jc.mixed_sensitivity(G, *weights), 1, 1)
     assert abs(found.gamma_optimal / optimum - 1) < 1e-3

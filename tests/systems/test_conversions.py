@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxctrl as jc
 from references.checks import assert_close, check_derivatives
@@ -37,6 +38,7 @@ def test_improper_systems_keep_their_small_roots(rng):
         np.testing.assert_allclose(jc.to_tf(G).num, G.num, 1e-6)
 
 
+@pytest.mark.sweep
 def test_coefficients_are_differentiable_at_repeated_roots(rng):
     def coefficients(x):
         G = jc.to_tf(jc.StateSpace(jnp.array([[0, 1], -x[:2]]), [0, 1], x[2:]), size=(1, 2))

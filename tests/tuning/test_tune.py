@@ -69,7 +69,7 @@ def test_h2_output_feedback_holds_the_feedthrough_and_reaches_lqg():
 def test_a_discrete_pi_over_a_family_of_plants(rng, tmp_path):
     models = [
         scipy.signal.cont2discrete(scipy.signal.tf2ss([k], [a, a + 1, 1]), 0.2)
-        for k, a in rng.uniform(0.5, 2, (20, 2))
+        for k, a in rng.uniform(0.5, 2, (21, 2))
     ]
     plants = [jc.StateSpace(*model[:4], dt=0.2) for model in models]
     start = jc.PID(0.5, 0.1, None, dt=0.2, bounds={"kp": (0, 0.6)})

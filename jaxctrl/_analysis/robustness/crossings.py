@@ -77,19 +77,12 @@ def crossing_grid(model: Model, *, discrete: bool) -> tuple[Array, Array, Array]
         xp.minimum(low, centre) * DISTINCT(poles),
         xp.maximum(high, centre) / DISTINCT(poles),
     )
-    net = xp.exp(xp.linspace(xp.log(low), xp.log(high), _NET, dtype=low.dtype))
-    omega = xp.sort(
-        xp.concatenate(
-            [
-                xp.zeros_like(net[:1]),
-                cuts,
-                net,
-                net[:1] * HALF_DIGITS(poles),
-                net[-1:] / HALF_DIGITS(poles),
-            ]
-        )
-    )
-    omega = xp.append(omega, xp.inf)
+    # The net has a point far beyond each of its ends, and then zero and infinity.
+    beyond = np.array([-np.inf, np.log(HALF_DIGITS(poles))], low.dtype)
+    share = np.pad(np.linspace(0, 1, _NET, dtype=low.dtype), 2, "edge")
+    offset = np.concatenate([beyond, np.zeros(_NET, low.dtype), -beyond[::-1]])
+    net = xp.exp((1 - share) * xp.log(low) + share * xp.log(high) + offset)
+    omega = xp.sort(xp.append(cuts, net))
     unstable = (
         closed.real > HALF_DIGITS(poles) * xp.abs(closed) + AT_ORIGIN(poles) * largest(closed)
     ).any()
@@ -191,7 +184,7 @@ def newton_step(model: Model, omega: Array, of_phase: Any, discrete: bool) -> tu
     L, change = (
         x[:, 0, 0] for x in flow.vmap(lambda x: response_with_slope(model, x, discrete))(omega)
     )
-    value = log_part(xp.log(-L), of_phase)
+    value = xp.where(of_phase, xp.angle(-L), xp.log(xp.abs(L)))
     step = -value / log_part(change * reciprocal(L), of_phase)
     # A long step is not taken, as where the phase jumps.
     return value, step, L + change * xp.where(xp.abs(value) < ROUGH(step), xp.nan_to_num(step), 0)

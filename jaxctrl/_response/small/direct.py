@@ -18,11 +18,18 @@ from .coefficients import to_lanes
 
 _PASSES = 3  # Refinements. One is usual, and each gains as many digits as the first solve.
 _LANES = 128  # On a CPU, where the matrices of that many points fit the cache.
+_SLIGHT_WORK = 2**15  # Points times the cube of the order: about half a millisecond.
+_CALL_ORDER = 5  # Below this order, a call of LAPACK costs no less.
 
 
 def lane_count() -> int:
     """How many points to solve at once."""
     return chunk_size(1, _LANES)
+
+
+def is_slight(members: int, points: int, order: int) -> bool:
+    """Whether solving directly at every point costs too little to compile a way around it."""
+    return members == 1 and points * max(order, _CALL_ORDER) ** 3 <= _SLIGHT_WORK
 
 
 def in_lanes(tree: Any, members: Array) -> Any:

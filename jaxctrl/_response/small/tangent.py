@@ -22,11 +22,8 @@ from ..._linalg.horner import at_powers, scaled_powers
 from ..._linalg.lanes import lane_product
 from ..model import Model
 from .coefficients import to_lanes
-from .direct import in_lanes, lane_count, points_at, resolvents
+from .direct import in_lanes, is_slight, lane_count, points_at, resolvents
 from .values import Variable
-
-_SLIGHT_WORK = 2**15  # Points times the cube of the order: about half a millisecond.
-_CALL_ORDER = 5  # Below this order, a call of LAPACK costs no less.
 
 
 class Change(NamedTuple):
@@ -95,12 +92,16 @@ def _direct_map(at: Linearisation, index: Any) -> Callable[[Change], Array]:
     inverse = resolvents(A, s := points_at(at.s, index), _is_slight(at))
     X, Y = inverse.times(B + 0 * s), inverse.transposed().times(C.swapaxes(0, 1) + 0 * s)
 
+    def times_states(M: Array) -> Array:
+        """A matrix that the lanes share has one product, rather than sums, for its cotangent."""
+        return xp.tensordot(M[..., 0], X, 1) if M.shape[-1] == 1 else lane_product(M, X)
+
     def linear(change: Change) -> Array:
-        forcing = [] if change.A is None else [lane_product(change.A, X)]
+        forcing = [] if change.A is None else [times_states(change.A)]
         forcing += [] if change.B is None else [change.B]
         forcing += [] if change.s is None else [-change.s * X]
         terms = [lane_product(Y.swapaxes(0, 1), F) for F in forcing]
-        terms += [] if change.C is None else [lane_product(change.C, X)]
+        terms += [] if change.C is None else [times_states(change.C)]
         return xp.moveaxis(functools.reduce(xp.add, terms), -1, 0)
 
     return linear
@@ -121,11 +122,7 @@ def _full(given: tuple[Linearisation, Any]) -> tuple[Linearisation, Any]:
 
 
 def _is_slight(at: Linearisation) -> bool:
-    """Whether one system's direct solves cost too little for the polynomials to be compiled."""
-    return (
-        len(at.regular) == 1
-        and at.regular.size * max(at.model.A.shape[-1], _CALL_ORDER) ** 3 <= _SLIGHT_WORK
-    )
+    return is_slight(*at.regular.shape, at.model.A.shape[-1])
 
 
 def _whole_map(at: Linearisation) -> Callable[[Change], Array]:

@@ -22,7 +22,7 @@ from ..errors import is_limit_better, relative
 from ..form import Points, Stage, at_stage
 from ..model import Model
 from .coefficients import Coefficients, perturbed_runs, shifted, to_lanes, with_errors
-from .direct import in_lanes, lane_count, points_at, solve_lanes
+from .direct import in_lanes, is_slight, lane_count, points_at, solve_lanes
 
 _NUMBERS = 2**16  # In the largest array of a chunk, so that a CPU keeps a few in its cache.
 
@@ -101,7 +101,13 @@ def chunk_values(given: tuple[Model, Array], rtol: float, discrete: bool) -> Poi
         G, error, singular = flow.cond(suspect.any(), at_poles, lambda: (G, error, suspect))
         return at_stage(Stage.DIRECT, xp.moveaxis(G + lanes.D, -1, 0), error, singular)
 
-    if rtol < math.inf:
-        places = xp.arange(len(G), dtype=xp.int32)
-        points = update_where(~(points.error <= rtol), redo, places, points, lane_count())
+    places, failed = xp.arange(len(G), dtype=xp.int32), ~(points.error <= rtol)
+
+    def redo_all(old: Points) -> Points:
+        return jax.tree.map(lambda x, y: xp.where(failed, x.T, y.T).T, redo(places), old)
+
+    if rtol < math.inf and is_slight(*shape, model.A.shape[-1]):
+        points = flow.cond(failed.any(), redo_all, lambda old: old, points)
+    elif rtol < math.inf:
+        points = update_where(failed, redo, places, points, lane_count())
     return jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), points)

@@ -1,13 +1,16 @@
 """The plants of a tuning problem, and the few of them that the optimiser sees at a time."""
 
+import contextvars
 import operator
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, cast
 
 import jax
 import numpy as np
 from jaxtyping import Array
 
+from ..._core.backend import as_accelerator
 from ..._core.batching import map_batch
 from ..._core.devices import shared_out
 from ..._core.executor import MOST_HOST_ENTRIES, Choice, filter_kernel
@@ -55,7 +58,7 @@ class PlantSet:
         self.mesh, self._groups = mesh, list(groups.values())
         self.originals = [plant for group in self._groups for plant in group]
         self.bias: dict[int, np.ndarray] = {}
-        self._working = [0]
+        self._working, self._is_compiled = [0], False
         self.rebuild()
         if not all(np.isfinite(x).all() for x in jax.tree.leaves(self.batches)):
             raise JaxctrlError("tune: the plant contains NaN or infinity", Status.NOT_FINITE)
@@ -104,10 +107,30 @@ class PlantSet:
         """The exact figures of every plant. NaN counts as infinitely bad."""
         results: list[Assessment] = []
         for batch in self.batches:
-            stacked = jax.device_get(_assess_all(task, batch, x, self.mesh))
+            stacked = self._assess_batch(task, batch, x)
             values, unstable = (np.where(np.isnan(v), np.inf, v) for v in stacked[:2])
             results += map(Assessment, values, unstable, stacked.poles, stacked.peaks)
+        self._is_compiled = True
         return results
+
+    def _assess_batch(self, task: Task, batch: StateSpace, x: np.ndarray) -> Assessment:
+        """On a CPU, many plants go to two threads, in halves that have one shape."""
+        count, x64 = len(batch.D), bool(jax.config.read("jax_enable_x64"))
+
+        def run(plants: StateSpace) -> Assessment:
+            with jax.enable_x64(x64):
+                return jax.device_get(_assess_all(task, plants, x, self.mesh))
+
+        if count <= _VERIFIED_ON_HOST or self.mesh is not None or as_accelerator():
+            return run(batch)
+        size = (count + 1) // 2
+        halves = (
+            jax.tree.map(operator.itemgetter(part), batch) for part in np.s_[:size, count - size :]
+        )
+        with ThreadPoolExecutor(2 if self._is_compiled else 1) as pool:
+            jobs = [pool.submit(contextvars.copy_context().run, run, half) for half in halves]
+        first, second = (job.result() for job in jobs)
+        return jax.tree.map(lambda a, b: np.concatenate([a, b[count % 2 :]]), first, second)
 
     def worst_working(self, results: list[Assessment]) -> np.ndarray:
         return np.max([results[k].values for k in self._working], 0)

@@ -213,3 +213,10 @@ def test_derivatives_in_the_gain_and_the_delay(figure):
 
     x, step = np.array([1.1, 0.7]), 1e-4 * np.eye(2)
     assert_close(jax.jit(jax.grad(f))(x), [(f(x + h) - f(x - h)) / 2e-4 for h in step], 1e-3)
+
+
+def test_the_gradient_of_a_dc_gain_that_an_integrator_sets():
+    def gain(k):
+        return jc.dcgain(jc.feedback(jc.delay(0.7) / s, k))[0, 0]
+
+    assert_close(jax.jit(jax.grad(gain))(0.5), -4.0)

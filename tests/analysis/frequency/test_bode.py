@@ -27,6 +27,7 @@ def pair(real, imag):
         ([1, 2], [-1, -2, 0], 1, -90, -450),
     ],
 )
+@pytest.mark.many_sizes
 def test_two_far_apart_points_get_the_right_branch(zeros, poles, gain, low, high):
     phase = jc.bode(from_roots(zeros, poles, gain), [1e4, 1e-3]).phase_deg[:, 0, 0]
     np.testing.assert_allclose(phase, [high, low], atol=0.5)
@@ -68,6 +69,7 @@ def phase_from_roots(zeros, poles, omega):
     return np.degrees(turned(zeros) - turned(poles))
 
 
+@pytest.mark.many_sizes
 def test_the_phase_starts_on_its_branch_and_turns_at_repeated_roots(rng):
     result = jc.bode(jc.TransferFunction([1, 0.1, 1], [1, 12, 36]))
     assert_close(

@@ -66,6 +66,7 @@ def test_repeated_and_oblong_blocks(rng):
 
 
 @needs_data
+@pytest.mark.many_sizes
 def test_the_column_under_its_inverse():
     P, _, right = case_plant("mu_distillation_analysis")
     plant, K = uncertain_column()
@@ -84,6 +85,7 @@ def test_the_column_under_its_inverse():
 
 
 @needs_data
+@pytest.mark.many_sizes
 def test_two_masses_with_repeated_parameters():
     data, right = design_case("robstab_two_mass")
     k, m1, m2 = (jc.UncertainReal(name, 1.0, 0.2) for name in data["order"])
@@ -123,6 +125,7 @@ def test_a_spike_of_real_mu_is_not_missed(natural, dt):
     assert 0.999 < found.lower <= 1 + 1e-9
 
 
+@pytest.mark.many_sizes
 def test_a_worst_case_inside_the_range_and_none_at_all():
     # The gain is highest where the resonance meets the filter's.
     a = jc.UncertainReal("a", 5.0, 2.0)
@@ -167,6 +170,7 @@ def test_names_values_and_samples(tmp_path):
 
 
 @pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.many_sizes
 def test_a_parameter_that_is_used_twice(x64):
     # Both eigenvalues of M are real at one frequency, which leaves the narrowest of gaps.
     with jax.enable_x64(x64):

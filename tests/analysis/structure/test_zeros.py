@@ -83,6 +83,7 @@ def test_descriptor_systems(rng):
         jc.poles(jc.StateSpace(A * (np.arange(6) < 5), B, C, E=E))
 
 
+@pytest.mark.sweep
 def test_sizes_under_jit_and_derivatives(rng):
     model = random_model(rng, 6, 2, 2)[:3]
     sys = jc.StateSpace(*model)

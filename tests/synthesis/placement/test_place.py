@@ -89,6 +89,7 @@ def test_placement_on_a_pencil(method, m, rng):
     assert_same_roots(np.array(slow), poles[:5], 1e-7)
 
 
+@pytest.mark.sweep
 def test_a_pencil_has_its_errors_and_its_derivative(rng):
     A, b, _, _ = random_model(rng, 3, 1, 1)
     E = np.eye(3) + 0.3 * rng.normal(size=(3, 3))
@@ -129,6 +130,7 @@ def test_robust_placement_against_scipy():
     assert len(ratios) > 3 and max(ratios.values()) < 1.5
 
 
+@pytest.mark.sweep
 def test_derivatives_of_one_input_placement_at_repeated_poles(rng):
     def loss(x):
         A, b, p = x
