@@ -27,8 +27,9 @@ def lane_count() -> int:
     return chunk_size(1, _LANES)
 
 
-def is_slight(members: int, points: int, order: int) -> bool:
+def is_slight(shape: tuple[int, ...], order: int) -> bool:
     """Whether solving directly at every point costs too little to compile a way around it."""
+    members, points = shape
     return members == 1 and points * max(order, _CALL_ORDER) ** 3 <= _SLIGHT_WORK
 
 

@@ -122,7 +122,7 @@ def _full(given: tuple[Linearisation, Any]) -> tuple[Linearisation, Any]:
 
 
 def _is_slight(at: Linearisation) -> bool:
-    return is_slight(*at.regular.shape, at.model.A.shape[-1])
+    return is_slight(at.regular.shape, at.model.A.shape[-1])
 
 
 def _whole_map(at: Linearisation) -> Callable[[Change], Array]:

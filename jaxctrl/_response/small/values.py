@@ -106,7 +106,7 @@ def chunk_values(given: tuple[Model, Array], rtol: float, discrete: bool) -> Poi
     def redo_all(old: Points) -> Points:
         return jax.tree.map(lambda x, y: xp.where(failed, x.T, y.T).T, redo(places), old)
 
-    if rtol < math.inf and is_slight(*shape, model.A.shape[-1]):
+    if rtol < math.inf and is_slight(shape, model.A.shape[-1]):
         points = flow.cond(failed.any(), redo_all, lambda old: old, points)
     elif rtol < math.inf:
         points = update_where(failed, redo, places, points, lane_count())
