@@ -16,6 +16,8 @@ from .text import HERTZ, NUMBER, from_polar, lines_of
 
 SUFFIXES = ".csv", ".tsv", ".txt"
 _DELIMITERS = "\t", ";", ",", "|", " "
+# A spreadsheet's errors, such as #N/A and #DIV/0!, start as a comment does.
+_COMMENT = re.compile(r"#(?!N/A$|[A-Z/0]+[!?]$)|%|!|//")
 _CHANNEL = re.compile(r"_y(\d{1,4})_u(\d{1,4})$")
 _RADIANS_A_SECOND = {"rad/s": 1.0, "rpm": np.pi / 30} | {x: 2 * np.pi * k for x, k in HERTZ.items()}
 _ROLES = {
@@ -56,9 +58,19 @@ def _cells(line: str, delimiter: str) -> list[str]:
     return cells
 
 
+def _is_number(cell: str) -> bool:
+    return bool(NUMBER.fullmatch(cell.replace(",", ".")))
+
+
 def _is_data(cells: list[str]) -> bool:
     """Whether a row has numbers enough for a frequency and a response."""
-    return sum(bool(NUMBER.fullmatch(cell.replace(",", "."))) for cell in cells) >= 3
+    return sum(map(_is_number, cells)) >= 3
+
+
+def _is_damaged(cells: list[str], below: list[str]) -> bool:
+    """Whether a row is like the data below it, but for a bad or a missing cell."""
+    starts_well = _is_number(cells[0]) and 2 <= len(cells) <= len(below)
+    return starts_well or (len(cells) == len(below) and all(map(_is_number, cells[1:])))
 
 
 def _split(lines: list[str]) -> tuple[list[list[str]], list[tuple[int, list[str]]]]:
@@ -66,16 +78,14 @@ def _split(lines: list[str]) -> tuple[list[list[str]], list[tuple[int, list[str]
     tail = [line for line in lines if line.strip()][-50:]
     delimiter = max(_DELIMITERS, key=lambda x: sum(_is_data(_cells(line, x)) for line in tail))
     rows = [(k, cells) for k, line in enumerate(lines, 1) if (cells := _cells(line, delimiter))]
-    is_comment = [cells[0].startswith(("#", "%", "!", "//")) for _, cells in rows]
+    is_comment = [bool(_COMMENT.match(cells[0])) for _, cells in rows]
     first = next(
         (i for i, (_, cells) in enumerate(rows) if _is_data(cells) and not is_comment[i]), None
     )
     if first is None:
         raise ValueError("has no rows with a frequency and two more numbers")
     # A first row with a bad cell is data too, which must be refused rather than passed over.
-    while first and NUMBER.fullmatch((cells := rows[first - 1][1])[0].replace(",", ".")):
-        if not 2 <= len(cells) <= len(rows[first][1]):
-            break
+    while first and not is_comment[first - 1] and _is_damaged(rows[first - 1][1], rows[first][1]):
         first -= 1
     above = [cells for _, cells in rows[:first]]
     if delimiter == " ":
@@ -159,7 +169,7 @@ def _unit(role: str, title: str, given: str | None) -> str:
 def _numbers(rows: list[tuple[int, list[str]]], columns: Sequence[int]) -> dict[int, np.ndarray]:
     texts = [[cells[k] if k < len(cells) else "" for k in columns] for _, cells in rows]
     for (number, _), cells in zip(rows, texts, strict=True):
-        for cell in (x for x in cells if not NUMBER.fullmatch(x.replace(",", "."))):
+        for cell in (x for x in cells if not _is_number(x)):
             raise ValueError(f"line {number} has {cell[:20]!r} in the place of a number")
     commas, points = (
         [(n, x) for (n, _), cells in zip(rows, texts, strict=True) for x in cells if mark in x]

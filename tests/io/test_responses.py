@@ -138,3 +138,13 @@ def test_damaged_files_load_or_name_their_fault(name, text, tmp_path, rng):
                 assert not np.isnan(jc.load(path).response).any()
             except ValueError as error:
                 assert str(error).startswith(str(path)) and "\n" not in str(error)
+
+
+@pytest.mark.parametrize("cell", ["", "n/a", "#N/A", "#DIV/0!", "about 1", "１"])
+@pytest.mark.parametrize("line", [2, 3, 4])
+def test_a_row_with_a_bad_frequency_is_never_dropped(cell, line, tmp_path):
+    lines = ["Frequency (Hz),Real,Imaginary", "1,2,3", "2,3,4", "3,4,5"]
+    lines[line - 1] = cell + lines[line - 1][1:]
+    (path := tmp_path / "a.csv").write_text("\n".join(lines), encoding="utf-8")
+    with pytest.raises(ValueError, match=f"line {line} has .* in the place of a number"):
+        jc.load(path)
