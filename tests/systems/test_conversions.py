@@ -16,6 +16,7 @@ s = jc.s
 POINTS = np.array([0.3j, 1 + 2j, -0.4 + 5j])
 
 
+@pytest.mark.many_sizes
 def test_transfer_matrices_go_there_and_back(rng):
     A, B, C, D = random_model(rng, 6, 2, 2)
     A[:2, 2:], B[:2, 0] = 0, 0

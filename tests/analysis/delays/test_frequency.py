@@ -41,6 +41,7 @@ def test_a_roll_off_keeps_its_digits_and_a_pole_its_limit():
     assert gains == pytest.approx([np.inf, 0.25, 3])
 
 
+@pytest.mark.many_sizes
 def test_the_phase_is_the_true_one_on_a_coarse_grid():
     omega = np.array([0.1, 30.0, 2000.0])
     L = 0.5 * jc.delay(3.0) / (s + 1)
@@ -66,6 +67,7 @@ def test_norms_and_bandwidth_against_sweeps(seed):
     assert abs(jc.bandwidth(T) - omega[np.argmax(power < power[0] * 10**-0.3)]) <= omega[1]
 
 
+@pytest.mark.many_sizes
 def test_a_sharp_peak_after_hundreds_of_turns():
     L = jc.delay(5.0) * 0.99 * 6 * s / (s**2 + 6 * s + 300**2)
     peak = swept_peak(
@@ -102,6 +104,7 @@ def test_margins_in_closed_form():
     assert_close(jc.disk_margin(0.8 * jc.delay(1.5) / s).alpha, alpha, 1e-8)
 
 
+@pytest.mark.many_sizes
 def test_the_gain_margin_is_found_at_a_far_resonance():
     def loop(s, delay):
         return delay * (0.1 / (s + 1) + 90 / (s * s + 2 * s + 3600))
@@ -141,6 +144,7 @@ def test_the_strong_norm():
 
 
 @needs_data
+@pytest.mark.many_sizes
 def test_a_static_gain_and_a_smith_predictor():
     data, right = design_case("delay_hinf_static_gain")
     u = right["K"] * jc.delay(data["hu"])

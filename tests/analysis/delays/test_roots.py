@@ -31,6 +31,7 @@ def test_an_unstable_root_far_up_the_axis():
     assert abs(1 + L(root).item()) < 1e-9 and not jc.is_stable(jc.feedback(L))
 
 
+@pytest.mark.many_sizes
 def test_delays_outside_the_loops_add_no_poles():
     G = jc.delay(2.0) / ((s + 1e4) * (s**2 + 0.2 * s + 1e4) * (s + 1))
     assert_same_roots(jc.poles(G), [-1e4, -1, *np.roots([1, 0.2, 1e4])], 1e-8)

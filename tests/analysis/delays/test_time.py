@@ -89,6 +89,7 @@ def test_sampling_is_exact_for_fractional_delays(seed):
         assert_close(jc.step(sampled[i, j], t).y.ravel(), exact, 1e-11)
 
 
+@pytest.mark.many_sizes
 def test_sampling_entries_and_refusing_loops():
     G = jc.block([[jc.delay(0.3) / (s + 1), 1 / s * jc.delay(1.0) * (1 / (s + 2))]])
     sampled, t = jc.c2d(G, 0.2), 0.2 * np.arange(20)

@@ -140,6 +140,7 @@ def test_a_worst_case_inside_the_range_and_none_at_all():
 
 
 @needs_data
+@pytest.mark.many_sizes
 def test_independent_changes_in_each_loop():
     P, _, right = case_plant("mu_spinning_satellite")
     assert_close(jc.disk_margin(P, independent=True).alpha, right["input"], 2e-4)

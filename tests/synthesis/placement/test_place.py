@@ -125,6 +125,7 @@ def test_complex_matrices_and_a_batch_with_one_bad_member(rng):
 
 
 @needs_data
+@pytest.mark.many_sizes
 def test_robust_placement_against_scipy():
     ratios = dict(scipy_comparison(4))
     assert len(ratios) > 3 and max(ratios.values()) < 1.5
