@@ -65,7 +65,7 @@ def _peer(pipe):
 def limited_peer():
     """A generator that is sent problems, and yields SB10AD's answer, None, or "hangs"."""
     job, context = (yield), multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["benchmarks.robust"])
+    context.set_forkserver_preload(["jaxctrl", "references.designs", "references.peers"])
     while True:
         pipe, other = context.Pipe()
         (worker := context.Process(target=_peer, args=(other,), daemon=True)).start()
