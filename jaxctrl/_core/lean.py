@@ -1,6 +1,6 @@
 """Counterparts of a few of JAX's functions, which give the same values and compile to less.
 
-On a CPU, XLA builds a kernel in about 20 ms whatever it does. JAX's LU takes ten of them to turn
+On a CPU, even a trivial kernel takes XLA milliseconds to build. JAX's LU takes ten of them to turn
 its pivots into a permutation, and its diagonal takes two.
 """
 
