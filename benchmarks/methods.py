@@ -15,7 +15,7 @@ import slycot
 import jaxctrl as jc
 from references.models import random_model
 
-from .timing import describe_machine, measure, median_time
+from .timing import describe_machine, measure, side_by_side
 
 INPUTS = 8
 
@@ -108,8 +108,8 @@ def main(words):
     for label in (x for x in tables[0] if not words or any(word in x for word in words)):
         times, ratios = [], []
         for ours, peer in (table[label] for table in tables):
-            times.append(measure(ours, 0.5)[1])
-            theirs = peer and (measure(peer, 0.5)[1] if "over" in label else median_time(peer, 0.5))
+            _, mine, theirs = side_by_side(ours, peer, 1.5) if peer else (*measure(ours, 0.5), None)
+            times.append(mine)
             ratios.append(f"{theirs / times[-1]:6.2f}x" if peer else " " * 7)
         growth = np.log(times[1] / times[0]) / np.log(3)
         print(

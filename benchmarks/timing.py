@@ -12,6 +12,8 @@ from jaxctrl._core import executor
 
 jax.config.update("jax_enable_x64", True)
 
+TURNS = 3  # The fewest whose median passes over one disturbed turn.
+
 
 def once(work):
     start = time.perf_counter()
@@ -38,9 +40,22 @@ def measure(work, budget=2.0):
         return once(work), median_time(work, budget)
 
 
+def side_by_side(ours, theirs, budget=2.0):
+    """The seconds of our first call, and the median seconds of each once warm.
+
+    The two take turns, since the speed of a shared machine drifts within seconds.
+    """
+    turns = [[measure(work, budget / TURNS) for work in (ours, theirs)]]
+    if sum(warm for _, warm in turns[0]) < budget:
+        turns += [
+            [measure(work, budget / TURNS) for work in (ours, theirs)] for _ in range(TURNS - 1)
+        ]
+    return turns[0][0][0], *np.median(turns, 0)[:, 1]
+
+
 def compare(label, ours, theirs):
     """Print one row, and return how many times faster jaxctrl is."""
-    (first, mine), (_, peer) = measure(ours), measure(theirs)
+    first, mine, peer = side_by_side(ours, theirs)
     times = f"{1e3 * mine:9.1f} ms   peer {1e3 * peer:9.1f} ms"
     print(f"{label:46} {times} {peer / mine:7.2f}x   compiling {first:4.1f} s", flush=True)
     return peer / mine

@@ -21,7 +21,7 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO, BCSR
 
 from .backend import hosting
-from .host.array import HostArray, asarray, to_device
+from .host.array import HostArray, asarray, from_device, to_device
 from .host.meter import Meter, OverBudget, meter
 from .matrix_free import MatrixFree, is_from_lineax
 from .threads import is_middling, one_blas_thread
@@ -85,11 +85,7 @@ def _converted(tree: Any, kind: Any, convert: Callable[[Any], Any]) -> Any:
 
 
 def _on_host(tree: Any) -> Any:
-    def convert(x: jax.Array) -> Any:
-        # A random key has no NumPy dtype.
-        return asarray(x) if isinstance(x.dtype, np.dtype) else x
-
-    return _converted(tree, jax.Array, convert)
+    return _converted(tree, jax.Array, from_device)
 
 
 def on_device(tree: Any) -> Any:
@@ -159,7 +155,9 @@ def _either(fn: F, compiled: F, is_dynamic: Callable[[Any], bool]) -> F:
 
     def signature(args: tuple, kwargs: dict[str, Any]) -> tuple:
         leaves, structure = jax.tree.flatten(args)
-        shapes = ((x.shape, x.dtype) if is_dynamic(x) else x for x in leaves)
+        shapes = (
+            (np.shape(x), getattr(x, "dtype", type(x))) if is_dynamic(x) else x for x in leaves
+        )
         return fn, structure, *kwargs.items(), *shapes
 
     @entry
@@ -169,12 +167,11 @@ def _either(fn: F, compiled: F, is_dynamic: Callable[[Any], bool]) -> F:
             return compiled(*args, **kwargs)
         if in_host_kernel.get():
             return as_arrays(fn(*as_arrays(args), **kwargs))
-        if not _suits_host(args, choice := _choice()):
-            return by_compiler(*args, **kwargs)
-        hosted = as_arrays(args)
-        account = Meter() if choice == "never" else _account(*signature(hosted, kwargs))
-        if (before := account.spent) <= account.budget:
+        choice = _choice()
+        account = Meter() if choice == "never" else _account(*signature(args, kwargs))
+        if (before := account.spent) <= account.budget and _suits_host(args, choice):
             threads = one_blas_thread() if is_middling(args) else contextlib.nullcontext()
+            hosted = as_arrays(args)
             try:
                 with setting(in_host_kernel, True), setting(meter, account), threads:
                     result = as_arrays(fn(*hosted, **kwargs))

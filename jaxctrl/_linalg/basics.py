@@ -13,6 +13,7 @@ from .._core.inputs import Matrix, real_dtype
 from .._core.sparse import with_entries
 
 _IRRATIONAL = 0.7548776662  # One over the plastic number, whose multiples spread most evenly.
+_PERIOD = 2053  # A perturbation repeats after this prime, since cosines of large angles are slow.
 SINGULAR = 0.05
 """A matrix is singular to working precision once rounding could move its inverse by this share."""
 
@@ -156,7 +157,10 @@ def unit_columns(B: Array) -> Array:
 
 def perturbed(M: Array, size: Any, seed: Any = 0) -> Array:
     """M with each entry moved by up to its `size`, in no particular direction."""
-    return M + size * quasirandom(M.shape, M.real.dtype, seed)
+    pattern = quasirandom((min(M.size, _PERIOD),), M.real.dtype, seed)
+    if M.size > _PERIOD:
+        pattern = xp.tile(pattern, -(-M.size // _PERIOD))[: M.size]
+    return M + size * pattern.reshape(M.shape)
 
 
 def segment_sizes(labels: Array, count: int) -> Array:

@@ -89,7 +89,7 @@ class _Parts(NamedTuple):
 
 
 def _whole(x: Explicit, T: Array, Q: Array, chosen: Array, discrete: bool) -> _Parts:
-    rotated = adjoint(Q) @ (x.A - frozen(x.A)) @ Q + T
+    rotated = with_expansion(T, x.A, lambda Q, change: adjoint(Q) @ change @ Q, Q)
     model = Model(rotated, adjoint(Q) @ x.B, x.C @ Q, x.D, None)
     return _Parts(model, chosen.sum(dtype=xp.int32), x.status)
 

@@ -107,10 +107,11 @@ def _checked(
         use = Use(s.size <= FEW_POINTS, False, not is_concrete(target, s), discrete)
         target = reduce_model(target, method, use=use)
     model, form, status = cast(Reduction, target)
+    points, dtype = s, complex_dtype(model.B.dtype)
     # Small systems keep their points free of the status, so that a batch can share them.
-    points = _flatten(
-        s, 0 if isinstance(form, SmallForm) else status, dtype=complex_dtype(model.B.dtype)
-    )
+    spoiling = 0 if isinstance(form, SmallForm) else status
+    if not (s.ndim == 1 and s.dtype == dtype and is_concrete(spoiling) and int(spoiling) == 0):
+        points = _flatten(s, spoiling, dtype=dtype)
     if form is None or s.size == 0:
         G, error = model.D, None
     else:

@@ -48,6 +48,9 @@ class FallbackChain(eqx.Module):
     floor: Any = None
     takes_limits: bool = eqx.field(static=True, default=True)
 
+    # No method is passed on as a pytree, and Equinox takes 50 µs to make each one.
+    __getattribute__ = object.__getattribute__
+
     def response(self, model: Model, s: Array, estimate: bool) -> tuple[Array, Array]:
         """G, which is differentiable, and its relative error."""
         G, error, _ = exact_response(model, s, self)

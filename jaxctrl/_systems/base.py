@@ -51,6 +51,11 @@ class AbstractSystem(Record):
             # As a class attribute, `dt` would become the default of each subclass's field.
             return None if name == "dt" else object.__getattribute__(self, name)
 
+        def __getattribute__(self, name: str) -> Any:
+            # Equinox takes 50 µs to make a bound method a pytree, which a private one need not be.
+            base = object if name.startswith("_") else Record
+            return base.__getattribute__(self, name)
+
     _is_delay: ClassVar[bool] = False
 
     def __check_init__(self) -> None:

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array
 
-from .._core.backend import lax, xp
+from .._core import flow
+from .._core.backend import xp
 from .._core.executor import entry, kernel
 from .._core.inputs import check_tolerance, epsilon
 from .._core.sizes import known
@@ -53,7 +54,7 @@ def _gain(model: Model, zeros: Roots, poles: Roots, active: Array) -> Array:
         closest = xp.where(used, xp.abs(s - roots), xp.inf).min() / xp.abs(s)
         return value, frozen(xp.abs(value) / terms * xp.minimum(closest, 1))
 
-    values, quality = lax.map(response, points.astype(roots.dtype))
+    values, quality = flow.vmap(response)(points.astype(roots.dtype))
     best = xp.argmax(xp.nan_to_num(quality))
     factors = xp.where(used, points[best].astype(roots.dtype) - roots, 1)
     gain = values[best] * xp.exp((signs * xp.log(factors)).sum())
@@ -154,15 +155,14 @@ def _factors(sys: AbstractSystem, tol: Any, size: Any, where: str) -> list[list[
     controllable = [
         shares and p > 1 and bool(reaches_all(model.A, model.B[:, j, None], tol)) for j in range(m)
     ]
-    whole: list[Roots] = []
+    all_poles: list[tuple[Roots, Array]] = []
     earlier: list[Array] = []
 
     def one(i: int, j: int) -> tuple:
         channel = _channel(model, np.int32(i), np.int32(j))
         padded = _reduced(channel, tol, controllable=controllable[j])
         is_whole = shares and known(padded.states) == len(model.A)
-        poles = whole[0] if is_whole and whole else _poles(padded, tol)
-        whole.extend([poles] * bool(is_whole))
+        poles = all_poles[0][0] if is_whole and all_poles else _poles(padded, tol)
         entry = _factor(channel, padded, poles, tol)
         raise_if_failed(entry.status, where)
         counts = [known(roots.size) for roots in (entry.zeros, entry.poles)]
@@ -173,10 +173,13 @@ def _factors(sys: AbstractSystem, tol: Any, size: Any, where: str) -> list[list[
         if found not in (None, wanted) or max(wanted) > len(entry.poles.values):
             raise ValueError(f"{where}: size is {wanted}, but the result needs {found or 'less'}")
         zeros, own, gain = _cut(entry, size=wanted)
+        if is_whole and all_poles:
+            return zeros, all_poles[0][1], gain, entry.model
         if len(own) and earlier:
             twin = next((x for x in earlier if len(x) == len(own)), xp.full_like(own, xp.nan))
             own = _shared(own, twin, xp.concatenate(earlier))
         earlier.extend([own] * bool(len(own)))
+        all_poles.extend([(poles, own)] * bool(is_whole))
         return zeros, own, gain, entry.model
 
     return [[one(i, j) for j in range(m)] for i in range(p)]

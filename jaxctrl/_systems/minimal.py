@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from jaxtyping import Array
 
 from .._core.backend import xp
+from .._core.batching import when
 from .._core.executor import kernel
 from .._core.inputs import epsilon
 from .._core.sizes import known, static_size
@@ -71,8 +72,16 @@ def _shift_near_poles(model: Model) -> Array:
 def _is_constant(model: Model, tol: float | None) -> Array:
     """Whether every pole has a zero within `tol`. The staircase, which scales C, cannot tell."""
     A, B, C, D, _ = frozen(model)
-    moves = xp.outer(modulus(C).sum(1), modulus(B).sum(0)) * norm1(xp.linalg.inv(A))
-    return (moves <= (default_tolerance(A) if tol is None else tol) * modulus(D)).all()
+    residues = xp.outer(modulus(C).sum(1), modulus(B).sum(0))
+    limit = (default_tolerance(A) if tol is None else tol) * modulus(D)
+
+    def by_inverse(operands: tuple[Array, ...], _: Array) -> Array:
+        A, residues, limit = operands
+        return (residues * norm1(xp.linalg.inv(A)) <= limit).all()
+
+    # ‖A⁻¹‖ ≥ 1/‖A‖, which nearly always spares the inverse.
+    possible = (residues <= limit * norm1(A)).all()
+    return when(possible, by_inverse, (A, residues, limit), possible)
 
 
 @kernel

@@ -4,6 +4,7 @@ import abc
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Complex, Float, Inexact
@@ -214,7 +215,13 @@ def _make_batch(A: Any, B: Any, C: Any, D: Any, E: Any) -> Model:
     for name, M, axis in zip("ABCDE", matrices, axes, strict=True):
         if axis == 0 and M.shape[0] != A.shape[0]:
             raise ValueError(f"{name} has shape {M.shape}, but A is a batch of shape {A.shape}")
-    return flow.vmap(make_model, axes)(*matrices)
+    if not all(M is None or isinstance(M, np.ndarray) for M in matrices):
+        return flow.vmap(make_model, axes)(*matrices)
+    # The host would check and copy the members one by one, and the first speaks for them all.
+    pairs = list(zip(matrices, axes, strict=True))
+    first = flow.vmap(make_model, axes)(*(M[:1] if axis == 0 else M for M, axis in pairs))
+    shared = jax.tree.map(lambda M: xp.broadcast_to(M, (A.shape[0], *M.shape[1:])), first)
+    return Model(*(M if axis == 0 else x for (M, axis), x in zip(pairs, shared, strict=True)))
 
 
 @entry

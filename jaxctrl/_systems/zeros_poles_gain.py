@@ -72,8 +72,7 @@ class ZerosPolesGain(AbstractEntrywise):
         rows = [tuple(roots[k : k + m]) for k in range(0, len(roots), m)]
         self.zeros, self.poles = roots if p * m == 1 else (tuple(rows[:p]), tuple(rows[p:]))
         self.gain, self.dt = gain.reshape(()) if p * m == 1 else gain, as_period(dt, gain.dtype)
-        with jax.core.eval_context():
-            paired = all(not is_concrete(x) or in_pairs(x)[1] for x in roots)
+        paired = all(not is_concrete(x) or _are_paired(x) for x in roots)
         self._is_real = paired and not xp.iscomplexobj(gain)
 
     @property
@@ -174,6 +173,13 @@ def _proper(zeros: Array, poles: Array, real: bool) -> list[Model]:
         return [_section(zeros[k : k + 1], poles[k : k + 1]) for k in range(len(poles))]
     sections = [_section(zeros[k : k + 2], poles[k : k + 2]) for k in range(0, len(poles), 2)]
     return jax.tree.map(xp.real, sections)
+
+
+def _are_paired(roots: Array) -> bool:
+    """Whether concrete roots are closed under conjugation. Exact pairs are quick to see."""
+    given = np.sort(np.asarray(roots))
+    with jax.core.eval_context():
+        return np.array_equal(given, np.sort(given.conj())) or bool(in_pairs(roots)[1])
 
 
 @kernel

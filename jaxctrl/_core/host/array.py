@@ -118,7 +118,7 @@ class HostArray(np.ndarray):
         return Indexer(np.asarray(self), wrap)
 
     def astype(self, dtype: Any) -> Any:  # type: ignore[override]
-        return wrap(np.asarray(self, jax.dtypes.canonicalize_dtype(dtype)))
+        return asarray(self, dtype)
 
     def argmax(self, axis: Any = None) -> Any:  # type: ignore[override]
         return wrap(np.asarray(self).argmax(axis))
@@ -136,7 +136,9 @@ class WeakArray(HostArray):
 def asarray(x: Any, dtype: Any = None) -> Any:
     """`jax.numpy.asarray`."""
     if dtype is not None:
-        return wrap(np.asarray(x, jax.dtypes.canonicalize_dtype(dtype)))
+        dtype = jax.dtypes.canonicalize_dtype(dtype)
+        # The same array keeps its copy on the device.
+        return x if type(x) is HostArray and x.dtype == dtype else wrap(np.asarray(x, dtype))
     if isinstance(x, HostArray):
         return x
     if isinstance(x, list | tuple):
@@ -145,6 +147,18 @@ def asarray(x: Any, dtype: Any = None) -> Any:
     result = wrap(np.asarray(x, dtype), kind)
     if isinstance(x, jax.Array):
         result.on_device = x
+    return result
+
+
+def from_device(x: jax.Array) -> Any:
+    """`asarray` of a JAX array, by a shorter way. A random key has no NumPy dtype, and stays."""
+    dtype = x.dtype
+    if not isinstance(dtype, np.dtype):
+        return x
+    if x.weak_type or not (_config.jax_enable_x64 or dtype.itemsize <= 4):
+        return asarray(x)
+    result = np.asarray(x).view(HostArray)
+    result.on_device = x
     return result
 
 
