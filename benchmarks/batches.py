@@ -11,13 +11,12 @@ import warnings
 
 import control
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxctrl as jc
 from references.families import FAMILIES, members
 
-from .timing import describe_machine, measure
+from .timing import describe_machine, measure, side_by_side
 
 COUNT, OMEGA = 1000, np.geomspace(0.01, 100, 200)
 PEER_SHARE = 40  # The peer's loop is timed on one member in so many.
@@ -62,17 +61,21 @@ def one(row, family):
     ]
 
     def total(sys):
-        return (jnp.abs(ours(sys)) ** 2).sum()
+        y = ours(sys)
+        return (y.real**2 + y.imag**2).sum()
 
     value, both = jax.jit(jax.vmap(ours)), jax.jit(jax.vmap(jax.value_and_grad(total)))
-    first, mine = measure(lambda: value(batch), 0.4)
-    peer = PEER_SHARE * measure(lambda: [tried(theirs, x) for x in peers], 0.4)[1]
+    first, mine, peer = side_by_side(
+        lambda: value(batch), lambda: [tried(theirs, x) for x in peers], 0.6
+    )
+    peer *= PEER_SHARE
     line = (
         f"{row:10} {family:16} {1e3 * mine:7.1f} ms  peer {1e3 * peer:7.0f} ms {peer / mine:7.1f}x"
     )
     line += f"  compiling {first:4.1f} s"
     if "value" not in sys.argv:
-        line += f"  with its gradient {measure(lambda: both(batch), 0.4)[1] / mine:4.1f}"
+        _, together, alone = side_by_side(lambda: both(batch), lambda: value(batch), 0.9)
+        line += f"  with its gradient {together / alone:4.1f}"
     print(line, flush=True)
 
 

@@ -1,14 +1,15 @@
 """The values of polynomials, with no overflow, and the limits of their ratios."""
 
 import numpy as np
-from jaxtyping import Array, Complex
+from jaxtyping import Array, Complex, Float
 
 from .._core import flow
-from .._core.backend import lax, xp
+from .._core.backend import xp
 from .._core.inputs import tiny
 from .._core.tracing import frozen
 from . import extended
 from .basics import binary_exponent, infinite_along, modulus, power_of_two, reciprocal
+from .lanes import as_parts, times_j
 
 _UNROLLED = 17  # Steps of Horner's rule that fuse into one pass over the points.
 
@@ -68,25 +69,19 @@ def horner_exponent(s: Array) -> Array:
     return binary_exponent(_shrinking(s))
 
 
-def scaled_powers(s: Complex[Array, "... k"], degree: int) -> Complex[Array, "... degree+1 k"]:
-    """1, s, s², …, with the scaling of `horner`."""
-    s, exponents = s[..., None, :], np.arange(degree + 1)[:, None]
-    up, down, powers = s * _shrinking(s), _shrinking(s), xp.ones_like(s)
-    for bit in 2 ** np.arange(degree.bit_length()):
-        powers = (
-            powers
-            * xp.where(exponents & bit, up, 1)
-            * xp.where((degree - exponents) & bit, down, 1)
-        )
-        up, down = up * up, down * down
-    return powers
+def scaled_powers(s: Complex[Array, "... k"], degree: int) -> Float[Array, "... degree+1 2 k"]:
+    """The real and imaginary parts of 1, s, s², …, with the scaling of `horner`."""
+    down = _shrinking(s)[..., None, :]
+    up = as_parts(s) * down
 
+    def rise(power: Array, _: None) -> tuple[Array, Array]:
+        return power * up[..., :1, :] + times_j(power) * up[..., 1:, :], power
 
-def at_powers(c: Array, powers: Array) -> Array:
-    """The polynomials c, which are (..., rows, degree + 1), at the points of `scaled_powers`."""
-    if xp.iscomplexobj(c) or not xp.iscomplexobj(powers):
-        return c @ powers
-    return lax.complex(*xp.split(c @ xp.concatenate([powers.real, powers.imag], -1), 2, -1))
+    _, ups = flow.scan(rise, as_parts(xp.ones_like(s)), length=degree + 1)
+    _, downs = flow.scan(
+        lambda x, _: (x * down, x), xp.ones_like(down), length=degree + 1, reverse=True
+    )
+    return xp.moveaxis(ups * downs, 0, -3)
 
 
 def limit_of_ratio(c: Array, errors: Array, s: Array) -> tuple[Array, Array]:

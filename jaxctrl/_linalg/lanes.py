@@ -3,13 +3,16 @@
 Every operation then runs along the batch, in the vector lanes, and calls no LAPACK routine.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
-from jaxtyping import Array, Bool, Complex, Int
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from .._core import flow
-from .._core.backend import lax, xp
-from .basics import first_maximum, modulus, reciprocal
+from .._core.backend import hosting, lax, xp
+from .basics import first_maximum, reciprocal
 
 
 def lane_product(A: Array, X: Array) -> Array:
@@ -29,22 +32,29 @@ def take_rows(M: Array, rows: Array) -> Array:
     return xp.take_along_axis(M, rows, 0, mode="promise_in_bounds")
 
 
+def as_parts(X: Complex[Array, "... k"]) -> Float[Array, "... 2 k"]:
+    """The real and the imaginary parts, since XLA vectorises only real arithmetic."""
+    return xp.stack([X.real, X.imag], -2)
+
+
+def from_parts(X: Float[Array, "... 2 k"]) -> Complex[Array, "... k"]:
+    return lax.complex(X[..., 0, :], X[..., 1, :])
+
+
+def times_j(X: Float[Array, "... 2 k"]) -> Float[Array, "... 2 k"]:
+    return xp.flip(X, -2) * np.array([[-1], [1]], X.dtype)
+
+
 class LaneInverse(NamedTuple):
-    """M⁻¹X is W times X, with the rows of X and then those of the product put in this `order`."""
+    """The two parts of M⁻¹."""
 
-    W: Complex[Array, "n n k"]
-    order: Int[Array, "n k"] | None
-    reverse: Int[Array, "n k"] | None
+    real: Float[Array, "n n k"]
+    imag: Float[Array, "n n k"]
 
-    def times(self, X: Array, moduli: bool = False) -> Array:
-        """M⁻¹X or, if `moduli`, |M⁻¹|X."""
-        W = modulus(self.W) if moduli else self.W
-        if self.order is None:
-            return lane_product(W, X)
-        return take_rows(lane_product(W, take_rows(X, self.order)), self.order)
-
-    def transposed(self) -> "LaneInverse":
-        return LaneInverse(self.W.swapaxes(0, 1), self.reverse, self.order)
+    def times(self, X: Float[Array, "n m 2 k"]) -> Float[Array, "n m 2 k"]:
+        """M⁻¹X, in parts."""
+        real, imag = (lane_product(W[:, :, None], X) for W in self)
+        return real + times_j(imag)
 
 
 class _Elimination(NamedTuple):
@@ -87,7 +97,10 @@ def lane_inverse(M: Complex[Array, "n n k"]) -> LaneInverse:
     zero = xp.zeros_like(M[0].real)
     idle = _Elimination((M.real, M.imag), (zero + 1, zero[:, 0] + 1), (zero, zero), (zero, zero))
     (last, places), pivots = flow.scan(eliminate, (idle, xp.full_like(zero, -1, xp.int32)), index)
-    return LaneInverse(lax.complex(*last.done()), pivots, xp.maximum(places, 0))
+    order = (pivots[:, None] * len(M) + xp.maximum(places, 0)).reshape(len(M) ** 2, -1)
+    return LaneInverse(
+        *(take_rows(W.reshape(order.shape), order).reshape(M.shape) for W in last.done())
+    )
 
 
 def stored(arrays: tuple[Array, ...], valid: Array) -> tuple[Array, ...]:
@@ -96,3 +109,11 @@ def stored(arrays: tuple[Array, ...], valid: Array) -> tuple[Array, ...]:
     XLA stores the operands of a branch. It would otherwise work them out again for each use.
     """
     return flow.cond(valid, lambda x: x, lambda x: tuple(y * xp.nan for y in x), arrays)
+
+
+def computed_once(work: Callable[[], tuple[Array, ...]], valid: Array) -> tuple[Array, ...]:
+    """`stored(work(), valid)`, which spares a copy: XLA stores the results of a branch too."""
+    if hosting.get():
+        return stored(work(), valid)
+    shapes = jax.eval_shape(work)
+    return flow.cond(valid, work, lambda: tuple(xp.full(x.shape, xp.nan, x.dtype) for x in shapes))

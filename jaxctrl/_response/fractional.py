@@ -109,6 +109,16 @@ def _copies(C: Any) -> Array:
     return (first * signs).astype(C.real.dtype)
 
 
+def _with_copies(part: Array, left: Array, right: Array) -> Array:
+    """`left` times `part` times `right`, which only pick rows and columns, with the points last."""
+    if part.size == 0:
+        return xp.zeros_like(part, shape=(len(left), right.shape[1], part.shape[-1]))
+    P = part[xp.abs(left).argmax(1)[:, None], xp.abs(right).argmax(0)]
+    P *= xp.outer(left.sum(1), right.sum(0))[..., None]
+    # If all were evaluated, those that are alike now have derivatives of their own.
+    return frozen(P) + (part - frozen(part)) if P.shape == part.shape else P
+
+
 @kernel
 def _closed(
     part: Array, error: Array, core: Model, blocks: Array, rows: Any, columns: Any
@@ -123,9 +133,7 @@ def _closed(
     left, right = _copies(frozen(core.C)), _copies(frozen(core.B.T)).T
     # With the points last, each step is one pass along them.
     part, blocks = xp.where(finite, xp.moveaxis(part, 0, -1), 0), xp.moveaxis(blocks, 0, -1)
-    P = xp.zeros((*core.D.shape, len(finite)), part.dtype).at[rows[:, None], columns].set(part)
-    copied = P[xp.abs(left).argmax(1)][:, xp.abs(right).argmax(0)]
-    P += frozen(copied * xp.outer(left.sum(1), right.sum(0))[..., None] - P)
+    P = _with_copies(part, left[:, rows], right[columns])
     F = P + core.D[..., None]
     M = xp.eye(z, dtype=F.dtype)[..., None] - lane_product(F[:z, :w], blocks)
     gain = lane_product(blocks, xp.moveaxis(_inverse(xp.moveaxis(M, -1, 0)), 0, -1))
@@ -187,6 +195,8 @@ def fractional_response(
         return G, error
     if not is_concrete(core, blocks, s):
         G = _with_worst_solved(core, blocks, s, G, error)
+    if is_concrete(G, error) and np.asarray(error).max() <= rtol:
+        return G, error
     failed = ~(error <= rtol) & xp.isfinite(s) & all_finite(core)
     safe, error = when(
         failed.any(), _repaired, frozen((core, blocks, s, failed)), frozen((G, error))

@@ -39,7 +39,7 @@ class Delay(AbstractFractional):
         return True
 
     def _as_block(self, s: Array) -> Array:
-        return self.evaluate(s)[:, None, None]
+        return xp.exp(-s[:, None, None] * self.seconds)
 
     def _near(self, point: Array) -> AbstractSystem:
         """A rational system with the same Taylor series at `point`, for some terms."""

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxctrl as jc
-from jaxctrl._linalg.lanes import lane_inverse
+from jaxctrl._linalg.lanes import as_parts, from_parts, lane_inverse
 from references.checks import assert_close, check_derivatives, pointwise_error
 from references.exact import exact_response
 from references.families import members
@@ -79,5 +79,5 @@ def test_an_inverse_in_lanes(rng):
     M, X = random_like(rng, (np.zeros((5, 5, 7), complex), np.zeros((5, 2, 7), complex)))
     M[0, 0] = 0
     inverse, exact = lane_inverse(M), np.linalg.inv(np.moveaxis(M, -1, 0))
-    assert_close(inverse.times(X), np.einsum("kij,jmk->imk", exact, X))
-    assert_close(inverse.transposed().times(X), np.einsum("kji,jmk->imk", exact, X))
+    assert_close(inverse.real + 1j * inverse.imag, np.moveaxis(exact, 0, -1))
+    assert_close(from_parts(inverse.times(as_parts(X))), np.einsum("kij,jmk->imk", exact, X))

@@ -120,6 +120,11 @@ class HostArray(np.ndarray):
     def astype(self, dtype: Any) -> Any:  # type: ignore[override]
         return asarray(self, dtype)
 
+    def reshape(self, *shape: Any, **options: Any) -> Any:  # type: ignore[override]
+        result = super().reshape(*shape, **options)
+        # The same array keeps its copy on the device.
+        return self if result.shape == self.shape else result
+
     def argmax(self, axis: Any = None) -> Any:  # type: ignore[override]
         return wrap(np.asarray(self).argmax(axis))
 

@@ -118,7 +118,9 @@ def state_scaling(
         spread = imbalance.max(initial=-xp.inf) - imbalance.min(initial=xp.inf)
         return x, (xp.abs(imbalance).max(initial=0) > _EVEN) & (spread > _DRIFTING)
 
-    x, _ = flow.iterate(sweep, xp.ones_like(diagonal), _MAX_SWEEPS, xp.any(diagonal >= 0))
+    x, _ = flow.iterate(
+        sweep, xp.ones_like(diagonal), _MAX_SWEEPS, (diagonal.sum() >= 0) & (len(A) > 0)
+    )
     return power_of_two(x * 2**0.5)
 
 

@@ -11,7 +11,15 @@ from ..._core.batching import chunk_size, gathered
 from ..._core.inputs import epsilon
 from ..._linalg import extended
 from ..._linalg.basics import largest, modulus
-from ..._linalg.lanes import LaneInverse, lane_inverse, lane_product
+from ..._linalg.lanes import (
+    LaneInverse,
+    as_parts,
+    from_parts,
+    lane_inverse,
+    lane_product,
+    stored,
+    times_j,
+)
 from ..direct import NEAR_POLE
 from ..model import Model
 from .coefficients import to_lanes
@@ -47,8 +55,15 @@ def resolvents(A: Array, s: Array, alone: bool = False) -> LaneInverse:
     """(sI - A)⁻¹. For one system `alone`, LAPACK costs less than compiling the elimination."""
     M = s * xp.eye(len(A), dtype=A.dtype)[:, :, None] - A
     if alone and not as_accelerator():
-        return LaneInverse(to_lanes(xp.linalg.inv(xp.moveaxis(M, -1, 0))), None, None)
+        W = to_lanes(xp.linalg.inv(xp.moveaxis(M, -1, 0)))
+        return LaneInverse(W.real, W.imag)
     return lane_inverse(M)
+
+
+def states_and_costates(inverse: LaneInverse, B: Array, C: Array) -> tuple[Array, Array]:
+    """(sI - A)⁻¹B and (sI - A)⁻ᵀCᵀ, in parts."""
+    W = xp.stack(inverse, -2)
+    return lane_product(W, B[:, :, None]), lane_product(C[:, :, None], W).swapaxes(0, 1)
 
 
 def solve_lanes(
@@ -56,24 +71,30 @@ def solve_lanes(
 ) -> tuple[Array, Array, Array]:
     """G - D, its absolute error, and whether the point may be a pole, as `DenseLU` finds them."""
     A, B, C, _, _ = model
-    inverse, zero = resolvents(A, s, alone), xp.zeros_like(s, shape=(*B.shape[:2], len(s)))
+    inverse = resolvents(A, s, alone)
+    first, Y = states_and_costates(inverse, B, C)
+    zero, forcing = xp.zeros_like(first), as_parts(B + 0j)
+
+    def times(M: Array, X: Array) -> Array:
+        return lane_product(M[:, :, None], X)
 
     def refine(count: Array, state: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
         X, step = state
         X = X + step
-        terms = extended.product(A, X, lane_product), extended.scaled(-s, (X, zero)), (B, 0 * B)
-        step = inverse.times(extended.total(*terms))
-        change, size = (largest(lane_product(C, M), (0, 1)) for M in (step, X))
+        shifts = (extended.scaled(-c, (x, zero)) for c, x in ((s.real, X), (s.imag, times_j(X))))
+        residual = extended.total(extended.product(A, X, times), *shifts, (forcing, 0 * forcing))
+        step = inverse.times(*stored((residual,), count >= 0))
+        change, size = (largest(times(C, M), (0, 1, 2)) for M in (step, X))
         return (X, step), (change > rtol * size).any()
 
-    (X, step), _ = flow.iterate(refine, (zero, inverse.times(B + zero)), _PASSES)
-    head, tail = extended.product(C, X, lane_product)
-    x = modulus(X).sum(1, keepdims=True)
+    (X, step), _ = flow.iterate(refine, (zero, first), _PASSES)
+    head, tail = extended.product(C, X, times)
+    x, eps = xp.abs(X).sum((1, 2))[:, None], epsilon(s)
     # How far rounding in the data could move X and, by the sum of `residual_error`, G.
-    slack = epsilon(s) * (modulus(s) * x + lane_product(modulus(A), x))
-    moved, Y = inverse.times(slack, True), inverse.transposed().times(C.swapaxes(0, 1) + 0 * s)
-    error = (modulus(Y) * (slack + epsilon(s) * modulus(B).sum(1, keepdims=True))).sum((0, 1)) / 2
-    unsure = epsilon(s) / 2 * x + modulus(step).sum(1, keepdims=True)
+    slack = eps * (modulus(s) * x + lane_product(modulus(A), x))
+    error = (xp.abs(Y).sum(2) * (slack + eps * modulus(B).sum(1, keepdims=True))).sum((0, 1)) / 2
+    unsure = eps / 2 * x + xp.abs(step).sum((1, 2))[:, None]
     error += lane_product(modulus(C), unsure).sum((0, 1))
+    moved = lane_product(xp.abs(inverse.real) + xp.abs(inverse.imag), slack)
     near_pole = ~(moved.max((0, 1)) <= NEAR_POLE * x.max((0, 1)))
-    return head + (tail + lane_product(C, step)), error, near_pole
+    return from_parts(head + (tail + times(C, step))), error, near_pole

@@ -24,7 +24,7 @@ MOST_STATES = 16
 """Beyond this order, the polynomials of a resonant plant fail at too many points."""
 
 _MOST_PORTS = 4  # Each input has a reduction of its own, so more make the modal form cheaper.
-_TANGENT_WORK = 4  # A derivative holds the states at every point, where a value holds the outputs.
+_TANGENT_WORK = 2  # A derivative holds the states at every point, where a value holds the outputs.
 
 
 def is_small(model: Model) -> bool:

@@ -16,14 +16,16 @@ from ..._core.backend import xp
 from ..._core.batching import for_all, gathered, update_where, visit_where
 from ..._core.inputs import epsilon
 from ..._core.tolerances import GENERIC
-from ..._linalg.basics import modulus, reciprocal
+from ..._linalg.basics import reciprocal
 from ..._linalg.condensed.adjugate import adjugate
-from ..._linalg.horner import at_powers, scaled_powers
-from ..._linalg.lanes import lane_product
+from ..._linalg.horner import scaled_powers
+from ..._linalg.lanes import from_parts, lane_product, stored
 from ..model import Model
 from .coefficients import to_lanes
-from .direct import in_lanes, is_slight, lane_count, points_at, resolvents
+from .direct import in_lanes, is_slight, lane_count, points_at, resolvents, states_and_costates
 from .values import Variable
+
+_WRITTEN_OUT = 4  # Outputs that have their own operations. More would be slow to compile.
 
 
 class Change(NamedTuple):
@@ -54,33 +56,54 @@ def _polynomial_map(at: Linearisation, rtol: float, discrete: bool) -> tuple[Cal
         [xp.repeat(M[:, :, None], k, 2) for M, k in ((A, m), (A.swapaxes(0, 1), p))], 2
     )
     form = adjugate(both, xp.concatenate([B, C.swapaxes(0, 1) / variable.unit], 1))
-    states, determinants = form.states(), xp.transpose(form.determinant, (2, 1, 0))
-    powers = scaled_powers(variable.w, n)
+    states, powers = form.states(), scaled_powers(variable.w, n)
+    table = powers.reshape(len(powers), n + 1, -1)
 
     def values(c: Array) -> Array:
-        """From (rows, n + 1, columns, members) to (members, rows, columns, points)."""
+        """From (rows, n + 1, columns, members) to parts (members, rows, columns, 2, points)."""
         rows = xp.transpose(c, (3, 0, 2, 1))
-        return at_powers(rows.reshape(count, -1, n + 1), powers).reshape(*rows.shape[:3], -1)
+        return (rows.reshape(count, -1, n + 1) @ table).reshape(*rows.shape[:3], 2, -1)
 
-    below = at_powers(determinants, powers)
-    rounding = epsilon(A) * (xp.abs(determinants[:, :1]) @ xp.abs(powers))[:, 0]
-    spread = modulus(below - below[:, :1]).max(1)
-    served = (spread + rounding < rtol * modulus(below[:, 0])) & at.regular
+    below = values(form.determinant[None])[:, 0]
+    rounding = epsilon(A) * (xp.abs(form.determinant[:, 0].T[:, None]) @ xp.abs(table))
+    spread, size = xp.abs(below - below[:, :1]).sum(2).max(1), xp.abs(below[:, 0]).sum(1)
+    served = (spread + rounding.reshape(count, 2, -1).sum(1) < rtol * size) & at.regular
     served &= xp.isfinite(states).all((0, 1, 2))[:, None]
-    inverse = xp.where(served, reciprocal(below[:, 0]), 0)[:, None, None]
+    inverse = xp.where(served, reciprocal(from_parts(below[:, 0])), 0)[:, None, None]
     X, Y = (xp.nan_to_num(x) for x in (states[:, :, :m], states[:, :, m:]))
-    determinant, Y = xp.nan_to_num(form.determinant[:, :1]), values(Y) * inverse
+    determinant = xp.nan_to_num(form.determinant[:, :1])
+    # Y is divided by the size of the determinant at once, or its products could underflow.
+    size = xp.where(served, size, 1)[:, None, None]
+    Y, phase = values(Y) * (1 / size[:, None]), inverse * size
 
     def times(M: Array) -> Array:
         return (to_lanes(M)[:, :, None, None] * X).sum(1)
 
+    def seen(F: Array) -> Array:
+        """YᵀF, for F in parts."""
+        # XLA vectorises a sum only if it is written out, as the transpose of this loop is.
+        width = -(-p // _WRITTEN_OUT)
+        groups = [Y[:, :, i : i + width] for i in range(0, p, width)]
+        sums = [(y[:, :, :, None, k, None] * F[:, :, None]).sum(1) for k in (0, 1) for y in groups]
+        sums = stored(tuple(sums), (size >= 0).any())
+        real, imag = (
+            from_parts(xp.concatenate(x, 1)) for x in (sums[: len(groups)], sums[len(groups) :])
+        )
+        return (real + 1j * imag) * phase
+
+    def slope() -> Array:
+        """dG/ds times the determinant, by the quotient rule, which costs less than YᵀX."""
+        N, degrees = times(at.model.C), np.arange(n + 1, dtype=A.dtype)[:, None, None]
+        dN, dD = (xp.roll(c * degrees, -1, 1) / variable.unit for c in (N, determinant[None]))
+        N, dN, dD = (from_parts(values(xp.nan_to_num(c))) for c in (N, dN, dD))
+        return dN - N * (dD * inverse)
+
     def linear(change: Change) -> Array:
         forcing = [] if change.A is None else [times(change.A)]
         forcing += [] if change.B is None else [to_lanes(change.B)[:, None] * determinant]
-        forcing = [values(functools.reduce(xp.add, forcing))] if forcing else []
-        forcing += [] if change.s is None else [-change.s[:, None, None] * values(X)]
-        terms = [(Y[:, :, :, None] * F[:, :, None]).sum(1) for F in forcing]
-        terms += [] if change.C is None else [values(times(change.C))]
+        terms = [seen(values(functools.reduce(xp.add, forcing)))] if forcing else []
+        terms += [] if change.s is None else [change.s[:, None, None] * slope()]
+        terms += [] if change.C is None else [from_parts(values(times(change.C)))]
         return xp.moveaxis(functools.reduce(xp.add, terms) * inverse, -1, 1)
 
     return linear, (at.regular & ~served).ravel()
@@ -89,8 +112,8 @@ def _polynomial_map(at: Linearisation, rtol: float, discrete: bool) -> tuple[Cal
 def _direct_map(at: Linearisation, index: Any) -> Callable[[Change], Array]:
     """The map to dG at these flat places from a change that is gathered for them, lanes last."""
     A, B, C, _, _ = in_lanes(at.model, index // at.regular.shape[1])
-    inverse = resolvents(A, s := points_at(at.s, index), _is_slight(at))
-    X, Y = inverse.times(B + 0 * s), inverse.transposed().times(C.swapaxes(0, 1) + 0 * s)
+    inverse = resolvents(A, points_at(at.s, index), _is_slight(at))
+    X, Y = map(from_parts, states_and_costates(inverse, B, C))
 
     def times_states(M: Array) -> Array:
         """A matrix that the lanes share has one product, rather than sums, for its cotangent."""

@@ -17,7 +17,7 @@ from ..._core.inputs import tiny
 from ..._core.tolerances import HALF_DIGITS
 from ..._linalg.basics import geometric_mean, modulus, power_of_two, reciprocal
 from ..._linalg.horner import horner, limit_of_ratio
-from ..._linalg.lanes import stored
+from ..._linalg.lanes import computed_once
 from ..errors import is_limit_better, relative
 from ..form import Points, Stage, at_stage
 from ..model import Model
@@ -67,9 +67,12 @@ def ratios(
     lost = tiny(w) * xp.abs(rows).sum((0, 1))
     inverse = reciprocal(horner(rows[:, 0], w))
     above, below = (horner(e, w, True) + lost for e in (errors[:, 1:].sum(1), errors[:, 0]))
-    G, reach = horner(rows[:, 1:], w) * inverse, modulus(inverse)
-    parts = G, above * reach, below * reach
-    G, above, drift = stored(parts, (lost >= 0).any()) if store else parts
+    reach = modulus(inverse)
+
+    def parts() -> tuple[Array, ...]:
+        return horner(rows[:, 1:], w) * inverse, above * reach, below * reach
+
+    G, above, drift = computed_once(parts, (lost >= 0).any()) if store else parts()
     error = drift * modulus(G).sum(0) + above
     return G, xp.where(drift < 0.1, error, xp.inf).sum(0)
 

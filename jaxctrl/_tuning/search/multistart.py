@@ -14,7 +14,7 @@ from ..._core import flow
 from ..._core.backend import as_accelerator
 from ..._core.batching import map_batch
 from ..._core.devices import shared_out
-from ..._core.executor import compiled_filter_kernel, filter_kernel
+from ..._core.executor import compiled_filter_kernel, filter_kernel, on_device
 from .descent import Search, advance, start_search
 
 _BURST = 25  # Evaluations between two looks at the ranking: enough to hide the cost of a look.
@@ -122,6 +122,11 @@ def multistart(
     )
     goal, x64 = np.asarray(enough, starts.dtype), bool(jax.config.read("jax_enable_x64"))
 
+    # Every burst would otherwise copy the problem to the device again.
+    objective = jax.tree.map(
+        lambda x: jax.device_put(x) if type(x) is np.ndarray else x, on_device(objective)
+    )
+
     def run(part: Search, steps: np.ndarray) -> Search:
         part = jax.tree.map(lambda x: np.asarray(x)[dealt], part)
         with jax.enable_x64(x64):
@@ -132,7 +137,8 @@ def multistart(
         return jax.tree.map(lambda *x: np.stack(x, 1).reshape(count, *x[0].shape[1:]), *parts)
 
     # Compile once, before the threads would each do so.
-    searches = merged([run(part, np.zeros(count // threads, np.int32)) for part in parts])
+    run(parts[0], np.zeros(count // threads, np.int32))
+    searches = merged(jax.device_get(parts))
     slots, work, quorum = np.arange(count), 0, max(count // 3, 4)
     with ThreadPoolExecutor(threads) as pool:
         for leaders, steps in schedule:

@@ -224,3 +224,15 @@ def test_the_gradient_of_a_dc_gain_that_an_integrator_sets():
         return jc.dcgain(jc.feedback(jc.delay(0.7) / s, k))[0, 0]
 
     assert_close(jax.jit(jax.grad(gain))(0.5), -4.0)
+
+
+def test_the_slope_in_frequency_of_a_constant_loop():
+    """The core's repeated rows are then evaluated once, and each copy must carry the derivative."""
+    loop = jc.feedback(2 * jc.delay(0.3) / (jc.s + 1))
+
+    def closed_form(omega):
+        return 2 / (2 + (1j * omega + 1) * jax.numpy.exp(0.3j * omega))
+
+    omega = np.array([0.2, 1.3, 9.0])
+    slope = jax.jvp(lambda w: jc.freqresp(loop, w)[:, 0, 0], (omega,), (1 + 0 * omega,))[1]
+    assert_close(slope, jax.jvp(closed_form, (omega,), (1 + 0 * omega,))[1], 1e-10)
