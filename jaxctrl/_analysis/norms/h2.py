@@ -133,7 +133,10 @@ def routh_energy(matrices: tuple[Array, ...], discrete: bool) -> tuple[tuple[Arr
     A, B, C = matrices
     matrices = (A.T, C.T, B.T) if len(C) < B.shape[1] else matrices
     gramian = functools.partial(_routh_gramian, discrete=discrete)
-    seen, errors, stable, sure = across_members(gramian, matrices, axis_members())
+    return _trace_if_sure(*across_members(gramian, matrices, axis_members()))
+
+
+def _trace_if_sure(seen: Array, errors: Array, stable: Array, sure: Array) -> tuple[tuple, Array]:
     energy = xp.trace(seen)
     accurate = xp.trace(errors) < default_rtol(energy.dtype) * energy
     return (xp.where(stable, energy, 1), stable), sure & (accurate | ~stable)
@@ -141,16 +144,16 @@ def routh_energy(matrices: tuple[Array, ...], discrete: bool) -> tuple[tuple[Arr
 
 def _routh_gradient(matrices: tuple[Array, ...], discrete: bool) -> tuple[tuple, Array]:
     """The value and gradient of `_energy` from the polynomials, and whether they are sure."""
-    (A, B, C), ((energy, stable), sure) = matrices, routh_energy(matrices, discrete)
-    gramian, identity = (
-        functools.partial(_routh_gramian, discrete=discrete),
-        xp.eye(len(A), dtype=A.dtype),
+    (A, B, C), gramian = matrices, functools.partial(_routh_gramian, discrete=discrete)
+    n, identity = len(A), xp.eye(len(A), dtype=A.dtype)
+    # One reduction gives both P and the energy.
+    (seen, errors, stable, sure), (Q, Q_error, _, _) = (
+        across_members(gramian, given, axis_members() // 4)
+        for given in ((A, B, xp.vstack([identity, C])), (A.T, C.T, identity))
     )
-    (P, P_error, _, _), (Q, Q_error, _, _) = (
-        across_members(gramian, (*pair, identity), axis_members() // 4)
-        for pair in ((A, B), (A.T, C.T))
-    )
-    for M, error in ((P, P_error), (Q, Q_error)):
+    (energy, _), sure = _trace_if_sure(seen[n:, n:], errors[n:, n:], stable, sure)
+    P = seen[:n, :n]
+    for M, error in ((P, errors[:n, :n]), (Q, Q_error)):
         size = xp.sqrt(xp.diagonal(M))
         sure &= ~stable | (error <= HALF_DIGITS(A) * size[:, None] * size).all()
     gradient = product(Q, A, P) if discrete else product(Q, P), product(Q, B), product(C, P)

@@ -21,7 +21,7 @@ from ..._linalg.propagation import propagate
 from .grid import Density
 
 _SIDE = 80  # A chunk has the square of this many samples, which fits a cache.
-_BATCH_SIDE, _BATCH_MEMBERS = 48, 4  # The same for a batch, whose members share a chunk's overhead.
+_BATCH_SIDE, _BATCH_MEMBERS = 48, 8  # The same for a batch, whose members share a chunk's overhead.
 _SWINGS = 3  # Rival extremes, since the samples misjudge each a little.
 
 
@@ -62,12 +62,11 @@ def _merged(old: Samples, new: Samples, rivals: bool) -> Samples:
 
 
 def _local_maxima(y: Array, discrete: bool) -> Array:
-    """At each local maximum its height, from a parabola if it lies between samples; else -inf."""
+    """At each inner sample that is a maximum its height, by a parabola if continuous; else -inf."""
     before, here, after = y[:-2], y[1:-1], y[2:]
     rise, fall = here - before, here - after
     height = here if discrete else here + (rise - fall) ** 2 / (8 * (rise + fall))
-    height = xp.where((rise > 0) & (fall >= 0), height, -xp.inf)
-    return xp.pad(height, ((1, 0), (0, 0)), constant_values=-xp.inf)
+    return xp.where((rise > 0) & (fall >= 0), height, -xp.inf)
 
 
 def scan_response(
@@ -126,24 +125,24 @@ def _scan(
         width = band * xp.where(xp.abs(final) <= NEGLIGIBLE(final) * height, height, xp.abs(final))
         swing, error = xp.maximum(highs - final, lows + final), xp.abs(y - final)
 
-        def best(scores: Array) -> Samples:
+        def best(top: Array) -> Samples:
             # The score of a sample is its time, or minus that.
-            top = scores.max(1)
             return Samples(
                 top, xp.where(top > -xp.inf, xp.abs(top), first), step + xp.zeros_like(top)
             )
 
         def rivals(scores: Array) -> Samples:
             top, index = top_few(scores, _SWINGS)
-            return Samples(top, t[index], step + 0 * t[index])
+            return Samples(top, t[index + 1], step + xp.zeros_like(top))
 
         past = xp.stack([y / final >= level for level in levels])
-        beyond = xp.stack([error > width, *(swing > width * (1 + k * 2e-5) for k in (-1, 0, 1))])
+        beyond = xp.stack([swing > width * (1 + k * 2e-5) for k in (-1, 0, 1)])
+        last = xp.where(error > width, t[:, None], -xp.inf).max(0, keepdims=True)
         new = (
             rivals(highs),
             rivals(lows),
-            best(xp.where(past, -t[:, None], -xp.inf)),
-            best(xp.where(beyond, t[:, None], -xp.inf)),
+            best(xp.where(past, -t[:, None], -xp.inf).max(1)),
+            best(xp.vstack([last, xp.where(beyond, t[1:, None], -xp.inf).max(1)])),
         )
         found = Events(*map(_merged, found, new, (True, True, False, False)))
         # A response that left its band lately is followed for twice as long.
