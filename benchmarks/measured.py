@@ -14,7 +14,7 @@ from references.data import DATA
 from references.delays import retarded
 from references.models import random_model
 
-from .timing import describe_machine, measure, median_time, once
+from .timing import describe_machine, median_time, once, side_by_side
 
 s = jc.s
 
@@ -56,7 +56,7 @@ def delays(rng):
         G = jc.StateSpace(*random_model(rng, n, m, m)[:3])
         loops = jc.feedback(G * jc.delay([0.3, 1.0][:m])), jc.feedback(G)
         for label, f in ("eager", jc.freqresp), ("jit", jax.jit(jc.freqresp)):
-            late, plain = (measure(functools.partial(f, x, omega), 0.7)[1] for x in loops)
+            _, late, plain = side_by_side(*(functools.partial(f, x, omega) for x in loops), 0.9)
             print(f"{n} states, {m} delays, {label}: {1e3 * late:.1f} ms, {late / plain:.1f} times")
     margins = jax.jit(jax.vmap(lambda k, lag, dead: jc.margin(k * jc.delay(dead) / (lag * s + 1))))
     batch = rng.uniform([1.1, 5, 0.2], [3, 20, 2], (1000, 3)).T
