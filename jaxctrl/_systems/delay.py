@@ -39,7 +39,7 @@ class Delay(AbstractFractional):
         return True
 
     def _as_block(self, s: Array) -> Array:
-        return xp.exp(-s[:, None, None] * self.seconds)
+        return self.evaluate(s)[:, None, None]
 
     def _near(self, point: Array) -> AbstractSystem:
         """A rational system with the same Taylor series at `point`, for some terms."""
