@@ -52,12 +52,14 @@ def roots(rng):
 
 def delays(rng):
     omega = np.geomspace(0.01, 100, 1000)
-    for n, m in itertools.product((4, 100), (1, 2)):
-        G = jc.StateSpace(*random_model(rng, n, m, m)[:3])
-        loops = jc.feedback(G * jc.delay([0.3, 1.0][:m])), jc.feedback(G)
+    pairs = {"a lag with dead time": (jc.delay(1.0) / (s + 1) ** 3, 1 / (s + 1) ** 3)}
+    for n, m in itertools.product((4, 100), (1, 2, 3)):
+        G, late = jc.StateSpace(*random_model(rng, n, m, m)[:3]), jc.delay([0.3, 1.0, 0.5][:m])
+        pairs[f"a loop of {n} states and {m} delays"] = jc.feedback(G * late), jc.feedback(G)
+    for name, pair in pairs.items():
         for label, f in ("eager", jc.freqresp), ("jit", jax.jit(jc.freqresp)):
-            _, late, plain = side_by_side(*(functools.partial(f, x, omega) for x in loops), 0.9)
-            print(f"{n} states, {m} delays, {label}: {1e3 * late:.1f} ms, {late / plain:.1f} times")
+            _, late, plain = side_by_side(*(functools.partial(f, x, omega) for x in pair), 0.9)
+            print(f"{name}, {label}: {1e3 * late:.1f} ms, {late / plain:.1f} times")
     margins = jax.jit(jax.vmap(lambda k, lag, dead: jc.margin(k * jc.delay(dead) / (lag * s + 1))))
     batch = rng.uniform([1.1, 5, 0.2], [3, 20, 2], (1000, 3)).T
     first, warm = (once(lambda: margins(*batch)) for _ in range(2))

@@ -3,6 +3,7 @@
 Every operation then runs along the batch, in the vector lanes, and calls no LAPACK routine.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -103,17 +104,18 @@ def lane_inverse(M: Complex[Array, "n n k"]) -> LaneInverse:
     )
 
 
-def stored(arrays: tuple[Array, ...], valid: Array) -> tuple[Array, ...]:
-    """The arrays, or NaN if none is `valid`.
+def stored(work: Callable[[], tuple[Array, ...]], valid: Array) -> tuple[Array, ...]:
+    """The results of `work`, or NaN if none is `valid`.
 
-    XLA stores the operands of a branch. It would otherwise work them out again for each use.
+    XLA stores the results of a branch, where it would otherwise work them out again for each use.
+    A complex array is stored as its two parts, so that the loops which read it are vectorised.
     """
-    return flow.cond(valid, lambda x: x, lambda x: tuple(y * xp.nan for y in x), arrays)
-
-
-def computed_once(work: Callable[[], tuple[Array, ...]], valid: Array) -> tuple[Array, ...]:
-    """`stored(work(), valid)`, which spares a copy: XLA stores the results of a branch too."""
     if hosting.get():
-        return stored(work(), valid)
-    shapes = jax.eval_shape(work)
-    return flow.cond(valid, work, lambda: tuple(xp.full(x.shape, xp.nan, x.dtype) for x in shapes))
+        return work() if valid else tuple(x * xp.nan for x in work())
+
+    def parts() -> list[tuple[Array, ...]]:
+        return [(x.real, x.imag) if xp.iscomplexobj(x) else (x,) for x in work()]
+
+    shapes = jax.eval_shape(parts)
+    spoiled = functools.partial(jax.tree.map, lambda x: xp.full(x.shape, xp.nan, x.dtype), shapes)
+    return tuple(lax.complex(*x) if len(x) == 2 else x[0] for x in flow.cond(valid, parts, spoiled))

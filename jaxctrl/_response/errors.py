@@ -30,11 +30,15 @@ def pencil_size(model: Model, s: Array, x: Float[Array, "n ... k"]) -> Array:
     return modulus(s) * mass + apply(modulus(model.A), x)
 
 
+def over_size(error: Array, size: Array) -> Array:
+    """An absolute error relative to a size; infinite where either is not finite."""
+    ratio = xp.where(error == 0, 0, error / (size + tiny(size))) + epsilon(size)
+    return xp.where((size < xp.inf) & ~xp.isnan(ratio), ratio, xp.inf)
+
+
 def relative(error: Float[Array, " k"], G: Array) -> Float[Array, " k"]:
     """An absolute error over the size of G at each point; infinite where either is not finite."""
-    size = largest(G, (1, 2))
-    ratio = xp.where(error == 0, 0, error / (size + tiny(size))) + epsilon(size)
-    return xp.where(xp.isfinite(G).all((1, 2)) & ~xp.isnan(ratio), ratio, xp.inf)
+    return xp.where(xp.isfinite(G).all((1, 2)), over_size(error, largest(G, (1, 2))), xp.inf)
 
 
 def residual_error(model: Model, s: Array, X: Array, Y: Array, residual: Array) -> Array:

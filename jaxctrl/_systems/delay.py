@@ -39,7 +39,8 @@ class Delay(AbstractFractional):
         return True
 
     def _as_block(self, s: Array) -> Array:
-        return self.evaluate(s)[:, None, None]
+        # Through the class, since Equinox takes 50 µs to bind a public method.
+        return type(self).evaluate(self, s)[:, None, None]
 
     def _near(self, point: Array) -> AbstractSystem:
         """A rational system with the same Taylor series at `point`, for some terms."""

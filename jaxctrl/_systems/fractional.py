@@ -12,13 +12,13 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from .._core.backend import xp
-from .._core.executor import entry, kernel
-from .._core.inputs import as_2d, as_inexact, complex_dtype
+from .._core.executor import entry
+from .._core.inputs import as_2d, as_inexact, complex_dtype, epsilon
 from .._core.sizes import known
 from .._core.status import Status, first_failure, nan_unless, raise_if_failed
 from .._core.tracing import is_concrete
 from .._linalg.basics import is_singular
-from .._response.fractional import fractional_response
+from .._response.closed_loop import fractional_response
 from .._response.methods import AbstractMethod, Auto
 from .._response.model import Model
 from . import blocks
@@ -30,15 +30,7 @@ from .varied import AbstractVaried
 from .wiring import Wiring, product_wiring, sum_wiring
 
 _IN_SERIES = product_wiring((1, 1), (1, 1))
-
-
-@kernel
-def _on_diagonal(parts: list[Array], s: Array) -> Array:
-    ends = np.cumsum([(0, 0), *(x.shape[1:] for x in parts)], 0).tolist()
-    values = xp.zeros((len(s), *ends[-1]), s.dtype)
-    for part, (i, j), (k, m) in zip(parts, ends[:-1], ends[1:], strict=True):
-        values = values.at[:, i:k, j:m].set(part.astype(s.dtype))
-    return values
+_PASSING = (0, 1), (1, 0)  # The core of a scalar block that stands alone.
 
 
 class Fraction(NamedTuple):
@@ -57,10 +49,9 @@ class Fraction(NamedTuple):
         (p, m), (z, w) = self.core.D.shape, self.inner
         return p - z, m - w
 
-    def block_values(self, s: Array) -> Array:
-        """The block-diagonal matrix of the blocks at each point."""
-        own = [x._as_block(s) if isinstance(x, AbstractFractional) else x(s) for x in self.blocks]
-        return _on_diagonal(own, s)
+    def block_values(self, s: Array) -> list[Array]:
+        """The value of each block at each point."""
+        return [x._as_block(s) if isinstance(x, AbstractFractional) else x(s) for x in self.blocks]
 
 
 class AbstractFractional(AbstractSystem):
@@ -164,12 +155,22 @@ class LinearFractional(AbstractFractional, AbstractVaried):
     def _response(
         self, s: Array, method: AbstractMethod, estimate: bool, where: str
     ) -> tuple[Array, Array]:
-        fraction, points = self._fraction(), s.astype(complex_dtype(s.dtype)).ravel()
-        values, discrete = fraction.block_values(points), self.dt is not None
-        G, error = fractional_response(fraction.core, values, points, method, where, discrete)
+        points = s.astype(complex_dtype(s.dtype)).ravel()
+        G, error = self._without_factor(points, method, where)
+        if self._factor is not None:
+            # In its own form the factor is cheaper, and for a fraction more accurate too.
+            rational, doubt = self._factor._response(points, method, estimate, where)
+            G, error = _in_series(G, rational), error + doubt
         if is_concrete(G) and not (finite := np.isfinite(G).all((1, 2))).all():
             G = G.at[np.flatnonzero(~finite)].set(self._limits(points[~finite], where))
         return G.reshape(*s.shape, *G.shape[1:]), error.reshape(s.shape)
+
+    def _without_factor(self, s: Array, method: AbstractMethod, where: str) -> tuple[Array, Array]:
+        core = self._core._model()
+        values = Fraction(core, self.blocks).block_values(s)
+        if not len(core.A) and is_concrete(core) and np.array_equal(core.D, _PASSING):
+            return values[0], xp.full(s.shape, epsilon(s), s.real.dtype)
+        return fractional_response(core, values, s, method, where, self.dt is not None)
 
     def _limits(self, points: Array, where: str) -> Array:
         """G at its poles, which may be cancelled, from blocks that are rational and match there."""
@@ -187,6 +188,12 @@ class LinearFractional(AbstractFractional, AbstractVaried):
         sizes = f"states={self.core.n_states}, inputs={self.n_inputs}, outputs={self.n_outputs}"
         lines = [f"LinearFractional({sizes}, {describe_time(self.dt)})", *described(self._names)]
         return "\n".join([*lines, *(f"  {block!r}" for block in self.blocks)])
+
+
+def _in_series(a: Array, b: Array) -> Array:
+    """The product of two responses. It is NaN at a pole of either, which spoils no gradient."""
+    finite = xp.isfinite(a) & xp.isfinite(b)
+    return xp.where(finite, xp.where(finite, a, 0) * xp.where(finite, b, 0), xp.nan)
 
 
 def shape_of(x: Operand) -> tuple[int, int]:

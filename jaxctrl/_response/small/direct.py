@@ -83,7 +83,7 @@ def solve_lanes(
         X = X + step
         shifts = (extended.scaled(-c, (x, zero)) for c, x in ((s.real, X), (s.imag, times_j(X))))
         residual = extended.total(extended.product(A, X, times), *shifts, (forcing, 0 * forcing))
-        step = inverse.times(residual if alone else stored((residual,), count >= 0)[0])
+        step = inverse.times(residual if alone else stored(lambda: (residual,), count >= 0)[0])
         change, size = (largest(times(C, M), (0, 1, 2)) for M in (step, X))
         return (X, step), (change > rtol * size).any()
 

@@ -84,8 +84,8 @@ def _polynomial_map(at: Linearisation, rtol: float, discrete: bool) -> tuple[Cal
         # XLA vectorises a sum only if it is written out, as the transpose of this loop is.
         width = -(-p // _WRITTEN_OUT)
         groups = [Y[:, :, i : i + width] for i in range(0, p, width)]
-        sums = [(y[:, :, :, None, k, None] * F[:, :, None]).sum(1) for k in (0, 1) for y in groups]
-        sums = stored(tuple(sums), (size >= 0).any())
+        terms = [(y[:, :, :, None, k, None] * F[:, :, None]).sum(1) for k in (0, 1) for y in groups]
+        sums = stored(lambda: tuple(terms), (size >= 0).any())
         real, imag = (
             from_parts(xp.concatenate(x, 1)) for x in (sums[: len(groups)], sums[len(groups) :])
         )

@@ -17,8 +17,9 @@ from ..._core.inputs import tiny
 from ..._core.tolerances import HALF_DIGITS
 from ..._linalg.basics import geometric_mean, modulus, power_of_two, reciprocal
 from ..._linalg.horner import horner, limit_of_ratio
-from ..._linalg.lanes import computed_once
-from ..errors import is_limit_better, relative
+from ..._linalg.lanes import stored
+from ..._linalg.parts import greatest, total
+from ..errors import is_limit_better, over_size, relative
 from ..form import Points, Stage, at_stage
 from ..model import Model
 from .coefficients import Coefficients, perturbed_runs, shifted, to_lanes, with_errors
@@ -72,9 +73,9 @@ def ratios(
     def parts() -> tuple[Array, ...]:
         return horner(rows[:, 1:], w) * inverse, above * reach, below * reach
 
-    G, above, drift = computed_once(parts, (lost >= 0).any()) if store else parts()
-    error = drift * modulus(G).sum(0) + above
-    return G, xp.where(drift < 0.1, error, xp.inf).sum(0)
+    G, above, drift = stored(parts, (lost >= 0).any()) if store else parts()
+    error = drift * total(modulus(G)) + above
+    return G, total(xp.where(drift < 0.1, error, xp.inf))
 
 
 def chunk_values(given: tuple[Model, Array], rtol: float, discrete: bool) -> Points:
@@ -84,9 +85,11 @@ def chunk_values(given: tuple[Model, Array], rtol: float, discrete: bool) -> Poi
     several = model.D[0].size > 1
     c = with_errors(perturbed_runs(*variable.matrices(model, discrete)))
     G, error = ratios(jax.tree.map(lambda x: x[..., None], c), variable.w, several)
-    G = xp.transpose(G, (2, 3, 0, 1)) + model.D[:, None]
+    G = G + to_lanes(model.D)[..., None]
+    error = over_size(error, greatest(greatest(xp.maximum(xp.abs(G.real), xp.abs(G.imag)))))
+    G = xp.transpose(G, (2, 3, 0, 1))
     shape, G = G.shape[:2], G.reshape(-1, *G.shape[2:])
-    points = at_stage(Stage.FAST, G, relative(error.ravel(), G))
+    points = at_stage(Stage.FAST, G, error.ravel())
 
     def redo(index: Array) -> Points:
         members = index // shape[1]

@@ -10,6 +10,7 @@ from ..._core.backend import xp
 from ..._core.executor import pinned
 from ..._core.tolerances import HALF_DIGITS
 from ..._response.boundary import boundary_points
+from ..._response.fractional import on_diagonal
 from ..._systems.fractional import LinearFractional, fractions_of
 from ..._systems.state_space import StateSpace
 from ..closed_loop import Ports
@@ -89,7 +90,9 @@ class Family(PlantSet):
             (fraction,), (omega, _, dt) = fractions_of(self.originals[k]), self.grid
             s = xp.asarray(boundary_points(omega, dt, omega))
             with pinned("never"):
-                parts = sampled_plant(fraction.core, fraction.block_values(s), s, ports=self.ports)
+                parts = sampled_plant(
+                    fraction.core, on_diagonal(fraction.block_values(s), s), s, ports=self.ports
+                )
             self._samples[k] = SampledPlant(
                 *parts, full_turn(len(fraction.core.A), dt).astype(omega.dtype)
             )

@@ -7,9 +7,10 @@ import scipy.integrate
 import scipy.optimize
 
 import jaxctrl as jc
-from references.checks import assert_close
+from references.checks import assert_close, check_derivatives
 from references.data import design_case
 from references.delays import random_loop, swept_peak
+from references.models import random_model
 from tests.marks import needs_data
 
 s = jc.s
@@ -236,3 +237,39 @@ def test_the_slope_in_frequency_of_a_constant_loop():
     omega = np.array([0.2, 1.3, 9.0])
     slope = jax.jvp(lambda w: jc.freqresp(loop, w)[:, 0, 0], (omega,), (1 + 0 * omega,))[1]
     assert_close(slope, jax.jvp(closed_form, (omega,), (1 + 0 * omega,))[1], 1e-10)
+
+
+@pytest.mark.many_sizes
+@pytest.mark.parametrize("ports", [1, 2, 3, 9])
+def test_a_loop_of_many_delays_needs_no_fallback(ports, rng, monkeypatch):
+    monkeypatch.delattr("jaxctrl._response.closed_loop._repaired")
+    (A, B, C, _), seconds = random_model(rng, 5, ports, ports), rng.uniform(0, 2, ports)
+    points = 1j * np.geomspace(0.01, 100, 30)[:, None, None]
+    L = C @ np.linalg.inv(points * np.eye(5) - A) @ B * np.exp(-points * seconds)
+    G = jc.StateSpace(A, B, C) * jc.delay(seconds)
+    for sys, exact in (G, L), (jc.feedback(G), np.linalg.solve(np.eye(ports) + L, L)):
+        assert_close(sys(points.ravel()), exact, 1e-11)
+
+
+@pytest.mark.sweep
+def test_the_curvature_of_a_loop_that_is_only_about_to_close(rng):
+    G, omega = jc.StateSpace(*random_model(rng, 3, 3, 3)[:3]), np.array([0.5, 2.0])
+    delayed, values = G * jc.delay([0.3, 1.0, 0.6]), np.asarray(jc.freqresp(G, omega))
+    L = values * np.exp(-1j * omega[:, None, None] * [0.3, 1.0, 0.6])
+
+    def response(k):
+        return jc.freqresp(jc.feedback(delayed, k * np.eye(3)), omega)
+
+    def slope(k):
+        return jax.jvp(response, (k,), (1.0,))[1]
+
+    assert_close(
+        jax.jit(lambda k: jax.jvp(slope, (k,), (1.0,)))(0.0), [-L @ L, 2 * L @ L @ L], 1e-10
+    )
+
+
+def test_a_pole_of_a_factor_spoils_no_gradient(rng):
+    def loss(x):
+        return abs(jc.freqresp(x[0] * jc.delay(x[1]) / s, [0.0, 2.0])[1] + 1).sum()
+
+    check_derivatives(jax.jit(loss), np.array([2.0, 0.5]), rng, order=1)
