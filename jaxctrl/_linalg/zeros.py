@@ -212,14 +212,17 @@ def finite_zeros(
         system, V = given
         return _regular_zeros(system, V, count, rank, size)
 
-    def solved(k: Array, found: Array) -> Array:
-        return found.at[k].set(solve(jax.tree.map(lambda x: x[k], (system, V))))
-
     if snap is not None:
+        limit = snap * _MULTIPLE_ROOT(A) * size
+
         # The perturbed copy matters only if a value may be put at the origin.
+        def solved(k: Array, found: Array) -> tuple[Array, Array]:
+            values = solve(jax.tree.map(lambda x: x[k], (system, V)))
+            return found.at[k].set(values), (xp.abs(values) < limit).any()
+
         blank = xp.zeros((2, len(V[0])), complex_dtype(A.dtype))
-        values, rerun = flow.fori_loop(zero, zero + 1 + snap, solved, blank)
-        values = _snapped(values, rerun, snap * _MULTIPLE_ROOT(A) * size)
+        (values, rerun), _ = flow.iterate(solved, blank, 2)
+        values = _snapped(values, rerun, limit)
     else:
         values = solve(jax.tree.map(lambda x: x[0], (system, V)))
     if E is None:

@@ -2,11 +2,13 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Array
 
 from .._core import flow
 from .._core.backend import xp
+from .._core.derivatives import with_expansion
 from .._core.executor import entry, kernel
 from .._core.inputs import check_tolerance, epsilon
 from .._core.sizes import known
@@ -24,6 +26,8 @@ from .state_space import check_rational
 from .transfer_function import TransferFunction
 from .zeros_poles_gain import ZerosPolesGain, without_split_roots
 
+_LITTLE_CANCELLATION = 0.05  # A sum of n terms that is this share of one has lost about a digit.
+
 
 class _Entry(NamedTuple):
     zeros: Roots
@@ -34,9 +38,9 @@ class _Entry(NamedTuple):
 
 
 def _gain(model: Model, zeros: Roots, poles: Roots, active: Array) -> Array:
-    """G(s)∏(s - poles)/∏(s - zeros), at the point where the value of G cancels least."""
-    A, B, C, D, E = model
-    roots = xp.concatenate([zeros.values, poles.values])
+    """G(s)∏(s - poles)/∏(s - zeros), at the first of a few points where the value of G cancels
+    little, or else where it cancels least."""
+    A, roots = model.A, xp.concatenate([zeros.values, poles.values])
     used = ~xp.isnan(frozen(roots))
     roots, signs = xp.where(used, roots, 0), np.repeat([-1, 1], len(A))
     moduli = xp.abs(frozen(roots))
@@ -44,20 +48,32 @@ def _gain(model: Model, zeros: Roots, poles: Roots, active: Array) -> Array:
     low = xp.where(moduli > 0, moduli, high).min()
     steps = np.linspace(0, 1, 4, dtype=high.dtype)
     points = low / 3 * (9 * high / low) ** steps * np.exp(1j * (1 + steps))
-    mass = xp.diag(active).astype(A.dtype) if E is None else E
-    A = A - xp.diag(~active) if E is None else A
+    points = points.astype(roots.dtype)
 
-    def response(s: Array) -> tuple[Array, Array]:
+    def response(model: Model, active: Array, s: Array) -> tuple[Array, Array]:
+        """G(s), and a bound on its terms."""
+        A, B, C, D, E = model
+        mass = xp.diag(active).astype(A.dtype) if E is None else E
+        A = A - xp.diag(~active) if E is None else A
         x = xp.linalg.solve(s * mass - A, B[:, 0].astype(s.dtype))
-        value = C[0] @ x + D[0, 0]
-        terms = xp.abs(C).sum() * xp.abs(x).max() + xp.abs(D[0, 0])
-        closest = xp.where(used, xp.abs(s - roots), xp.inf).min() / xp.abs(s)
-        return value, frozen(xp.abs(value) / terms * xp.minimum(closest, 1))
+        return C[0] @ x + D[0, 0], modulus(C).sum() * modulus(x).max() + modulus(D[0, 0])
 
-    values, quality = flow.vmap(response)(points.astype(roots.dtype))
-    best = xp.argmax(xp.nan_to_num(quality))
-    factors = xp.where(used, points[best].astype(roots.dtype) - roots, 1)
-    gain = values[best] * xp.exp((signs * xp.log(factors)).sum())
+    def attempt(k: Array, best: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
+        value, terms = response(frozen(model), active, s := points[-1 - k])
+        closest = xp.where(used, xp.abs(s - frozen(roots)), xp.inf).min() / xp.abs(s)
+        quality = xp.nan_to_num(modulus(value) / terms * xp.minimum(closest, 1))
+        new = quality, s, value
+        best = tuple(xp.where(quality > best[0], x, y) for x, y in zip(new, best, strict=True))
+        return best, best[0] < _LITTLE_CANCELLATION / len(A)
+
+    def expansion(context: tuple, change: Model) -> Array:
+        model, active, s = context
+        return response(jax.tree.map(xp.add, model, change), active, s)[0]
+
+    (_, point, value), _ = flow.iterate(attempt, (-high, points[0], points[0]), len(points))
+    value = with_expansion(value, model, expansion, (model, active, point))
+    factors = xp.where(used, point - roots, 1)
+    gain = value * xp.exp((signs * xp.log(factors)).sum())
     gain = xp.where(zeros.rank > 0, gain, 0)
     return gain if xp.iscomplexobj(A) else gain.real
 
@@ -72,11 +88,17 @@ def _may_block_dc(model: Model) -> Array:
 
 
 @kernel
-def _reduced(model: Model, tol: float | None, *, controllable: bool) -> Padded:
-    if len(model.A) == 0:
-        one = xp.ones((1, 1), model.D.dtype)
+def _reduced(
+    model: Model, i: Array, j: Array, tol: float | None, *, controllable: bool, observable: bool
+) -> tuple[Padded, Array]:
+    """The minimal model of an entry, and whether it may have a zero at the origin."""
+    A, B, C, D, E = model
+    model = Model(A, B[:, j, None], C[i, None], D[i, j, None, None], E)
+    blocks_dc = xp.asarray(len(A) == 0 or _may_block_dc(frozen(model)))
+    if len(A) == 0:
+        one = xp.ones((1, 1), D.dtype)
         model = Model(-one, 0 * one, 0 * one, model.D, None)
-    return minimal_model(model, tol, controllable=controllable)
+    return minimal_model(model, tol, controllable=controllable, observable=observable), blocks_dc
 
 
 def _roots(padded: Padded, matrices: tuple, tol: float | None, snap: Any) -> Roots:
@@ -91,10 +113,10 @@ def _poles(padded: Padded, tol: float | None) -> Roots:
 
 
 @kernel
-def _factor(model: Model, padded: Padded, poles: Roots, tol: float | None) -> _Entry:
+def _factor(padded: Padded, blocks_dc: Array, poles: Roots, tol: float | None) -> _Entry:
     """One entry in lowest terms."""
     small, states, status, _ = padded
-    zeros = _roots(padded, small, tol, len(model.A) == 0 or _may_block_dc(frozen(model)))
+    zeros = _roots(padded, small, tol, blocks_dc)
     gain = _gain(small, zeros, poles, xp.arange(len(small.A)) < states)
     status = first_failure((status != 0, status), (~all_finite(gain), Status.OVERFLOW))
     return _Entry(zeros, poles, gain, status, small)
@@ -123,12 +145,6 @@ def _shared(poles: Array, twin: Array, earlier: Array) -> Array:
 
 
 @kernel
-def _channel(model: Model, i: Array, j: Array) -> Model:
-    A, B, C, D, E = model
-    return Model(A, B[:, j, None], C[i, None], D[i, j, None, None], E)
-
-
-@kernel
 def _cut(entry: _Entry, *, size: tuple[int, int]) -> tuple[Array, Array, Array]:
     fits = (entry.zeros.size == size[0]) & (entry.poles.size == size[1]) & (entry.status == 0)
     gain = entry.gain * xp.where(fits, 1, xp.nan)
@@ -150,20 +166,23 @@ def _factors(sys: AbstractSystem, tol: Any, size: Any, where: str) -> list[list[
             raise ValueError("size must be (zeros, poles), or such a pair for each entry")
         size = np.broadcast_to(size, (p, m, 2))
 
-    # One staircase for each input, and one set of poles for all the entries that have every state.
+    # One staircase for each input and each output, and one set of poles for all the entries that
+    # have every state.
     shares = p * m > 1 and model.E is None and len(model.A) > 0 and is_concrete(model)
-    controllable = [
-        shares and p > 1 and bool(reaches_all(model.A, model.B[:, j, None], tol)) for j in range(m)
-    ]
-    all_poles: list[tuple[Roots, Array]] = []
+    controllable, observable = (
+        [shares and others > 1 and bool(reaches_all(A, b[:, None], tol)) for b in ports]
+        for A, ports, others in ((model.A, model.B.T, p), (model.A.T, model.C, m))
+    )
+    whole: tuple[Roots, Array] | None = None
     earlier: list[Array] = []
 
     def one(i: int, j: int) -> tuple:
-        channel = _channel(model, np.int32(i), np.int32(j))
-        padded = _reduced(channel, tol, controllable=controllable[j])
+        nonlocal whole
+        spared = {"controllable": controllable[j], "observable": observable[i]}
+        padded, blocks_dc = _reduced(model, np.int32(i), np.int32(j), tol, **spared)
         is_whole = shares and known(padded.states) == len(model.A)
-        poles = all_poles[0][0] if is_whole and all_poles else _poles(padded, tol)
-        entry = _factor(channel, padded, poles, tol)
+        poles = whole[0] if is_whole and whole else _poles(padded, tol)
+        entry = _factor(padded, blocks_dc, poles, tol)
         raise_if_failed(entry.status, where)
         counts = [known(roots.size) for roots in (entry.zeros, entry.poles)]
         found = tuple(int(count) for count in counts if count is not None) or None
@@ -173,13 +192,13 @@ def _factors(sys: AbstractSystem, tol: Any, size: Any, where: str) -> list[list[
         if found not in (None, wanted) or max(wanted) > len(entry.poles.values):
             raise ValueError(f"{where}: size is {wanted}, but the result needs {found or 'less'}")
         zeros, own, gain = _cut(entry, size=wanted)
-        if is_whole and all_poles:
-            return zeros, all_poles[0][1], gain, entry.model
+        if is_whole and whole:
+            return zeros, whole[1], gain, entry.model
         if len(own) and earlier:
             twin = next((x for x in earlier if len(x) == len(own)), xp.full_like(own, xp.nan))
             own = _shared(own, twin, xp.concatenate(earlier))
         earlier.extend([own] * bool(len(own)))
-        all_poles.extend([(poles, own)] * bool(is_whole))
+        whole = (poles, own) if is_whole else whole
         return zeros, own, gain, entry.model
 
     return [[one(i, j) for j in range(m)] for i in range(p)]
@@ -208,9 +227,9 @@ def to_zpk(sys: AbstractSystem, *, tol: float | None = None, size: Any = None) -
     >>> G.zeros.tolist(), G.poles.tolist(), round(float(G.gain), 6)
     ([], [(-1+0j)], 3.0)
 
-    Method: that of Varga and Sima, with one controllability staircase for each input and one
-    set of poles for all the entries that have every state. Each entry then takes an
-    observability staircase and an eigenproblem. Cost: about 30n³ an entry. Simple roots have
+    Method: that of Varga and Sima, with one staircase for each input and each output, and one
+    set of poles for all the entries that have every state. Each of those then takes one
+    eigenproblem, and any other its own staircases too. Cost: about 20n³ an entry. Simple roots have
     two derivatives, along changes that keep their number.
     """
     rows = _factors(sys, tol, size, "to_zpk")

@@ -85,7 +85,9 @@ def _is_constant(model: Model, tol: float | None) -> Array:
 
 
 @kernel
-def minimal_model(model: Model, tol: float | None, *, controllable: bool = False) -> Padded:
+def minimal_model(
+    model: Model, tol: float | None, *, controllable: bool = False, observable: bool = False
+) -> Padded:
     """Remove what is uncontrollable or unobservable. A descriptor model is padded with 0 = x."""
     n, zero = len(model.A), xp.zeros((), model.D.real.dtype)
     status = first_failure((~all_finite(model), Status.NOT_FINITE))
@@ -98,7 +100,7 @@ def minimal_model(model: Model, tol: float | None, *, controllable: bool = False
         # The pencil's scaling leaves blocks that share no equation at any size beside each other.
         standard = standard.balanced()
     A, B, C, D, _ = standard
-    V, count, noise = minimal_basis(A, B, C, tol, controllable)
+    V, count, noise = minimal_basis(A, B, C, tol, controllable, observable)
     if model.E is None:
         constant = _is_constant(standard, tol)
         V, count = xp.where(constant, 0, V), xp.where(constant, 0, count)

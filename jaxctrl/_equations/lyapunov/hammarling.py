@@ -16,28 +16,12 @@ from ..._core.tracing import frozen, numerics
 from ..._linalg.basics import adjoint, is_singular, safe_norm
 from ..._linalg.condensed.schur import block_rotation, reduce_to_schur, to_complex_schur
 from ..._linalg.scaling.osborne import similar, state_scaling
+from ..._linalg.sections import GrowingTriangle
 from ..._linalg.spectrum import all_stable
 from .operator import Operator
 from .refinement import fastest_solver, solve_linear
 
 _PANEL = 16  # Rows in a triangular solve. The rest of the work is matrix products.
-_DEPTH = 64  # Rows in each of those, so that most of the zero rows are passed over.
-
-
-def _times_lower_rows(strip: Array, U: Array, first: Array) -> Array:
-    """`strip` times the matrix held as [Re U, Im U], whose rows above `first` are zero."""
-    (width, n), parts = strip.shape, xp.vstack([strip.real, strip.imag])
-    depth = min(n, _DEPTH)
-
-    def add(k: Array, total: Array) -> Array:
-        end = n - k * depth
-        start = xp.maximum(end - depth, 0)
-        left = lax.dynamic_slice_in_dim(parts, start, depth, 1) * (start + xp.arange(depth) < end)
-        return total + left @ lax.dynamic_slice_in_dim(U, start, depth)
-
-    zero = xp.zeros_like(U, shape=(2 * width, 2 * n))
-    P = flow.fori_loop(0, (n - first + depth - 1) // depth, add, zero).reshape(2, width, 2, n)
-    return lax.complex(P[0, :, 0] - P[1, :, 1], P[0, :, 1] + P[1, :, 0])
 
 
 def _triangular_factor(T: Array, B: Array, discrete: bool) -> Array:
@@ -57,11 +41,11 @@ def _triangular_factor(T: Array, B: Array, discrete: bool) -> Array:
     moduli = xp.abs(poles)
     alphas = xp.sqrt((1 - moduli) * (1 + moduli) if discrete else -2 * poles.real)
 
-    def panel(state: tuple[Array, Array], start: Array) -> tuple[tuple[Array, Array], None]:
+    def panel(state: tuple[GrowingTriangle, Array], start: Array) -> tuple[tuple, None]:
         U, directions = state
         strip = lax.dynamic_slice_in_dim(T, start, width)
         own = lax.dynamic_slice_in_dim(strip, start, width, 1)
-        known = _times_lower_rows(strip, U, start + width).T
+        known = U.left_product(strip, start + width).T
 
         def column(k: Array, state: tuple[Array, ...], inside: bool) -> tuple[Array, ...]:
             B, columns, directions = state
@@ -87,12 +71,11 @@ def _triangular_factor(T: Array, B: Array, discrete: bool) -> Array:
         )
         rows = flow.fori_loop(0, n - end, lambda i, x: column(n - 1 - i, x, False), rows)
         rows = flow.fori_loop(0, width, lambda i, x: column(end - 1 - i, x, True), rows)
-        found = xp.vstack([rows[1].real, rows[1].imag]).T
-        return (lax.dynamic_update_slice_in_dim(U, found, start, 0), rows[2]), None
+        return (U.with_rows(rows[1].T, start), rows[2]), None
 
-    start = xp.zeros_like(T.real, shape=(n, 2 * n)), xp.zeros_like(B)
+    start = GrowingTriangle.empty(T, width), xp.zeros_like(B)
     (U, _), _ = flow.scan(panel, start, width * xp.arange(panels), reverse=True)
-    return lax.complex(U[pad:, pad:n], U[pad:, n + pad :])
+    return U.dense()[pad:, pad:]
 
 
 def _square_factor(L: Array, real: bool) -> Array:

@@ -20,6 +20,7 @@ from ..._core.status import Status, all_finite, first_failure, nan_unless, raise
 from ..._core.tracing import frozen, numerics
 from ..basics import adjoint, largest, modulus, norm1, segment_sizes
 from ..scaling.osborne import similar, state_scaling
+from ..sections import GrowingTriangle
 from .schur import block_rotation, block_starts, partners, reduce_to_schur, to_complex_schur
 
 WELL_CONDITIONED = 1e3
@@ -50,19 +51,12 @@ class Blocks(NamedTuple):
 class _Elimination(NamedTuple):
     """The rows below `row` of X, its inverse Y and D, and whether any block has `merged` yet."""
 
-    X: Array
-    Y: Array
+    X: GrowingTriangle
+    Y: GrowingTriangle
     D: Array
     labels: Array
     merged: Array
     row: Array
-
-
-def _row_times(x: Array, M: Array) -> Array:
-    """x times the complex matrix whose real and imaginary parts lie side by side in M."""
-    parts = xp.stack([x.real, x.imag]) @ M
-    n = len(x)
-    return lax.complex(parts[0, :n] - parts[1, n:], parts[0, n:] + parts[1, :n])
 
 
 def _sweep(U: Array, labels: Array, partner: Array, bound: Any) -> tuple[Array, ...]:
@@ -75,9 +69,6 @@ def _sweep(U: Array, labels: Array, partner: Array, bound: Any) -> tuple[Array, 
     floor = epsilon(U) * largest(U) + tiny(U) ** 0.5
     within = xp.where(partner < index, U[partner, index], 0)
 
-    def put(M: Array, i: Array, x: Array) -> Array:
-        return lax.dynamic_update_index_in_dim(M, xp.concatenate([x.real, x.imag]), i, 0)
-
     def in_pairs(r: Array, gaps: Array, _: Array) -> Array:
         return (r - xp.roll(r / gaps, 1) * within) / gaps
 
@@ -86,30 +77,32 @@ def _sweep(U: Array, labels: Array, partner: Array, bound: Any) -> tuple[Array, 
 
     def row(_: Array, state: _Elimination) -> tuple[_Elimination, Array]:
         X, Y, D, labels, merged, i = state
-        r = _row_times(xp.where(index > i, U[i], 0), X)
+        r = X.left_product(xp.where(index > i, U[i], 0)[None], i + 1)[0]
         other = (labels != labels[i]) & (index > i)
         gaps = values - values[i]
         gaps = xp.where(modulus(gaps) < floor, floor, gaps)
         x = flow.cond(merged, in_blocks, in_pairs, xp.where(other, r, 0), gaps, D)
-        y = -_row_times(x, Y)
+        y = -Y.left_product(x[None], i + 1)[0]
         size = xp.where(other, xp.nan_to_num(modulus(x), nan=xp.inf), 0)
         blocked = ~(xp.maximum(size.max(), largest(y)) <= bound) & other.any()
         culprits = other & (size >= xp.minimum(bound, size.max()))
         theirs = labels[xp.argmin(xp.where(culprits, xp.abs(gaps), xp.inf))]
         labels = xp.where(blocked & (labels == labels[i]), theirs, labels)
-        X, Y = (put(M, i, xp.where(blocked, 0, z) + (index == i)) for M, z in ((X, x), (Y, y)))
+        X, Y = (
+            M.with_rows((xp.where(blocked, 0, z) + (index == i))[None], i)
+            for M, z in ((X, x), (Y, y))
+        )
         D = lax.dynamic_update_index_in_dim(D, xp.where(other | blocked, 0, r), i, 0)
         # Both rows of a conjugate pair must see the same blocks, or X would not be real.
         i = xp.where(blocked, xp.maximum(i, partner[i]), i - 1)
         return _Elimination(X, Y, D, labels, merged | blocked, i), i >= 0
 
     grouped = ((labels[:, None] == labels).sum(1) > 1 + (partner != index)).any()
-    empty = xp.zeros_like(U.real, shape=(n, 2 * n))
+    empty = GrowingTriangle.empty(U)
     start = _Elimination(empty, empty, xp.zeros_like(U), labels, grouped, index[-1])
     # Each of at most n merges repeats at most two rows.
     (X, Y, D, labels, _, _), _ = flow.iterate(row, start, 3 * n)
-    X, Y = (lax.complex(M[:, :n], M[:, n:]) for M in (X, Y))
-    return X, Y, D + xp.diag(values), labels
+    return X.dense(), Y.dense(), D + xp.diag(values), labels
 
 
 def decouple(T: Array, Q: Array, bound: Any, groups: Array | None = None) -> Blocks:

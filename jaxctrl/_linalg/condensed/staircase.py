@@ -20,6 +20,7 @@ from ..basics import adjoint, modulus, norm1, perturbed, power_of_two, safe_norm
 from ..gram_schmidt import orthogonalise
 from ..scaling.osborne import similar
 from ..scaling.ward import canonical_scaling
+from ..sections import GrowingBasis
 
 
 class Staircase(NamedTuple):
@@ -65,10 +66,10 @@ def _connected(A: Array, B: Array) -> Array:
 
 
 class _Building(NamedTuple):
-    """The staircase so far, its Vᴴ, and the candidates W for the next stair, with their origins."""
+    """The staircase so far, its V, and the candidates W for the next stair, with their origins."""
 
     form: Staircase
-    Vh: Array
+    basis: GrowingBasis
     W: Array
     owners: Array
     sources: Array
@@ -84,7 +85,7 @@ def _build_stairs(A: Array, B: Array, limits: Array) -> Staircase:
     At, slots = A.T, xp.arange(m, dtype=xp.int32)
 
     def stair(level: Array, state: _Building) -> tuple[_Building, Array]:
-        form, Vh, W, owners, sources = state
+        form, basis, W, owners, sources = state
 
         def pick(state: tuple, k: Array) -> tuple[tuple, tuple]:
             W, open_ = state
@@ -96,8 +97,7 @@ def _build_stairs(A: Array, B: Array, limits: Array) -> Staircase:
             return (W, open_), (v, i, lengths.max(), open_)
 
         (W, _), (X, owner, length, used) = flow.scan(pick, (W, level >= 0), slots)
-        both = xp.vstack([X, X @ At])
-        both -= (both @ Vh) @ form.V
+        both = basis.remainder(xp.vstack([X, X @ At]), form.rank)
         # After the second pass X is close to orthonormal, and a Cholesky factor finishes it.
         factor = xp.linalg.cholesky(both[:m] @ adjoint(both[:m]) + xp.diag(~used))
         inverse = sla.solve_triangular(factor, xp.eye(m, dtype=A.dtype), lower=True)
@@ -116,15 +116,17 @@ def _build_stairs(A: Array, B: Array, limits: Array) -> Staircase:
             put(form.length, length, 1),
             xp.maximum(form.dropped, xp.linalg.norm(W, axis=1).max()),
         )
-        Vh = lax.dynamic_update_slice_in_dim(Vh, adjoint(X), form.rank, 1)
-        state = _Building(new, Vh, ahead, owners[owner], m + form.rank + slots)
+        state = _Building(
+            new, basis.with_rows(X, form.rank), ahead, owners[owner], m + form.rank + slots
+        )
         return state, used[0] & (new.rank < n)
 
     zero, unused = xp.zeros((), xp.int32), xp.full(n + m, n + m, xp.int32)
     V, ones = xp.zeros_like(A, shape=(n + m, n)), xp.ones_like(A.real, shape=n + m)
     limits = xp.pad(limits, (0, m))
     empty = Staircase(V, zero, unused, unused, unused, ones, 0 * ones[0])
-    form = flow.iterate(stair, _Building(empty, V.T, B.T, slots, slots), n + 1)[0].form
+    start = _Building(empty, GrowingBasis.empty(A, m), B.T, slots, slots)
+    form = flow.iterate(stair, start, n + 1)[0].form
     return Staircase(*(x[:n] if x.ndim else x for x in form))
 
 
@@ -232,29 +234,31 @@ def reaches_all(A: Array, B: Array, tol: float | None) -> Array:
     return (form.rank == _connected(A, B).sum()) & (form.length > HALF_DIGITS(A)).all()
 
 
+def _by_pattern(A: Array, B: Array) -> Staircase:
+    """In place of the staircase of a pair that `reaches_all`, the states that it reaches."""
+    reached, unused = _connected(A, B), xp.zeros(len(A), xp.int32)
+    V, rank = xp.diag(reached).astype(A.dtype), reached.sum(dtype=xp.int32)
+    return Staircase(V, rank, unused, unused, unused, V[0].real, 0 * V[0, 0].real)
+
+
 def minimal_basis(
-    A: Array, B: Array, C: Array, tol: Any, controllable: bool = False
+    A: Array, B: Array, C: Array, tol: Any, controllable: bool = False, observable: bool = False
 ) -> tuple[Array, Array, Array]:
     """V, its number of nonzero columns, and the relative noise in (VᴴAV, VᴴB, CV).
 
-    That system is a minimal realisation of the balanced (A, B, C), padded with zeros. If the pair
-    is known to be `controllable`, as `reaches_all` tells, the first of the two staircases is
-    spared.
+    That system is a minimal realisation of the balanced (A, B, C), padded with zeros. If it is
+    known to be `controllable`, as `reaches_all` tells, the first of the two staircases is spared,
+    and if it is `observable` too, both are.
     """
     (_, C), (A, B) = normalised(A, adjoint(C)), normalised(A, B)
     # States that plainly reach no output would only add their rounding errors to the first stage.
     seen = _connected(A.T, C)
     A, B = xp.where(seen[:, None] & seen, A, 0), xp.where(seen[:, None], B, 0)
-    if controllable:
-        reached, unused = _connected(A, B), xp.zeros(len(A), xp.int32)
-        V, rank = xp.diag(reached).astype(A.dtype), reached.sum(dtype=xp.int32)
-        first = Staircase(V, rank, unused, unused, unused, V[0].real, 0 * V[0, 0].real)
-    else:
-        first = staircase(A, B, tol)
+    first = _by_pattern(A, B) if controllable else staircase(A, B, tol)
     V, exact = _kept_basis(A, B, first, seen.sum())
     noise = xp.where(exact, 0, xp.maximum(first.dropped, epsilon(A)))
     A, C = adjoint(compressed(A, V, first.rank == len(A))), adjoint(V) @ C
-    second = staircase(A, C, tol, noise)
+    second = _by_pattern(A, C) if controllable and observable else staircase(A, C, tol, noise)
     W, exact = _kept_basis(A, C, second, first.rank)
     noise = xp.maximum(noise, xp.where(exact, 0, xp.maximum(second.dropped, epsilon(A))))
     return flow.cond(first.rank == len(A), lambda _, W: W, xp.matmul, V, W), second.rank, noise
