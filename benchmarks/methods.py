@@ -69,6 +69,10 @@ def rows(n):
             lambda: jc.to_zpk(small),
             lambda: [scipy.signal.ss2tf(A, B[:, :3], C[:3], 0 * D[:3, :3], j) for j in range(3)],
         ),
+        "to_zpk, 3 x 3, against TB04AD": (
+            lambda: jc.to_zpk(small),
+            lambda: slycot.tb04ad(n, 3, 3, A, B[:, :3], C[:3], 0 * D[:3, :3]),
+        ),
         "balanced_truncation by blocks, over plain": (
             lambda: jc.balanced_truncation(small, 20, blockwise=True),
             lambda: jc.balanced_truncation(small, 20),
@@ -101,6 +105,25 @@ def rows(n):
     return table
 
 
+def conversion_errors(n):
+    """The worst relative error in the response of one entry, after each conversion."""
+    A, B, C, _ = random_model(np.random.default_rng(0), n, 1, 1)
+    s, D = 1j * np.geomspace(0.01, 100, 50), np.zeros((1, 1))
+    exact = np.array([(C @ np.linalg.solve(z * np.eye(n) - A, B)).item() for z in s])
+    sys = jc.StateSpace(A, B, C)
+    bottom, top = slycot.tb04ad(n, 1, 1, A, B, C, D)[-2:]
+    fractions = {"ss2tf": scipy.signal.ss2tf(A, B, C, D), "TB04AD": (top, bottom)}
+    found = {
+        k: np.polyval(a.ravel(), s) / np.polyval(b.ravel(), s) for k, (a, b) in fractions.items()
+    }
+    zeros, poles, gain = scipy.signal.ss2zpk(A, B, C, D)
+    found["ss2zpk"] = jc.ZerosPolesGain(zeros, poles, gain)(s)[:, 0, 0]
+    found["to_zpk"] = jc.to_zpk(sys)(s)[:, 0, 0]
+    print(
+        f"error at {n} states:", *(f"{k} {abs(G / exact - 1).max():.0e}" for k, G in found.items())
+    )
+
+
 def main(words):
     describe_machine()
     warnings.simplefilter("ignore")
@@ -119,6 +142,9 @@ def main(words):
             *ratios,
             flush=True,
         )
+    if not words or "to_zpk" in words:
+        for n in (80, 240):
+            conversion_errors(n)
 
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ from ..._linalg.spectrum import all_stable
 from .operator import Operator
 from .refinement import fastest_solver, solve_linear
 
-_PANEL = 16  # Rows in a triangular solve. The rest of the work is matrix products.
+_PANEL = 32  # Rows in a triangular solve. The rest of the work is matrix products.
 
 
 def _triangular_factor(T: Array, B: Array, discrete: bool) -> Array:
@@ -37,7 +37,7 @@ def _triangular_factor(T: Array, B: Array, discrete: bool) -> Array:
         xp.pad(T, (pad, 0)).at[:pad, :pad].set(-0.5 * np.eye(pad, dtype=T.dtype)),
         xp.pad(B, ((pad, 0), (0, 0))),
     )
-    index, identity, poles = xp.arange(width), xp.eye(width, dtype=T.dtype), xp.diagonal(T)
+    index, diagonal, poles = xp.arange(width), xp.eye(width, dtype=bool), xp.diagonal(T)
     moduli = xp.abs(poles)
     alphas = xp.sqrt((1 - moduli) * (1 + moduli) if discrete else -2 * poles.real)
 
@@ -46,6 +46,8 @@ def _triangular_factor(T: Array, B: Array, discrete: bool) -> Array:
         strip = lax.dynamic_slice_in_dim(T, start, width)
         own = lax.dynamic_slice_in_dim(strip, start, width, 1)
         known = U.left_product(strip, start + width).T
+        # LAPACK reads by columns, so the shifted matrices are built from the transpose.
+        flipped, pivots = own.T, lax.dynamic_slice_in_dim(poles, start, width)
 
         def column(k: Array, state: tuple[Array, ...], inside: bool) -> tuple[Array, ...]:
             B, columns, directions = state
@@ -58,7 +60,8 @@ def _triangular_factor(T: Array, B: Array, discrete: bool) -> Array:
                 corner = xp.where(index == k - start, length / alpha, 0)
                 t = own[:, k - start] * (length / alpha)
             g = (B * directions[k].conj()).sum(1)
-            M = pole.conj() * own - identity if discrete else own + pole.conj() * identity
+            shifted = pole.conj() * pivots - 1 if discrete else pivots + pole.conj()
+            M = xp.where(diagonal, shifted, pole.conj() * flipped if discrete else flipped).T
             rhs = -alpha * g - (pole.conj() * t if discrete else t)
             u = sla.solve_triangular(M, xp.where(index < k - start, rhs, 0))
             change = (pole - 1) * g - alpha * (own @ u + t) if discrete else -alpha * u

@@ -14,6 +14,8 @@ from ..._core.status import Status, all_finite, first_failure, nan_unless, raise
 from ..._core.tracing import by_platform
 from .qr_iteration import qr_iteration
 
+_WORTH_A_LOOK = 100  # Below this order, compiling the shortcut for modes costs more than it saves.
+
 
 class SchurDecomposition(Record):
     """A = Q T Qᴴ with Q unitary, and T triangular or, if real, with 2 x 2 diagonal blocks.
@@ -86,6 +88,36 @@ def block_order(A: Array) -> Array:
     return xp.lexsort((xp.argmax(reach & reach.T, 1), -reach.sum(1)))
 
 
+def _by_lapack(A: Array) -> tuple[Array, Array]:
+    T, Q = lax.linalg.schur(A)
+    return T, Q
+
+
+def _mode_by_mode(A: Array) -> tuple[Array, Array]:
+    """For an A with nothing outside diagonal blocks of order one or two."""
+    index, other = xp.arange(len(A)), partners(block_starts(A))
+    pair = xp.sort(xp.stack([index, other], 1))
+    blocks, place = A[pair[..., None], pair[:, None]], (other < index).astype(xp.int32)
+
+    def spread(M: Array, single: Array | int) -> Array:
+        own = xp.where(other == index, single, M[index, place, place])
+        beside = xp.where(other == index, 0, M[index, place, 1 - place])
+        return xp.diag(own) + xp.where(index == other[:, None], beside[:, None], 0)
+
+    T, Q = flow.vmap(_by_lapack)(blocks)
+    return spread(T, xp.diagonal(A)), spread(Q, 1)
+
+
+def _on_cpu(A: Array) -> tuple[Array, Array]:
+    """LAPACK would spend O(n³) on a model in modal form, whose modes can be taken one by one."""
+    if len(A) < _WORTH_A_LOOK:
+        return _by_lapack(A)
+    index, starts = xp.arange(len(A)), block_starts(A)
+    inside = (index == index[:, None]) | (index == partners(starts)[:, None])
+    modal = ((A == 0) | inside).all() & ~(starts[1:] & starts[:-1]).any()
+    return flow.cond(modal, _mode_by_mode, _by_lapack, A)
+
+
 def reduce_to_schur(A: Array) -> tuple[Array, Array]:
     """T and Q in the dtype of A; NaN on failure. Not differentiable."""
     if A.shape[0] <= 1:
@@ -94,7 +126,7 @@ def reduce_to_schur(A: Array) -> tuple[Array, Array]:
     A = xp.where(finite, A, 0)
     order = block_order(A)
     A = A[order][:, order]
-    T, Q = by_platform(A, cpu=lambda A: tuple(lax.linalg.schur(A)), default=qr_iteration)
+    T, Q = by_platform(A, cpu=_on_cpu, default=qr_iteration)
     return nan_unless(finite, (T, xp.zeros_like(Q).at[order].set(Q)))
 
 

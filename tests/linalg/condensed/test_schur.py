@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+import scipy.linalg
 
 import jaxctrl as jc
 from references.checks import assert_close, assert_portable
@@ -42,6 +43,18 @@ def test_schur_forms_and_their_reordering(complex_, rng, platform, strict):
         assert_is_schur(ordered, A)
         chosen = np.asarray(ordered.eigenvalues).real < -0.123
         assert chosen.tolist() == [i < int(ordered.size) for i in range(9)]
+
+
+@pytest.mark.parametrize("factor", [1, 1 + 2j])
+@pytest.mark.parametrize("coupling", [0, 1e-3])
+def test_a_model_in_modal_form(factor, coupling, rng):
+    A = scipy.linalg.block_diag(*(rng.normal(size=(k, k)) for k in [1, 2, 2] * 21)) * factor
+    A[4, 50] = A[50, 4] = coupling
+    order = rng.permutation(len(A))
+    A = A[order][:, order]
+    for form in jc.schur(A), jax.jit(jc.schur)(A):
+        assert_is_schur(form, A)
+        assert coupling or np.count_nonzero(form.Q, axis=0).max() == 2
 
 
 def test_schur_lowers_and_refuses_a_derivative(rng):
