@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+LAYERS ?= linalg response equations systems analysis reduction synthesis test_goals.py
 
 .PHONY: demo test compiled sweep quick lint bench devices package notebooks docs
 
@@ -13,8 +14,7 @@ test: $(VENV)/.has-test
 # Derivatives, batches and the search of `tune` are compiled in `make test` already.
 compiled: $(VENV)/.has-test
 	JAXCTRL_COMPILE=always $(BIN)/pytest -q -n 2 --dist worksteal -m "not sweep and not many_sizes" \
-		-k "not deriv and not gradient and not batch" tests/test_goals.py \
-		$(addprefix tests/,analysis equations linalg reduction response synthesis systems)
+		-k "not deriv and not gradient and not batch" $(addprefix tests/,$(LAYERS))
 
 sweep: $(VENV)/.has-test
 	$(BIN)/pytest -q -n 2 --dist worksteal -m sweep

@@ -53,6 +53,11 @@ def roots(rng):
 def delays(rng):
     omega = np.geomspace(0.01, 100, 1000)
     pairs = {"a lag with dead time": (jc.delay(1.0) / (s + 1) ** 3, 1 / (s + 1) ** 3)}
+    column = [[(12.8, 16.7, 1), (-18.9, 21, 3)], [(6.6, 10.9, 7), (-19.4, 14.4, 3)]]
+    pairs["Wood and Berry's column"] = [
+        jc.block([[k * late(dead) / (lag * s + 1) for k, lag, dead in row] for row in column])
+        for late in (jc.delay, lambda _: 1)
+    ]
     for n, m in itertools.product((4, 100), (1, 2, 3)):
         G, late = jc.StateSpace(*random_model(rng, n, m, m)[:3]), jc.delay([0.3, 1.0, 0.5][:m])
         pairs[f"a loop of {n} states and {m} delays"] = jc.feedback(G * late), jc.feedback(G)

@@ -26,7 +26,8 @@ from .state_space import check_rational
 from .transfer_function import TransferFunction
 from .zeros_poles_gain import ZerosPolesGain, without_split_roots
 
-_LITTLE_CANCELLATION = 0.05  # A sum of n terms that is this share of one has lost about a digit.
+# A sum of n terms that is at least this share of a typical term has lost only about a digit.
+_LITTLE_CANCELLATION = 0.05
 
 
 class _Entry(NamedTuple):
@@ -227,9 +228,9 @@ def to_zpk(sys: AbstractSystem, *, tol: float | None = None, size: Any = None) -
     >>> G.zeros.tolist(), G.poles.tolist(), round(float(G.gain), 6)
     ([], [(-1+0j)], 3.0)
 
-    Method: that of Varga and Sima, with one staircase for each input and each output, and one
-    set of poles for all the entries that have every state. Each of those then takes one
-    eigenproblem, and any other its own staircases too. Cost: about 20n³ an entry. Simple roots have
+    Method: that of Varga and Sima, with one staircase for each input and each output. The entries
+    that have every state share one set of poles, and the others are reduced one by one. The zeros
+    of each entry are the eigenvalues of one matrix. Cost: about 20n³ an entry. Simple roots have
     two derivatives, along changes that keep their number.
     """
     rows = _factors(sys, tol, size, "to_zpk")

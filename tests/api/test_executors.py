@@ -41,9 +41,7 @@ def record_results(monkeypatch):
     return seen
 
 
-@pytest.mark.sweep
-@pytest.mark.parametrize("name", sorted(CASES.keys() - ALWAYS_COMPILED))
-def test_the_executors_agree(name, rng, monkeypatch):
+def assert_same_results(name, rng, monkeypatch):
     seen = record_results(monkeypatch)
     # With 64-bit mode on, any slip in NumPy's promotion turns float32 into float64.
     for dtype, rtol in ((np.float64, 1e-8), (np.float32, 2e-3)):
@@ -60,9 +58,7 @@ def test_the_executors_agree(name, rng, monkeypatch):
             assert_close(hosted, expected, rtol)
 
 
-@pytest.mark.sweep
-@pytest.mark.parametrize("name", sorted(CASES.keys() - ALWAYS_COMPILED))
-def test_the_same_failures_raise_the_same_errors(name, monkeypatch):
+def assert_same_errors(name, monkeypatch):
     def outcome(model, choice):
         monkeypatch.setenv("JAXCTRL_COMPILE", choice)
         try:
@@ -73,3 +69,11 @@ def test_the_same_failures_raise_the_same_errors(name, monkeypatch):
     A, B, C, D = BASE
     for model in (Model(A * np.nan, B, C, D), Model(-8 * A, B, C, D), Model(A, 0 * B, C, D)):
         assert outcome(model, "never") == outcome(model, "always")
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("name", sorted(CASES.keys() - ALWAYS_COMPILED))
+def test_the_executors_agree(name, rng, monkeypatch):
+    # In one test, the two checks share their compiled programs.
+    assert_same_errors(name, monkeypatch)
+    assert_same_results(name, rng, monkeypatch)
