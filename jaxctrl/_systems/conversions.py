@@ -44,7 +44,9 @@ def _gain(model: Model, zeros: Roots, poles: Roots, active: Array) -> Array:
     A, roots = model.A, xp.concatenate([zeros.values, poles.values])
     used = ~xp.isnan(frozen(roots))
     roots, signs = xp.where(used, roots, 0), np.repeat([-1, 1], len(A))
-    moduli = xp.abs(frozen(roots))
+    # Frozen out here, since JAX cannot linearise a loop that closes over values with a derivative.
+    fixed, places = frozen((model, roots))
+    moduli = xp.abs(places)
     high = xp.where(moduli.max() > 0, moduli.max(), 1)
     low = xp.where(moduli > 0, moduli, high).min()
     steps = np.linspace(0, 1, 4, dtype=high.dtype)
@@ -60,8 +62,8 @@ def _gain(model: Model, zeros: Roots, poles: Roots, active: Array) -> Array:
         return C[0] @ x + D[0, 0], modulus(C).sum() * modulus(x).max() + modulus(D[0, 0])
 
     def attempt(k: Array, best: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
-        value, terms = response(frozen(model), active, s := points[-1 - k])
-        closest = xp.where(used, xp.abs(s - frozen(roots)), xp.inf).min() / xp.abs(s)
+        value, terms = response(fixed, active, s := points[-1 - k])
+        closest = xp.where(used, xp.abs(s - places), xp.inf).min() / xp.abs(s)
         quality = xp.nan_to_num(modulus(value) / terms * xp.minimum(closest, 1))
         new = quality, s, value
         best = tuple(xp.where(quality > best[0], x, y) for x, y in zip(new, best, strict=True))
