@@ -22,7 +22,7 @@ from .fractional import direct_closure, on_diagonal
 from .methods import AbstractMethod, Auto
 from .model import Model
 
-_CORE_SHARE = 0.05  # Of the tolerance, since closing the loop magnifies the core's error.
+_CORE_SHARE = 0.2  # Of the tolerance, since closing the loop magnifies the core's error.
 
 
 def _copies(C: Any) -> Array:
@@ -46,19 +46,19 @@ def _with_copies(part: Array, left: Array, right: Array) -> Array:
 def _error_bound(
     F: Array, X: Array, Y: Array, error: Array, copies: tuple, keep: Callable[..., Array]
 ) -> Array:
-    """The absolute error of G by dG = [Y I] dF [X; I], from rounding and from the `error` of all
-    the entries of the core F together.
+    """The absolute error in any entry of G by dG = [Y I] dF [X; I], from rounding and from the
+    `error` of all the evaluated entries of the core F together.
 
     Feedback gives the core the same row twice. As the two share their error, it cancels in the
     bound as it does in G.
     """
 
     def weights(M: Array, picks: Array) -> tuple[Array, Array]:
-        """The column sums of |M|, and the greatest of those of |[M I] picks|."""
+        """The column sums of |M|, and the greatest entry of |[M I] picks|."""
         inner, outer = picks[: M.shape[1], :, None], picks[M.shape[1] :, :, None]
         merged = parts.real_product(M, inner[..., None]) + as_parts(outer)
-        sums = keep(lambda: parts.total(parts.moduli(merged)))
-        return keep(lambda: parts.total(parts.moduli(M))), parts.greatest(sums)
+        greatest = keep(lambda: parts.greatest(parts.moduli(merged)))
+        return keep(lambda: parts.total(parts.moduli(M))), parts.greatest(greatest)
 
     def weighted(v: Array, M: Array) -> Array:
         return parts.total(v * M[: len(v)]) + parts.total(M[len(v) :])
@@ -96,7 +96,12 @@ def _closed(
     gain = keep(lambda: parts.product(delta, inverse))
     X, Y = stored(lambda: (parts.product(gain, F[:z, w:]), parts.product(F[z:, :w], gain)), valid)
     G = keep(lambda: F[z:, w:] + parts.product(F[z:, :w], X))
-    doubt = _error_bound(*frozen((F, X, Y, error * size)), (left, right), keep)
+    # A row that was evaluated twice is counted twice in the core's error.
+    copies = (
+        left / xp.maximum(xp.abs(left[rows]).sum(0), 1),
+        right / xp.maximum(xp.abs(right[:, columns]).sum(1, keepdims=True), 1),
+    )
+    doubt = _error_bound(*frozen((F, X, Y, error * size)), copies, keep)
     error = xp.where(finite, over_size(doubt, parts.largest_part(frozen(G))), xp.inf)
     return xp.moveaxis(from_parts(G), -1, 0), error, diagonal
 

@@ -1,5 +1,7 @@
 """Responses, norms and margins with exact delays."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -273,3 +275,23 @@ def test_a_pole_of_a_factor_spoils_no_gradient(rng):
         return abs(jc.freqresp(x[0] * jc.delay(x[1]) / s, [0.0, 2.0])[1] + 1).sum()
 
     check_derivatives(jax.jit(loss), np.array([2.0, 0.5]), rng, order=1)
+
+
+@pytest.mark.parametrize("n", [4, 24])
+def test_the_error_estimate_of_a_loop_covers_its_error(n, rng):
+    # In float32, so that NumPy's float64 is exact by comparison.
+    omega, lags = np.geomspace(0.01, 30, 200, dtype=np.float32), np.float32([0.25, 1, 0.5])
+    s = 1j * omega.astype(float)[:, None, None]
+    respond = functools.partial(jc.freqresp, omega=omega, return_error=True)
+    compiled = jax.jit(respond)
+    for gain in np.geomspace(0.1, 30, 12):
+        A, B, C, _ = (M.astype(np.float32) for M in random_model(rng, n, 3, 3))
+        B *= np.float32(gain)
+        L = C @ np.linalg.solve(s * np.eye(n) - A, B + 0 * s) * np.exp(-s * lags)
+        exact = np.linalg.solve(np.eye(3) + L, L)
+        with jax.enable_x64(False):
+            loop = jc.feedback(jc.StateSpace(A, B, C) * jc.delay(lags))
+            results = respond(loop), compiled(loop)
+        for G, estimate in results:
+            error = abs(np.asarray(G) - exact).max((1, 2)) / abs(exact).max((1, 2))
+            assert (error <= np.asarray(estimate)).all() and error.max() < 1e-3
