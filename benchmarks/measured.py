@@ -10,7 +10,7 @@ import skrf
 import tdscontrol
 
 import jaxctrl as jc
-from references.data import DATA
+from references.data import DATA, design_case
 from references.delays import retarded
 from references.models import random_model
 
@@ -53,7 +53,8 @@ def roots(rng):
 def delays(rng):
     omega = np.geomspace(0.01, 100, 1000)
     pairs = {"a lag with dead time": (jc.delay(1.0) / (s + 1) ** 3, 1 / (s + 1) ** 3)}
-    column = [[(12.8, 16.7, 1), (-18.9, 21, 3)], [(6.6, 10.9, 7), (-19.4, 14.4, 3)]]
+    data, _ = design_case("pid_wood_berry")
+    column = np.stack([data[name] for name in ("gain", "lag", "delay")], -1).tolist()
     pairs["Wood and Berry's column"] = [
         jc.block([[k * late(dead) / (lag * s + 1) for k, lag, dead in row] for row in column])
         for late in (jc.delay, lambda _: 1)

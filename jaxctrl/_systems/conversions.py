@@ -172,10 +172,14 @@ def _factors(sys: AbstractSystem, tol: Any, size: Any, where: str) -> list[list[
     # One staircase for each input and each output, and one set of poles for all the entries that
     # have every state.
     shares = p * m > 1 and model.E is None and len(model.A) > 0 and is_concrete(model)
-    controllable, observable = (
-        [shares and others > 1 and bool(reaches_all(A, b[:, None], tol)) for b in ports]
-        for A, ports, others in ((model.A, model.B.T, p), (model.A.T, model.C, m))
-    )
+    controllable = [
+        shares and p > 1 and bool(reaches_all(model.A, b[:, None], tol)) for b in model.B.T
+    ]
+    # Observability spares a staircase only in an entry that is known to be controllable.
+    observable = [
+        any(controllable) and m > 1 and bool(reaches_all(model.A.T, c[:, None], tol))
+        for c in model.C
+    ]
     whole: tuple[Roots, Array] | None = None
     earlier: list[Array] = []
 
