@@ -50,22 +50,48 @@ def roots(rng):
     print(f"six rightmost roots of 20 systems: within {max(gaps):.1e} of tdscontrol")
 
 
+def with_and_without_delays(rng):
+    """Pairs of systems that the same expression makes, with its delays and with none."""
+    data, _ = design_case("pid_wood_berry")
+    table = np.stack([data[name] for name in ("gain", "lag", "delay")], -1).tolist()
+    K, loops = 0.3 + 0.1 / s, jc.append(0.37 + 0.045 / s, -0.075 - 0.003 / s)
+
+    def lag(late):
+        return late(1.0) / (s + 1) ** 3
+
+    def column(late):
+        return jc.block([[k * late(dead) / (T * s + 1) for k, T, dead in row] for row in table])
+
+    def loop(G, *controller):
+        seconds = [0.3, 1.0, 0.5, 0.7][: G.n_inputs]
+        return lambda late: jc.feedback(jc.series(*controller, late(seconds), G))
+
+    def plant(n, m):
+        return jc.StateSpace(*random_model(rng, n, m, m)[:3])
+
+    expressions = {
+        "a lag G with dead time": lag,
+        "feedback(G * K)": lambda late: jc.feedback(lag(late) * K),
+        "1 / (1 + G * K)": lambda late: 1 / (1 + lag(late) * K),
+        "G * K / (1 + G * K)": lambda late: lag(late) * K / (1 + lag(late) * K),
+        "feedback(G, K)": lambda late: jc.feedback(lag(late), K),
+        "Wood and Berry's column": column,
+        "the column under PI control": lambda late: jc.feedback(column(late) * loops),
+    }
+    for n, m in itertools.product((4, 100), (1, 2, 3, 4)):
+        expressions[f"a loop of {n} states and {m} delays"] = loop(plant(n, m))
+    expressions["4 states and 2 delays under PI control"] = loop(plant(4, 2), loops)
+    return {name: (make(jc.delay), make(lambda _: 1)) for name, make in expressions.items()}
+
+
 def delays(rng):
     omega = np.geomspace(0.01, 100, 1000)
-    pairs = {"a lag with dead time": (jc.delay(1.0) / (s + 1) ** 3, 1 / (s + 1) ** 3)}
-    data, _ = design_case("pid_wood_berry")
-    column = np.stack([data[name] for name in ("gain", "lag", "delay")], -1).tolist()
-    pairs["Wood and Berry's column"] = [
-        jc.block([[k * late(dead) / (lag * s + 1) for k, lag, dead in row] for row in column])
-        for late in (jc.delay, lambda _: 1)
-    ]
-    for n, m in itertools.product((4, 100), (1, 2, 3)):
-        G, late = jc.StateSpace(*random_model(rng, n, m, m)[:3]), jc.delay([0.3, 1.0, 0.5][:m])
-        pairs[f"a loop of {n} states and {m} delays"] = jc.feedback(G * late), jc.feedback(G)
-    for name, pair in pairs.items():
+    for name, pair in with_and_without_delays(rng).items():
         for label, f in ("eager", jc.freqresp), ("jit", jax.jit(jc.freqresp)):
-            _, late, plain = side_by_side(*(functools.partial(f, x, omega) for x in pair), 0.9)
-            print(f"{name}, {label}: {1e3 * late:.1f} ms, {late / plain:.1f} times")
+            calls = (functools.partial(f, x, omega) for x in pair)
+            # Calls this short need more turns than others to outlast the machine's noise.
+            _, late, plain = side_by_side(*calls, budget=0.9, turns=9)
+            print(f"{name}, {label}: {1e3 * late:.2f} ms, {late / plain:.2f} times", flush=True)
     margins = jax.jit(jax.vmap(lambda k, lag, dead: jc.margin(k * jc.delay(dead) / (lag * s + 1))))
     batch = rng.uniform([1.1, 5, 0.2], [3, 20, 2], (1000, 3)).T
     first, warm = (once(lambda: margins(*batch)) for _ in range(2))

@@ -40,17 +40,19 @@ def measure(work, budget=2.0):
         return once(work), median_time(work, budget)
 
 
-def side_by_side(ours, theirs, budget=2.0):
+def side_by_side(ours, theirs, budget=2.0, turns=TURNS):
     """The seconds of our first call, and the median seconds of each once warm.
 
     The two take turns, since the speed of a shared machine drifts within seconds.
     """
-    turns = [[measure(work, budget / TURNS) for work in (ours, theirs)]]
-    if sum(warm for _, warm in turns[0]) < budget:
-        turns += [
-            [measure(work, budget / TURNS) for work in (ours, theirs)] for _ in range(TURNS - 1)
-        ]
-    return turns[0][0][0], *np.median(turns, 0)[:, 1]
+
+    def turn():
+        return [measure(work, budget / turns) for work in (ours, theirs)]
+
+    times = [turn()]
+    if sum(warm for _, warm in times[0]) < budget:
+        times += [turn() for _ in range(turns - 1)]
+    return times[0][0][0], *np.median(times, 0)[:, 1]
 
 
 def compare(label, ours, theirs):

@@ -76,7 +76,7 @@ def visit_where(
 
 
 def gathered(x: Array, index: Array) -> Array:
-    return x.at[index].get(mode="promise_in_bounds")
+    return xp.asarray(x).at[index].get(mode="promise_in_bounds")
 
 
 def scattered(y: Array, index: Array, new: Array) -> Array:

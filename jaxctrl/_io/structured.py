@@ -10,9 +10,14 @@ from typing import Any, cast
 
 import numpy as np
 
+from .._core.inputs import as_inexact
+from .._response.factored import FactoredCore, Layout, held
+from .._response.matrices import make_model
+from .._response.model import Model
 from .._systems.base import AbstractSystem, with_names
 from .._systems.delay import Delay, delay
 from .._systems.diagram import Diagram, connect
+from .._systems.fraction import Fraction, Unrealised
 from .._systems.fractional import LinearFractional, is_rational
 from .._systems.frequency_data import FrequencyData
 from .._systems.naming import SumBlock, named, sum_block
@@ -69,7 +74,15 @@ def describe(sys: AbstractSystem, arrays: dict[str, Any]) -> dict[str, Any]:
     elif isinstance(sys, SumBlock):
         about = {"formula": sys.formula(), "size": sys.size}
     elif isinstance(sys, LinearFractional):
-        about = {"blocks": [describe(x, arrays) for x in (sys.core, *sys.blocks)]}
+        core, P = sys._core, sys._core.P
+        rational = {"P": P.system if isinstance(P, Unrealised) else None, "factor": sys._factor}
+        matrices = fields(P, *"ABCE") if isinstance(P, Model) else {}
+        about = {
+            "blocks": [describe(x, arrays) for x in sys.blocks],
+            "arrays": matrices | fields(core, *"DLR") | fields(sys, "dt"),
+            "systems": {name: describe(x, arrays) for name, x in rational.items() if x is not None},
+            "paths": core.layout.paths,
+        }
     elif isinstance(sys, Delay):
         about = {"arrays": fields(sys, "seconds")}
     elif isinstance(sys, UncertainReal):
@@ -108,13 +121,37 @@ def build(about: dict[str, Any], arrays: Mapping[str, Any]) -> AbstractSystem:
         sys = connect(table, inputs=netlist["inputs"], outputs=netlist["outputs"])
     elif kind == "SumBlock":
         sys = sum_block(about["formula"], about["size"])
+    elif kind == "LinearFractional" and "paths" in about:
+        systems = {name: build(x, arrays) for name, x in about["systems"].items()}
+        sys = _from_factors(given, systems, about["paths"], tuple(parts))
     elif kind == "LinearFractional":
-        sys = LinearFractional(to_ss(parts[0]), tuple(parts[1:]))
-        if min(sys._ports()) < 0:
-            raise ValueError("its blocks do not fit their core")
+        core, blocks = dense_model(to_ss(parts[0])), tuple(parts[1:])
+        sys = LinearFractional(_fitting(Fraction(core, blocks)), parts[0].dt)
     else:
         sys = plain[kind](**given, **about.get("settings", {}))
     return named(sys, *about["names"])
+
+
+def _fitting(fraction: Fraction) -> Fraction:
+    if not fraction.blocks or min(fraction.shape) < 0:
+        raise ValueError("its blocks do not fit their core")
+    return fraction
+
+
+def _from_factors(
+    given: Mapping[str, Any], systems: Mapping[str, AbstractSystem], paths: Any, blocks: tuple
+) -> LinearFractional:
+    A, B, C, D, E, L, R = as_inexact(unify=True, **{name: given.get(name) for name in "ABCDELR"})
+    fraction = _fitting(Fraction(make_model([], [], [], D, None), blocks))
+    layout = Layout.of(D.shape, fraction.inner, np.array(paths, bool).reshape(3, 3))
+    P: Model | Unrealised | None = Unrealised(systems["P"]) if "P" in systems else None
+    if A is not None:
+        P = held(*make_model(A, B, C, None, E)[:3], E)
+    core = FactoredCore(P, D, L, R, layout)
+    scalars = [*(x._ports() for x in systems.values()), *[fraction.shape] * ("factor" in systems)]
+    if not (is_rational(*systems.values()) and set(scalars) <= {(1, 1)} and core.fits_together()):
+        raise ValueError("the factors of its core do not fit together")
+    return LinearFractional(Fraction(core, blocks), given["dt"], systems.get("factor"))
 
 
 def built_in_controller(name: str, limits: Any, arrays: Mapping[str, Any]) -> Any:

@@ -1,158 +1,226 @@
-"""G(s) of a core that is closed around blocks, with an error bound and a fallback."""
+"""G(s) of a core that is closed around blocks, with an error bound and a fallback.
 
-from collections.abc import Callable
-from typing import Any
+With the quarters F of the core, G = F₂₂ + F₂₁KF₁₂, where K = Δ(I - F₁₁Δ)⁻¹. Then
+dG = [Y I] dF [X; I] for X = KF₁₂ and Y = F₂₁K. The work is on matrices with the points last.
+"""
+
+import functools
+from typing import TypeAlias, cast
 
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Complex, Float
 
-from .._core.backend import xp
+from .._core.backend import hosting, xp
 from .._core.batching import update_where, when
 from .._core.derivatives import with_expansion
 from .._core.executor import kernel
 from .._core.inputs import epsilon
 from .._core.status import all_finite
 from .._core.tracing import frozen, is_concrete
-from .._linalg import parts
-from .._linalg.lanes import as_parts, from_parts, stored
+from .._linalg.basics import modulus
+from .._linalg.exponential import complex_exp
+from .._linalg.pointwise import greatest, inverse, kept, largest_part, product, total
 from .direct import direct_chunk
 from .errors import default_rtol, over_size
 from .evaluate import evaluate
+from .factored import BLOCKS, OUTSIDE, FactoredCore, OwnForm
+from .fallback import FEW_POINTS
 from .fractional import direct_closure, on_diagonal
 from .methods import AbstractMethod, Auto
 from .model import Model
+from .small.form import is_small
+
+Blocks: TypeAlias = list[Complex[Array, "k p m"]] | Float[Array, " z"]
+"""The value of each block at each point or, if all are delays, their times."""
+
+Estimate: TypeAlias = tuple[Complex[Array, "k p m"], Float[Array, " k"]]
+"""A response and its relative error."""
 
 _CORE_SHARE = 0.2  # Of the tolerance, since closing the loop magnifies the core's error.
+_GROUPS = BLOCKS, OUTSIDE
 
 
-def _copies(C: Any) -> Array:
-    """L with C = LC, each of whose rows picks the first row of C that is the same up to its sign.
-    A row of zeros picks none."""
-    signs = (C[:, None] == C).all(2) * 1 - (C[:, None] == -C).all(2)
-    first = (signs != 0).argmax(1)[:, None] == np.arange(len(C), dtype=np.int32)
-    return (first * signs).astype(C.real.dtype)
+def _pointwise(blocks: Blocks, s: Array) -> Array:
+    """Δ with the points last. If every block is a scalar, only its diagonal."""
+    if not isinstance(blocks, list):
+        return complex_exp(-s * blocks[:, None].astype(s.real.dtype))
+    if all(x.shape[1:] == (1, 1) for x in blocks):
+        return xp.stack([x[:, 0, 0].astype(s.dtype) for x in blocks])
+    return xp.moveaxis(on_diagonal(blocks, s), 0, -1)
 
 
-def _with_copies(part: Array, left: Array, right: Array) -> Array:
-    """`left` times `part` times `right`, which only pick rows and columns, with the points last."""
-    if part.size == 0:
-        return xp.zeros_like(part, shape=(len(left), right.shape[1], *part.shape[2:]))
-    P = part[xp.abs(left).argmax(1)[:, None], xp.abs(right).argmax(0)]
-    P = P * xp.outer(left.sum(1), right.sum(0))[..., None, None]
-    # If all were evaluated, those that are alike now have derivatives of their own.
-    return with_expansion(P, part, lambda _, change: change, ()) if P.shape == part.shape else P
+def _as_matrices(blocks: Blocks, s: Array) -> Complex[Array, "k w z"]:
+    delta = xp.moveaxis(_pointwise(blocks, s), -1, 0)
+    return delta if delta.ndim == 3 else delta[:, None] * xp.eye(delta.shape[1], dtype=s.real.dtype)
 
 
-def _error_bound(
-    F: Array, X: Array, Y: Array, error: Array, copies: tuple, keep: Callable[..., Array]
-) -> Array:
-    """The absolute error in any entry of G by dG = [Y I] dF [X; I], from rounding and from the
-    `error` of all the evaluated entries of the core F together.
+def _factors(core: FactoredCore, axis: int) -> list[Array | slice]:
+    """For each group, its rows of L (axis 0) or of Rᵀ or, without that factor, its place in P."""
+    layout, factor = core.layout, core.R if axis else core.L
+    groups = [layout.group(axis, i) for i in _GROUPS]
+    if factor is not None:
+        return [(factor.T if axis else factor)[part, :, None] for part in groups]
+    first = layout.dynamic(axis).start
+    return [slice(part.start - first, part.stop - first) for part in groups]
 
-    Feedback gives the core the same row twice. As the two share their error, it cancels in the
-    bound as it does in G.
+
+def _quarter(core: FactoredCore, P: Array, i: int, j: int) -> Array:
+    """The part of the core from group j to group i. If it is constant, it has one point."""
+    layout = core.layout
+    D = core.D[layout.group(0, i), layout.group(1, j), None]
+    if not layout.is_dynamic(i, j):
+        return D if layout.paths[i][j] else xp.zeros_like(D)
+    left, right = _factors(core, 0)[i], _factors(core, 1)[j]
+    P = P[:, right] if isinstance(right, slice) else kept(lambda: product(P, right.swapaxes(0, 1)))
+    return kept(
+        lambda: (
+            (P[left] if isinstance(left, slice) else product(left, P))
+            + (D if layout.paths[i][j] else 0)
+        )
+    )
+
+
+def _sensitivity(core: FactoredCore, M: Array, axis: int) -> Array:
+    """The greatest entry of |[Y I]L| for M = Y on axis 0, or of |R[X; I]| for M = Xᵀ.
+
+    Under feedback both groups read the same rows of P, whose error then cancels as it does in G.
     """
-
-    def weights(M: Array, picks: Array) -> tuple[Array, Array]:
-        """The column sums of |M|, and the greatest entry of |[M I] picks|."""
-        inner, outer = picks[: M.shape[1], :, None], picks[M.shape[1] :, :, None]
-        merged = parts.real_product(M, inner[..., None]) + as_parts(outer)
-        greatest = keep(lambda: parts.greatest(parts.moduli(merged)))
-        return keep(lambda: parts.total(parts.moduli(M))), parts.greatest(greatest)
-
-    def weighted(v: Array, M: Array) -> Array:
-        return parts.total(v * M[: len(v)]) + parts.total(M[len(v) :])
-
-    (y, left), (x, right) = weights(Y, copies[0]), weights(X.swapaxes(0, 1), copies[1].T)
-    rounding = weighted(x, keep(lambda: weighted(y[:, None], parts.moduli(F))))
-    return error * left * right + epsilon(F) * rounding
+    inner, outer = _factors(core, axis)
+    if isinstance(inner, slice) or isinstance(outer, slice):
+        rest = float(core.layout.has_states(axis, OUTSIDE))
+        if not core.layout.has_states(axis, BLOCKS):
+            return xp.full_like(M.real, rest, shape=(1,))
+        return xp.maximum(greatest(kept(lambda: greatest(modulus(M)))), rest)
+    inner, outer = (x * core.layout.has_states(axis, i) for i, x in enumerate((inner, outer)))
+    return greatest(kept(lambda: greatest(modulus(product(M, inner) + outer))))
 
 
-@kernel
-def _closed(
-    part: Array, error: Array, core: Model, blocks: list[Array], s: Array, rows: Any, columns: Any
-) -> tuple[Array, Array, Array]:
-    """G, its relative error and Δ, from the `part` of those rows and columns of the core that moves
-    with frequency."""
-    diagonal, valid = on_diagonal(blocks, s), all_finite(core.D)
-    w, z = diagonal.shape[1:]
-    left, right = _copies(frozen(core.C)), _copies(frozen(core.B.T)).T
+def _rounding(F: list[list[Array]], X: Array, Y: Array, growth: Array) -> Array:
+    """The sum of the entries of |[Y I]||F||[X; I]|, with the `growth` of K's own error."""
+    y, x = kept(lambda: total(modulus(Y))), kept(lambda: total(modulus(X).swapaxes(0, 1)))
 
-    def keep(work: Callable[[], Array]) -> Array:
-        return stored(lambda: (work(),), valid)[0]
+    def row_sums(quarters: list[Array], weights: Array) -> Array:
+        inner, outer = (modulus(M).swapaxes(0, 1) for M in quarters)
+        return total(inner * weights[:, None]) + total(outer)
 
-    # With the points last, each step is one pass along them.
-    P, delta = stored(
-        lambda: tuple(as_parts(xp.moveaxis(M, 0, -1)) for M in (part, diagonal)), valid
-    )
-    size = keep(lambda: parts.largest_part(frozen(P)))
-    finite, constant = size < xp.inf, as_parts(core.D[..., None])
-    F = keep(lambda: xp.where(finite, _with_copies(P, left[:, rows], right[columns]), 0) + constant)
-    M = keep(
-        lambda: as_parts(xp.eye(z, dtype=F.dtype)[..., None]) - parts.product(F[:z, :w], delta)
-    )
-    # Most delays lie outside the loops, and then there is nothing to solve.
-    inverse = parts.inverse(M, (F[:z, :w] != 0).any())
-    gain = keep(lambda: parts.product(delta, inverse))
-    X, Y = stored(lambda: (parts.product(gain, F[:z, w:]), parts.product(F[z:, :w], gain)), valid)
-    G = keep(lambda: F[z:, w:] + parts.product(F[z:, :w], X))
-    # A row that was evaluated twice is counted twice in the core's error.
-    copies = (
-        left / xp.maximum(xp.abs(left[rows]).sum(0), 1),
-        right / xp.maximum(xp.abs(right[:, columns]).sum(1, keepdims=True), 1),
-    )
-    doubt = _error_bound(*frozen((F, X, Y, error * size)), copies, keep)
-    error = xp.where(finite, over_size(doubt, parts.largest_part(frozen(G))), xp.inf)
-    return xp.moveaxis(from_parts(G), -1, 0), error, diagonal
+    top, bottom = kept(lambda: row_sums(F[0], x) * y), kept(lambda: row_sums(F[1], x + x * growth))
+    return total(top) + total(bottom)
 
 
 @kernel
-def _repaired(given: tuple, old: tuple[Array, Array]) -> tuple[Array, Array]:
+def _closed(values: Array, error: Array, core: FactoredCore, blocks: Blocks, s: Array) -> Estimate:
+    """G and its relative error, from those of the core's proper part."""
+    delta, raw = kept(lambda: _pointwise(blocks, s)), kept(lambda: xp.moveaxis(values, 0, -1))
+    size = kept(lambda: largest_part(frozen(raw)))
+    P = xp.where(size < xp.inf, raw, 0)
+    F = (F11, F12), (F21, F22) = [[_quarter(core, P, i, j) for j in _GROUPS] for i in _GROUPS]
+    K, growth = delta, xp.zeros_like(size)
+    if core.layout.has_loop:
+        M = kept(lambda: xp.eye(len(F11), dtype=size.dtype)[..., None] - product(F11, delta))
+        W, growth = inverse(M)
+        K = kept(lambda: product(delta, W))
+    X, Y = kept(lambda: product(K, F12)), kept(lambda: product(F21, K))
+    G = kept(
+        lambda: (
+            F22 + (product(F21, X) if core.layout.is_dynamic(BLOCKS, OUTSIDE) else product(Y, F12))
+        )
+    )
+    core, F, X, Y, growth = frozen((core, F, X, Y, growth))
+    spread = _sensitivity(core, Y, 0) * _sensitivity(core, X.swapaxes(0, 1), 1)
+    doubt = frozen(error) * size * spread + epsilon(s) * _rounding(F, X, Y, growth)
+    error = xp.where(size < xp.inf, over_size(doubt, largest_part(frozen(G))), xp.inf)
+    return xp.moveaxis(G, -1, 0), error
+
+
+@kernel
+def _repaired(given: tuple, old: Estimate) -> Estimate:
     core, blocks, s, failed = given
-    return update_where(
-        failed, lambda x: direct_closure(core, *x), (blocks, s), old, direct_chunk(core)
-    )
+    solve = functools.partial(direct_closure, model := core.dense())
+    points = _as_matrices(blocks, s), s
+    return update_where(failed, lambda x: solve(*x), points, old, direct_chunk(model))
 
 
 @kernel
-def _with_worst_solved(core: Model, blocks: Array, s: Array, G: Array, error: Array) -> Array:
+def _with_worst_solved(
+    core: FactoredCore, blocks: Blocks, s: Array, G: Array, error: Array
+) -> Array:
     """G with its worst point solved directly. At a pole of the core, only that has a derivative."""
-    worst = xp.argmax(error)
-    better = direct_closure(core, blocks[worst][None], s[worst][None])[0]
+    worst = xp.argmax(error)[None]
+    blocks = [x[worst] for x in blocks] if isinstance(blocks, list) else blocks
+    better = direct_closure(core.dense(), _as_matrices(blocks, s[worst]), s[worst])[0]
     return xp.where(((xp.arange(len(s)) == worst) & xp.isinf(error))[:, None, None], better, G)
 
 
+def _unrepaired(
+    core: FactoredCore,
+    blocks: Blocks,
+    factor: OwnForm | None,
+    s: Array,
+    method: AbstractMethod,
+    *,
+    where: str,
+    discrete: bool,
+) -> tuple[Estimate, Estimate | None]:
+    """The closed core, and the `factor`."""
+    tighter = method
+    if method == Auto():
+        tighter = Auto(max(_CORE_SHARE * default_rtol(s.dtype), 300 * epsilon(s)))
+    if core.has_own_form:
+        values = cast(OwnForm, core.P).response(s, tighter, where)
+    else:
+        values = evaluate(core.proper_part(), s, tighter, True, where, discrete)
+    last = None if factor is None else factor.response(s, method, where)
+    return _closed(*values, core._replace(P=None), blocks, s), last
+
+
+_in_one_kernel = kernel(_unrepaired)
+
+
+def _suits_one_kernel(core: FactoredCore, s: Array, method: AbstractMethod) -> bool:
+    """Whether this is an eager call on a small core. In one kernel it is dispatched only once, and
+    takes the method for small systems, which copes with a physical plant's roll-off."""
+    is_brief = not isinstance(core.P, Model) or is_small(core.proper_part())
+    return hosting.get() and is_brief and isinstance(method, Auto) and len(s) > FEW_POINTS
+
+
+def _with_repairs(
+    core: FactoredCore, blocks: Blocks, s: Array, first: Estimate, rtol: float
+) -> Estimate:
+    G, error = first
+    if not s.size or (is_concrete(first) and np.asarray(error).max() <= rtol):
+        return first
+    smooth = G if is_concrete(core, blocks, s) else _with_worst_solved(core, blocks, s, G, error)
+    failed = ~(error <= rtol) & xp.isfinite(s) & all_finite(core)
+    safe, error = when(failed.any(), _repaired, frozen((core, blocks, s, failed)), frozen(first))
+    return with_expansion(
+        safe, smooth, lambda ok, dG: xp.where(ok, dG, 0), xp.isfinite(smooth)
+    ), error
+
+
+def in_series(a: Estimate, b: Estimate) -> Estimate:
+    """The product of two scalar responses. It is NaN at a pole of either, which spoils no
+    gradient."""
+    finite = xp.isfinite(a[0]) & xp.isfinite(b[0])
+    G = xp.where(finite, xp.where(finite, a[0], 0) * xp.where(finite, b[0], 0), xp.nan)
+    return G, a[1] + b[1]
+
+
 def fractional_response(
-    core: Model, blocks: list[Array], s: Array, method: AbstractMethod, where: str, discrete: bool
-) -> tuple[Array, Array]:
-    """G and its relative error, from the values of the `blocks` at a vector of points.
+    core: FactoredCore,
+    blocks: Blocks,
+    factor: OwnForm | None,
+    s: Array,
+    method: AbstractMethod,
+    where: str,
+    discrete: bool,
+) -> Estimate:
+    """The closed core times the scalar `factor`, if there is one, at a vector of points.
 
     The core's constant terms are left out of its evaluation, where they would hide a roll-off from
     the check. Points that miss the tolerance go to `direct_closure`. At a pole G is not finite.
     """
+    run = _in_one_kernel if _suits_one_kernel(core, s, method) else _unrepaired
+    first, last = run(core, blocks, factor, s, method, where=where, discrete=discrete)
     rtol = getattr(method, "rtol", None) or default_rtol(s.dtype)
-    if method == Auto():
-        method = Auto(max(_CORE_SHARE * rtol, 300 * epsilon(s)))
-    rows, columns = (
-        np.flatnonzero(np.diagonal(_copies(np.asarray(M))))
-        if is_concrete(core)
-        else np.arange(len(M))
-        for M in (core.C, core.B.T)
-    )
-    part = Model(
-        core.A, core.B[:, columns], core.C[rows], xp.zeros_like(core.D[rows][:, columns]), core.E
-    )
-    values, error = evaluate(part, s, method, True, where, discrete)
-    G, error, delta = _closed(values, error, core, blocks, s, rows, columns)
-    if not s.size:
-        return G, error
-    smooth = G if is_concrete(core, delta, s) else _with_worst_solved(core, delta, s, G, error)
-    if is_concrete(G, error) and np.asarray(error).max() <= rtol:
-        return G, error
-    failed = ~(error <= rtol) & xp.isfinite(s) & all_finite(core)
-    safe, error = when(
-        failed.any(), _repaired, frozen((core, delta, s, failed)), frozen((G, error))
-    )
-    return with_expansion(
-        safe, smooth, lambda ok, dG: xp.where(ok, dG, 0), xp.isfinite(smooth)
-    ), error
+    closed = _with_repairs(core, blocks, s, first, rtol)
+    return closed if last is None else in_series(closed, last)

@@ -125,6 +125,10 @@ class AbstractSystem(Record):
         """An array in the system's precision, or None if it holds none."""
         return next(filter(eqx.is_inexact_array, jax.tree.leaves(self)), None)
 
+    def _as_block(self, s: Array) -> Array:
+        """The value at each point of the block that stands for it in a `Fraction`."""
+        return self(s)
+
     def _response(
         self, s: Array, method: AbstractMethod, estimate: bool, where: str
     ) -> tuple[Array, Array]:

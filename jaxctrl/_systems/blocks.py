@@ -71,7 +71,7 @@ def closed(P: Model, K: Model, *, sparse: bool = False) -> tuple[Model, Bool[Arr
     If `sparse`, signals that no path joins stay exactly apart, where pivoting would leave rounding.
     """
     z, w = P.D.shape[0] - K.D.shape[1], P.D.shape[1] - K.D.shape[0]
-    D22, n = P.D[z:, w:], len(P.A) + len(K.A)
+    D22, n = P.D[z:, w:], P.C.shape[1] + len(K.A)
     identity = xp.eye(len(D22), dtype=D22.dtype)
     inverse = xp.linalg.inv(identity - D22 @ K.D)
     if sparse:
@@ -79,7 +79,7 @@ def closed(P: Model, K: Model, *, sparse: bool = False) -> tuple[Model, Bool[Arr
         inverse -= xp.where(reachable(frozen(D22 @ K.D)), 0, frozen(inverse))
     # y and u in terms of both states and w.
     y = inverse @ xp.hstack([P.C[z:], D22 @ K.C, P.D[z:, :w]])
-    u = K.D @ y + xp.pad(K.C, ((0, 0), (len(P.A), w)))
+    u = K.D @ y + xp.pad(K.C, ((0, 0), (P.C.shape[1], w)))
     A = sla.block_diag(P.A, K.A)
     top = xp.hstack([A, xp.pad(P.B[:, :w], ((0, len(K.A)), (0, 0)))])
     top = top + xp.vstack([P.B[:, w:] @ u, K.B @ y])

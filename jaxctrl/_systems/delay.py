@@ -10,6 +10,7 @@ from .._core.executor import entry
 from .._core.inputs import as_inexact, check_count
 from .._core.status import nan_unless
 from .._core.tracing import is_concrete
+from .._linalg.exponential import complex_exp
 from .._response.delayed.pade import pade_model, shifted_lag
 from .base import AbstractSystem, with_names
 from .fractional import AbstractFractional, LinearFractional, fractions_of, is_rational, substituted
@@ -27,7 +28,7 @@ class Delay(AbstractFractional):
     _is_delay: ClassVar = True
 
     def evaluate(self, s: Complex[Array, " k"]) -> Complex[Array, " k"]:
-        return xp.exp(-s * self.seconds)
+        return complex_exp(-s * self.seconds)
 
     def _ports(self) -> tuple[int, ...]:
         return 1, 1
@@ -83,10 +84,7 @@ def delay(seconds: ArrayLike) -> AbstractSystem:
 
 def with_blocks(sys: AbstractSystem) -> LinearFractional:
     """A resolved system that is not rational, as its core and blocks."""
-    (fraction,) = fractions_of(sys)
-    return with_names(
-        LinearFractional(system_of(fraction.core, sys.dt), fraction.blocks), *sys._names
-    )
+    return with_names(LinearFractional(fractions_of(sys)[0], sys.dt), *sys._names)
 
 
 def has_delays(sys: AbstractSystem) -> bool:

@@ -157,7 +157,9 @@ def _algebraic_loop(
     operands: Sequence[Operand], wiring: Wiring, signals: Sequence[str]
 ) -> list[str]:
     """The signals that both feed and are fed by the singular part of the feedthrough."""
-    parts = [np.asarray(x.core.D)[x.inner[0] :, x.inner[1] :] for x in fractions_of(*operands)]
+    parts = [
+        np.asarray(x.core.dense().D)[x.inner[0] :, x.inner[1] :] for x in fractions_of(*operands)
+    ]
     gains = scipy.linalg.block_diag(*parts) @ wiring.loop
     U, _, Vh = np.linalg.svd(np.eye(len(gains)) - gains)
     shares = abs(U[:, -1] * Vh[-1])

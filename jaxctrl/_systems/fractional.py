@@ -6,7 +6,7 @@ evaluated. However such systems are joined, the result has the same form.
 
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple, cast
+from typing import Any, ClassVar, cast
 
 import numpy as np
 from jaxtyping import Array, Complex, Float
@@ -14,44 +14,22 @@ from jaxtyping import Array, Complex, Float
 from .._core.backend import xp
 from .._core.executor import entry
 from .._core.inputs import as_2d, as_inexact, complex_dtype, epsilon
-from .._core.sizes import known
-from .._core.status import Status, first_failure, nan_unless, raise_if_failed
+from .._core.status import Status, first_failure, raise_if_failed
 from .._core.tracing import is_concrete
-from .._linalg.basics import is_singular
-from .._response.closed_loop import fractional_response
+from .._response.closed_loop import Estimate, fractional_response, in_series
+from .._response.factored import FactoredCore
 from .._response.methods import AbstractMethod, Auto
-from .._response.model import Model
 from . import blocks
 from .base import AbstractSystem, Operand, as_gain, is_number, multiply, with_names
+from .fraction import Fraction, Unrealised, followed_by, inverted, joined_fractions
 from .names import described
-from .period import describe_time
+from .period import as_period, describe_time
 from .state_space import AbstractRationalSystem, StateSpace, common_period, dense_model, system_of
 from .varied import AbstractVaried
 from .wiring import Wiring, product_wiring, sum_wiring
 
 _IN_SERIES = product_wiring((1, 1), (1, 1))
 _PASSING = (0, 1), (1, 0)  # The core of a scalar block that stands alone.
-
-
-class Fraction(NamedTuple):
-    """A `core` whose first outputs feed the `blocks`, and whose first inputs they drive."""
-
-    core: Model
-    blocks: tuple[Any, ...] = ()
-
-    @property
-    def inner(self) -> tuple[int, int]:
-        """How many of the core's outputs and inputs belong to the blocks."""
-        return sum(x.n_inputs for x in self.blocks), sum(x.n_outputs for x in self.blocks)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        (p, m), (z, w) = self.core.D.shape, self.inner
-        return p - z, m - w
-
-    def block_values(self, s: Array) -> list[Array]:
-        """The value of each block at each point."""
-        return [x._as_block(s) if isinstance(x, AbstractFractional) else x(s) for x in self.blocks]
 
 
 class AbstractFractional(AbstractSystem):
@@ -63,10 +41,6 @@ class AbstractFractional(AbstractSystem):
     def _fraction(self, like: Array) -> Fraction:
         """Its core and blocks. A core that only passes signals on has the precision of `like`."""
         return _around(self, like)
-
-    def _as_block(self, s: Array) -> Array:
-        """The value at each point of the block that stands for it in a `Fraction`."""
-        return self(s)
 
     def _absorbed(self, operands: Sequence[Any], wiring: Wiring, dt: Any) -> Any:
         """The result of `joined`, if this kind of system has a simpler form for it."""
@@ -94,7 +68,7 @@ class AbstractFractional(AbstractSystem):
 
     def _inverse(self) -> AbstractSystem:
         (fraction,) = fractions_of(self)
-        return fraction_system(Fraction(_inverted(fraction), fraction.blocks), self.dt)
+        return fraction_system(inverted(fraction), self.dt)
 
 
 class LinearFractional(AbstractFractional, AbstractVaried):
@@ -110,31 +84,40 @@ class LinearFractional(AbstractFractional, AbstractVaried):
     (1, 0.5)
     """
 
-    _core: StateSpace
+    _core: FactoredCore
     blocks: tuple[AbstractSystem, ...]
-    _factor: AbstractSystem | None = None
+    dt: Float[Array, ""] | None
+    _factor: AbstractSystem | None
+
+    def __init__(
+        self, fraction: Fraction, dt: Any = None, factor: AbstractSystem | None = None
+    ) -> None:
+        self._core, self.blocks, self._factor = fraction.factored(), fraction.blocks, factor
+        self.dt = as_period(dt, fraction.core.D.dtype)
 
     @property
     @entry
     def core(self) -> StateSpace:
-        if self._factor is None:
-            return self._core
-        z, factor = len(self._core.C) - 1, dense_model(self._factor)
-        after = blocks.side_by_side([blocks.static(xp.eye(z, dtype=factor.D.dtype)), factor])
-        return system_of(blocks.cascade(self._core._model(), after), self.dt)
-
-    @property  # type: ignore[misc]  # To the base class, `dt` may be a field or a property.
-    def dt(self) -> Float[Array, ""] | None:  # type: ignore[override]
-        return self._core.dt
+        return system_of(self._fraction().core.dense(), self.dt)
 
     def evaluate(self, s: Complex[Array, " k"]) -> Complex[Array, "k p m"]:
         return self(s)
 
+    def _bare(self) -> Fraction:
+        """The fraction that the rational factor follows, if there is one."""
+        if self._core.D.ndim > 2:
+            raise ValueError(f"sys is a batch of {len(self._core.D)} systems; use jax.vmap")
+        return Fraction(self._core, self.blocks)
+
     def _fraction(self, like: Any = None) -> Fraction:
-        return Fraction(self.core._model(), self.blocks)
+        return self._bare() if self._factor is None else followed_by(self._bare(), self._factor)
 
     def _ports(self) -> tuple[int, ...]:
-        return Fraction(self._core._model(), self.blocks).shape
+        (p, m), (z, w) = self._core.layout.shape, self._core.layout.inner
+        return p - z, m - w
+
+    def _batch_size(self) -> int | None:
+        return len(self._core.D) if self._core.D.ndim > 2 else super()._batch_size()
 
     def _precision(self) -> Array:
         return self._core.D
@@ -156,21 +139,20 @@ class LinearFractional(AbstractFractional, AbstractVaried):
         self, s: Array, method: AbstractMethod, estimate: bool, where: str
     ) -> tuple[Array, Array]:
         points = s.astype(complex_dtype(s.dtype)).ravel()
-        G, error = self._without_factor(points, method, where)
-        if self._factor is not None:
-            # In its own form the factor is cheaper, and for a fraction more accurate too.
-            rational, doubt = self._factor._response(points, method, estimate, where)
-            G, error = _in_series(G, rational), error + doubt
+        G, error = self._at_regular_points(points, method, where)
         if is_concrete(G) and not (finite := np.isfinite(G).all((1, 2))).all():
             G = G.at[np.flatnonzero(~finite)].set(self._limits(points[~finite], where))
         return G.reshape(*s.shape, *G.shape[1:]), error.reshape(s.shape)
 
-    def _without_factor(self, s: Array, method: AbstractMethod, where: str) -> tuple[Array, Array]:
-        core = self._core._model()
-        values = Fraction(core, self.blocks).block_values(s)
-        if not len(core.A) and is_concrete(core) and np.array_equal(core.D, _PASSING):
-            return values[0], xp.full(s.shape, epsilon(s), s.real.dtype)
-        return fractional_response(core, values, s, method, where, self.dt is not None)
+    def _at_regular_points(self, s: Array, method: AbstractMethod, where: str) -> Estimate:
+        fraction, core = self._bare(), self._core
+        factor = None if self._factor is None else Unrealised(self._factor)
+        if core.P is None and is_concrete(core.D) and np.array_equal(core.D, _PASSING):
+            block = fraction.block_values(s)[0], xp.full(s.shape, epsilon(s), s.real.dtype)
+            return block if factor is None else in_series(block, factor.response(s, method, where))
+        delays = [cast(Any, x).seconds for x in self.blocks if x._is_delay]
+        values = xp.stack(delays) if len(delays) == len(self.blocks) else fraction.block_values(s)
+        return fractional_response(core, values, factor, s, method, where, self.dt is not None)
 
     def _limits(self, points: Array, where: str) -> Array:
         """G at its poles, which may be cancelled, from blocks that are rational and match there."""
@@ -188,12 +170,6 @@ class LinearFractional(AbstractFractional, AbstractVaried):
         sizes = f"states={self.core.n_states}, inputs={self.n_inputs}, outputs={self.n_outputs}"
         lines = [f"LinearFractional({sizes}, {describe_time(self.dt)})", *described(self._names)]
         return "\n".join([*lines, *(f"  {block!r}" for block in self.blocks)])
-
-
-def _in_series(a: Array, b: Array) -> Array:
-    """The product of two responses. It is NaN at a pole of either, which spoils no gradient."""
-    finite = xp.isfinite(a) & xp.isfinite(b)
-    return xp.where(finite, xp.where(finite, a, 0) * xp.where(finite, b, 0), xp.nan)
 
 
 def shape_of(x: Operand) -> tuple[int, int]:
@@ -216,7 +192,8 @@ def is_rational(*operands: Operand) -> bool:
 def _around(block: AbstractSystem, like: Array) -> Fraction:
     p, m = block._ports()
     swap = np.block([[np.zeros((m, p)), np.eye(m)], [np.eye(p), np.zeros((p, m))]])
-    return Fraction(blocks.static(xp.asarray(swap, like.dtype)), (with_names(block),))
+    core = blocks.static(xp.asarray(swap, like.dtype))
+    return Fraction(FactoredCore.of(core, (m, p), ~np.eye(3, dtype=bool)), (with_names(block),))
 
 
 def fractions_of(*operands: Operand, like: Any = None) -> list[Fraction]:
@@ -239,23 +216,9 @@ def fractions_of(*operands: Operand, like: Any = None) -> list[Fraction]:
 
 
 def fraction_system(fraction: Fraction, dt: Any) -> AbstractSystem:
-    core = system_of(fraction.core, dt)
-    return LinearFractional(core, fraction.blocks) if fraction.blocks else core
-
-
-def joined_fractions(parts: Sequence[Fraction], wiring: Wiring) -> tuple[Fraction, Any]:
-    """The interconnection, and whether it is well posed."""
-    A, B, C, D, E = blocks.side_by_side([part.core for part in parts])
-    inner, outer = (np.array([getattr(x, name) for x in parts]) for name in ("inner", "shape"))
-    rows, columns = (
-        np.argsort(
-            np.repeat([0, 1] * len(parts), np.c_[inner[:, k], outer[:, k]].ravel()), kind="stable"
-        )
-        for k in (0, 1)
-    )
-    model = Model(A, B[:, columns], C[rows], D[rows][:, columns], E)
-    core, posed = wiring.after(*inner.sum(0)).around(model)
-    return Fraction(nan_unless(posed, core), sum((part.blocks for part in parts), ())), posed
+    if fraction.blocks:
+        return LinearFractional(fraction, dt)
+    return system_of(fraction.core.dense(), dt)
 
 
 def joined_systems(
@@ -285,7 +248,7 @@ def substituted(sys: LinearFractional, values: Sequence[Any]) -> AbstractSystem:
         x if x is not None else _kept(block, sys)
         for x, block in zip(values, sys.blocks, strict=True)
     ]
-    (p, m), (z, w) = sys.core.D.shape, sys._fraction().inner
+    (p, m), (z, w) = sys._core.layout.shape, sys._core.layout.inner
     loop = np.zeros((m + z, p + w))
     loop[:w, p:], loop[m:, :z] = np.eye(w), np.eye(z)
     wiring = Wiring.of(np.eye(m + z, m - w, -w), np.eye(p - z, p + w, z), 0, loop)
@@ -302,7 +265,7 @@ def _scalar_product(a: Operand, b: Operand) -> AbstractSystem:
     for x in (a, b):
         if isinstance(x, LinearFractional) and x._factor is not None:
             factors.append(x._factor)
-            x = LinearFractional(x._core, x.blocks)
+            x = LinearFractional(x._bare(), x.dt)
         (factors if isinstance(x, AbstractRationalSystem) else others).append(x)
     if factors and not isinstance(others[0], AbstractSystem):
         factors.append(others.pop(0))
@@ -315,39 +278,12 @@ def _scalar_product(a: Operand, b: Operand) -> AbstractSystem:
     if isinstance(rest, AbstractFractional) and rest._absorbs:
         return joined_systems([factor, rest], _IN_SERIES, "a product")
     plain = fractions_of(rest, like=factor._precision())[0]
-    return LinearFractional(
-        system_of(plain.core, common_period(rest, factor)), plain.blocks, factor
-    )
+    return LinearFractional(plain, common_period(rest, factor), factor)
 
 
 def _kept(block: AbstractSystem, sys: LinearFractional) -> AbstractSystem:
     return (
         block
         if getattr(block, "_absorbs", False)
-        else fraction_system(_around(block, sys.core.D), sys.dt)
+        else fraction_system(_around(block, sys._precision()), sys.dt)
     )
-
-
-def _inverted(fraction: Fraction) -> Model:
-    """The core with its last inputs and outputs exchanged."""
-    (A, B, C, D, E), (z, w), (p, m) = fraction.core, fraction.inner, fraction.shape
-    if p != m:
-        raise ValueError(f"only a square system has an inverse, not one of shape {(p, m)}")
-    # The blocks' channels pass straight through a square system, whose inverse then has them too.
-    square = Model(
-        A,
-        B,
-        xp.pad(C[z:], ((w, 0), (0, 0))),
-        xp.vstack([xp.eye(w, w + m, dtype=D.dtype), D[z:]]),
-        E,
-    )
-    inverse = blocks.inverse_model(square)
-    if inverse.E is not None and known(
-        is_singular(inverse.typical_shift() * inverse.E - inverse.A)
-    ):
-        raise ValueError(
-            "the system has no inverse: it would have to undo a delay, or divide by zero"
-        )
-    states = xp.pad(C[:z], ((0, 0), (0, len(inverse.A) - len(A))))
-    outputs = xp.vstack([states + D[:z] @ inverse.C, inverse.C[w:]])
-    return inverse._replace(C=outputs, D=xp.vstack([D[:z] @ inverse.D, inverse.D[w:]]))

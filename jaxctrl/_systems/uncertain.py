@@ -19,7 +19,8 @@ from . import blocks
 from .base import AbstractSystem, as_gain, as_operand, is_number, with_names
 from .delay import with_blocks
 from .discretise import c2d
-from .fractional import AbstractFractional, Fraction, shape_of
+from .fraction import Fraction
+from .fractional import AbstractFractional, shape_of
 from .state_space import StateSpace
 from .varied import AbstractVaried
 

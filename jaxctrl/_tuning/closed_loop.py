@@ -24,8 +24,8 @@ from .._systems import blocks
 from .._systems.base import AbstractSystem, channel_indices, resolved
 from .._systems.delay import with_blocks
 from .._systems.explicit import explicit
+from .._systems.fraction import Fraction
 from .._systems.fractional import (
-    Fraction,
     LinearFractional,
     fraction_system,
     fractions_of,
@@ -200,6 +200,7 @@ def _close(P: Model, K: Model, *, sparse: bool = False) -> tuple[Model, Array]:
 def close_loop(plant: AbstractSystem, controller: Any) -> ClosedLoop:
     K, plant = as_system(controller), resolved(plant, "plant")
     (P, own), model = fractions_of(plant)[0], dense_model(K)
+    P = P.dense()
     ports = ports_of(Fraction(P, own).shape, model.D.shape, getattr(controller, "_cuts", 0))
     closed, status = _close(P, model)
     raise_if_failed(status, "closing the loop")

@@ -18,11 +18,11 @@ from .._response.model import Model
 from .._systems.base import AbstractSystem, resolved, with_names
 from .._systems.delay import with_blocks
 from .._systems.diagram import Diagram
+from .._systems.fraction import Fraction
 from .._systems.fractional import LinearFractional, is_rational
 from .._systems.frequency_data import FrequencyData
 from .._systems.minimal import response_model
 from .._systems.names import NamesLike, is_by_name
-from .._systems.state_space import system_of
 from .closed_loop import ClosedLoop, Ports, Probe, close_loop
 from .signals import Signals
 from .tunable_diagram import as_problem
@@ -178,7 +178,7 @@ def _without_mass(plant: AbstractSystem) -> AbstractSystem:
     if is_rational(plant):
         return plant
     plant = with_blocks(plant)
-    return LinearFractional(system_of(response_model(plant.core), plant.dt), plant.blocks)
+    return LinearFractional(Fraction(response_model(plant.core), plant.blocks), plant.dt)
 
 
 def check_goals(goals: Sequence[AbstractGoal], labels: Sequence[str], loop: ClosedLoop) -> None:

@@ -25,7 +25,7 @@ def test_every_function_that_the_algorithms_call_exists():
     files = Path(jc.__file__).parent.rglob("*.py")
     executors = {"host", "lean.py"}
     source = "".join(path.read_text() for path in files if executors.isdisjoint(path.parts))
-    only_traced = {"all_gather", "pcast", "platform_dependent"}
+    only_traced = {"all_gather", "optimization_barrier", "pcast", "platform_dependent"}
     for prefix, module in (("xp", numpy), ("lax", lax), ("sla", linalg), ("linalg", linalg)):
         names = set(re.findall(rf"(?:(?<![\w.])|(?<=xp\.)|(?<=lax\.)){prefix}\.(\w+)\(", source))
         assert names and not {x for x in names - only_traced if not hasattr(module, x)}

@@ -19,7 +19,7 @@ from ..._systems import blocks
 from ..._systems.base import AbstractSystem, not_rational, resolved
 from ..._systems.delay import with_blocks
 from ..._systems.explicit import explicit
-from ..._systems.fractional import Fraction
+from ..._systems.fraction import Fraction
 from ..._systems.minimal import minimal_model, response_model
 from ..._systems.state_space import system_of
 from ..._systems.uncertain import AbstractUncertain, UncertainReal

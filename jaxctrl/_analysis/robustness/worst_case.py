@@ -23,7 +23,7 @@ from ..._response.fractional import quarters
 from ..._response.model import Model
 from ..._response.peak.zoom import between, zoom
 from ..._systems.base import AbstractSystem
-from ..._systems.fractional import Fraction
+from ..._systems.fraction import Fraction
 from .cover import covered
 from .interconnection import Interconnection
 from .mu import bound_tolerance, structure_of

@@ -18,7 +18,7 @@ from ..._core.tolerances import HALF_DIGITS
 from ..._linalg.basics import geometric_mean, modulus, power_of_two, reciprocal
 from ..._linalg.horner import horner, limit_of_ratio
 from ..._linalg.lanes import stored
-from ..._linalg.parts import greatest, total
+from ..._linalg.pointwise import greatest, total
 from ..errors import is_limit_better, over_size, relative
 from ..form import Points, Stage, at_stage
 from ..model import Model

@@ -88,14 +88,15 @@ class Family(PlantSet):
     def _sampled(self, k: int) -> SampledPlant:
         if k not in self._samples:
             (fraction,), (omega, _, dt) = fractions_of(self.originals[k]), self.grid
-            s = xp.asarray(boundary_points(omega, dt, omega))
+            s, core = xp.asarray(boundary_points(omega, dt, omega)), fraction.core.dense()
             with pinned("never"):
                 parts = sampled_plant(
-                    fraction.core, on_diagonal(fraction.block_values(s), s), s, ports=self.ports
+                    core,
+                    on_diagonal(fraction.block_values(s), s),
+                    s,
+                    ports=self.ports,
                 )
-            self._samples[k] = SampledPlant(
-                *parts, full_turn(len(fraction.core.A), dt).astype(omega.dtype)
-            )
+            self._samples[k] = SampledPlant(*parts, full_turn(len(core.A), dt).astype(omega.dtype))
         return self._samples[k]
 
     def objective(self, task: Task, penalty: Any, ceiling: Any) -> Any:

@@ -16,8 +16,8 @@ from ..._core.backend import xp
 from ..._core.executor import pinned
 from ..._systems import blocks
 from ..._systems.base import AbstractSystem
-from ..._systems.fractional import Fraction, LinearFractional
-from ..._systems.state_space import system_of
+from ..._systems.fraction import Fraction
+from ..._systems.fractional import LinearFractional
 from ..._systems.uncertain import UncertainDynamics, UncertainReal
 from ..._systems.varied import AbstractVaried, nominal_of, uncertain_elements
 from ..closed_loop import ClosedLoop, close_loop, loop_ports
@@ -93,7 +93,7 @@ def _worst_gain(goal: AbstractGainGoal, loop: ClosedLoop) -> WorstCaseGain:
     loop, (z, w) = goal._seen(loop), Fraction(loop.model, loop.blocks).inner
     wires = (blocks.static(xp.eye(k, dtype=loop.model.D.dtype)) for k in (z, w))
     model = widened(*goal._shaping(loop.ports, loop.dt), *wires).apply(loop._replace(blocks=()))
-    return worst_case_gain(LinearFractional(system_of(model, loop.dt), loop.blocks))
+    return worst_case_gain(LinearFractional(Fraction(model, loop.blocks), loop.dt))
 
 
 class RobustRun:
