@@ -112,7 +112,8 @@ def _closed(values: Array, error: Array, core: FactoredCore, blocks: Blocks, s: 
     """G and its relative error, from those of the core's proper part."""
     delta, raw = kept(lambda: _pointwise(blocks, s)), kept(lambda: xp.moveaxis(values, 0, -1))
     size = kept(lambda: largest_part(frozen(raw)))
-    P = xp.where(size < xp.inf, raw, 0)
+    # A pole of P is left to the fallback, and must spoil no gradient. A NaN goes on into G.
+    P = xp.where(size == xp.inf, 0, raw)
     F = (F11, F12), (F21, F22) = [[_quarter(core, P, i, j) for j in _GROUPS] for i in _GROUPS]
     K, growth = delta, xp.zeros_like(size)
     if core.layout.has_loop:
@@ -136,8 +137,9 @@ def _closed(values: Array, error: Array, core: FactoredCore, blocks: Blocks, s: 
 def _repaired(given: tuple, old: Estimate) -> Estimate:
     core, blocks, s, failed = given
     solve = functools.partial(direct_closure, model := core.dense())
-    points = _as_matrices(blocks, s), s
-    return update_where(failed, lambda x: solve(*x), points, old, direct_chunk(model))
+    points, solvable = (_as_matrices(blocks, s), s), xp.isfinite(s) & all_finite(model)
+    old = xp.where(failed[:, None, None], xp.nan, old[0]), old[1]
+    return update_where(failed & solvable, lambda x: solve(*x), points, old, direct_chunk(model))
 
 
 @kernel
@@ -190,7 +192,7 @@ def _with_repairs(
     if not s.size or (is_concrete(first) and np.asarray(error).max() <= rtol):
         return first
     smooth = G if is_concrete(core, blocks, s) else _with_worst_solved(core, blocks, s, G, error)
-    failed = ~(error <= rtol) & xp.isfinite(s) & all_finite(core)
+    failed = ~(error <= rtol)
     safe, error = when(failed.any(), _repaired, frozen((core, blocks, s, failed)), frozen(first))
     return with_expansion(
         safe, smooth, lambda ok, dG: xp.where(ok, dG, 0), xp.isfinite(smooth)

@@ -136,3 +136,22 @@ def test_a_file_whose_factors_do_not_fit_is_refused(name, rng):
     about["arrays"][name] = ["spare", (1, 2)]
     with pytest.raises(ValueError, match="do not fit together"):
         build(about, arrays)
+
+
+@pytest.mark.parametrize("ports", [1, 2])
+def test_a_nan_in_a_loop_gives_no_number(ports):
+    def response(pole, points=POINTS):
+        G = jc.StateSpace(pole * np.eye(ports), np.eye(ports), np.eye(ports))
+        return jc.feedback(G * jc.UncertainReal("k", 1.0, 0.5) * jc.delay(0.5))(points)
+
+    for given in (np.nan,), (np.nan, 1j), (-1.0, np.append(POINTS, np.nan)):
+        with pytest.raises(jc.JaxctrlError, match="NaN"):
+            response(*given)
+    good, bad = jax.jit(jax.vmap(response))(np.array([-1.0, np.nan]))
+    assert np.isnan(bad).all()
+    assert_close(good, np.eye(ports) / (1 + (Z + 1) * np.exp(0.5 * Z)))
+
+
+def test_an_improper_loop_takes_its_limit_at_infinity():
+    loop = jc.feedback(jc.UncertainReal("k", 2.0, 0.5) * (s + 1))
+    assert_close(jc.freqresp(loop, [0.0, np.inf]).ravel(), [2 / 3, 1])
