@@ -21,7 +21,7 @@ from .._systems.fraction import Fraction, Unrealised
 from .._systems.fractional import LinearFractional, is_rational
 from .._systems.frequency_data import FrequencyData
 from .._systems.naming import SumBlock, named, sum_block
-from .._systems.state_space import StateSpace, dense_model, system_of, to_ss
+from .._systems.state_space import StateSpace, dense_model, system_of
 from .._systems.transfer_function import TransferFunction
 from .._systems.uncertain import UncertainDynamics, UncertainReal
 from .._tuning.controllers.base import AbstractBuiltIn
@@ -125,7 +125,7 @@ def build(about: dict[str, Any], arrays: Mapping[str, Any]) -> AbstractSystem:
         systems = {name: build(x, arrays) for name, x in about["systems"].items()}
         sys = _from_factors(given, systems, about["paths"], tuple(parts))
     elif kind == "LinearFractional":
-        core, blocks = dense_model(to_ss(parts[0])), tuple(parts[1:])
+        core, blocks = dense_model(parts[0]), tuple(parts[1:])
         sys = LinearFractional(_fitting(Fraction(core, blocks)), parts[0].dt)
     else:
         sys = plain[kind](**given, **about.get("settings", {}))

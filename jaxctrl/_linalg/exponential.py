@@ -27,7 +27,7 @@ def _series(square: Array, first: int) -> Array:
 def complex_exp(x: Complex[Array, "..."]) -> Complex[Array, "..."]:
     """exp(x), by Cody and Waite's reduction and a series where it is compiled for a CPU.
 
-    There XLA takes each sine and cosine by a call of its own, which is ten times slower. The
+    There XLA takes each sine and cosine by a call of its own, which is three times slower. The
     relative error is a few ε, plus, at large angles, about what rounding x would cause.
     """
     if hosting.get() or as_accelerator():

@@ -19,7 +19,7 @@ from .basics import modulus, power_of_two, reciprocal
 from .lanes import lane_inverse, lane_product
 
 _WRITTEN_OUT = 8  # The most terms of a sum that is written out, since each adds to the program.
-_BY_FORMULA = 3  # The greatest order at which cofactors cost less than elimination.
+_BY_FORMULA = 3  # The greatest order whose cofactors are written out. Elimination takes the rest.
 
 
 def kept(work: Callable[[], Array]) -> Array:

@@ -221,8 +221,12 @@ def fractional_response(
     The core's constant terms are left out of its evaluation, where they would hide a roll-off from
     the check. Points that miss the tolerance go to `direct_closure`. At a pole G is not finite.
     """
-    run = _in_one_kernel if _suits_one_kernel(core, s, method) else _unrepaired
-    first, last = run(core, blocks, factor, s, method, where=where, discrete=discrete)
+    given = core, blocks, factor, s, method
+    if _suits_one_kernel(core, s, method):
+        # A kernel raises in no one's name, and would be compiled again for each that it was given.
+        first, last = _in_one_kernel(*given, where="", discrete=discrete)
+    else:
+        first, last = _unrepaired(*given, where=where, discrete=discrete)
     rtol = getattr(method, "rtol", None) or default_rtol(s.dtype)
     closed = _with_repairs(core, blocks, s, first, rtol)
     return closed if last is None else in_series(closed, last)

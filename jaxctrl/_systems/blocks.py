@@ -69,6 +69,7 @@ def closed(P: Model, K: Model, *, sparse: bool = False) -> tuple[Model, Bool[Arr
     """P with its last outputs fed through K to its last inputs, and whether that is well posed.
 
     If `sparse`, signals that no path joins stay exactly apart, where pivoting would leave rounding.
+    P may be the `network` of a factored core, whose A is not square.
     """
     z, w = P.D.shape[0] - K.D.shape[1], P.D.shape[1] - K.D.shape[0]
     D22, n = P.D[z:, w:], P.C.shape[1] + len(K.A)

@@ -19,6 +19,7 @@ from .base import AbstractSystem
 from .state_space import dense_model
 from .wiring import Wiring
 
+# Unlike in `product_wiring`, the part that the signal meets first also has the first states.
 _ONE_AFTER_ANOTHER = Wiring.of(np.eye(2, 1), np.eye(1, 2, 1), 0, np.eye(2, k=-1))
 
 
@@ -61,7 +62,7 @@ class Unrealised(NamedTuple):
 
 
 def _joined_layout(layouts: Sequence[Layout], wiring: Wiring) -> Layout:
-    """That of the interconnection."""
+    """The layout of the interconnection, found by following each group's signals to their ends."""
     pattern = scipy.linalg.block_diag(*(x.pattern() for x in layouts)).astype(float)
     rows, columns = (np.concatenate([x.groups(axis) for x in layouts]) for axis in (0, 1))
     feeds, reads, through, loop = (np.abs(M) for M in wiring)
