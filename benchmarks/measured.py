@@ -1,6 +1,7 @@
 """Fitting beside scikit-rf, roots beside tdscontrol, and what a delay costs."""
 
 import functools
+import functools
 import itertools
 import warnings
 
@@ -59,8 +60,19 @@ def with_and_without_delays(rng):
     def lag(late):
         return late(1.0) / (s + 1) ** 3
 
-    def column(late):
-        return jc.block([[k * late(dead) / (T * s + 1) for k, T, dead in row] for row in table])
+    def column(late, rows=table):
+        return jc.block([[k * late(dead) / (T * s + 1) for k, T, dead in row] for row in rows])
+
+    def process(p):
+        """A square plant of random lags, each with its own dead time, alone and under control."""
+        rows = np.random.default_rng(p).uniform([0.2, 5, 1], [1, 50, 9], (p, p, 3))
+        G = functools.partial(column, rows=(rows + np.eye(p)[..., None] * [3, 0, 0]).tolist())
+        return {
+            f"a plant of {p} x {p} delays": G,
+            f"{p} x {p} delays under PI control": lambda late: jc.feedback(
+                G(late) * jc.append(*[0.3 + 0.01 / s] * p)
+            ),
+        }
 
     def loop(G, *controller):
         seconds = [0.3, 1.0, 0.5, 0.7][: G.n_inputs]
@@ -77,6 +89,8 @@ def with_and_without_delays(rng):
         "feedback(G, K)": lambda late: jc.feedback(lag(late), K),
         "Wood and Berry's column": column,
         "the column under PI control": lambda late: jc.feedback(column(late) * loops),
+        **process(3),
+        **process(4),
     }
     for n, m in itertools.product((4, 100), (1, 2, 3, 4)):
         expressions[f"a loop of {n} states and {m} delays"] = loop(plant(n, m))

@@ -44,7 +44,7 @@ from ._synthesis.optimal.loop_shaping import LoopShapingController
 from ._synthesis.placement.deadbeat import Deadbeat
 from ._synthesis.placement.place import Placement
 from ._systems.condensed import Condensed
-from ._systems.delay import Delay
+from ._systems.dead_time import Delay
 from ._systems.diagram import Diagram
 from ._systems.fractional import LinearFractional
 from ._systems.interconnect import Sensitivities

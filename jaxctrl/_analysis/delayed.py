@@ -14,7 +14,8 @@ from .._response.delayed.model import DelayModel
 from .._response.delayed.roots import delayed_stability
 from .._response.model import Model
 from .._systems.base import AbstractSystem
-from .._systems.delay import Delay, has_delays, with_blocks
+from .._systems.dead_time import Delay
+from .._systems.delay import has_delays, with_blocks
 from .._systems.explicit import explicit
 from .._systems.minimal import response_model
 from .._systems.state_space import dense_model

@@ -4,6 +4,7 @@ Only the library's own kinds are ever built from a file, and always by their con
 """
 
 import dataclasses
+import itertools
 import json
 from collections.abc import Mapping
 from typing import Any, cast
@@ -15,7 +16,8 @@ from .._response.factored import FactoredCore, Layout, held
 from .._response.matrices import make_model
 from .._response.model import Model
 from .._systems.base import AbstractSystem, with_names
-from .._systems.delay import Delay, delay
+from .._systems.dead_time import DeadTimeEntry, DeadTimeMatrix, Delay
+from .._systems.delay import delay
 from .._systems.diagram import Diagram, connect
 from .._systems.fraction import Fraction, Unrealised
 from .._systems.fractional import LinearFractional, is_rational
@@ -74,15 +76,19 @@ def describe(sys: AbstractSystem, arrays: dict[str, Any]) -> dict[str, Any]:
     elif isinstance(sys, SumBlock):
         about = {"formula": sys.formula(), "size": sys.size}
     elif isinstance(sys, LinearFractional):
-        core, P = sys._core, sys._core.P
+        core, P = sys._core, sys._core and sys._core.P
         rational = {"P": P.system if isinstance(P, Unrealised) else None, "factor": sys._factor}
         matrices = fields(P, *"ABCE") if isinstance(P, Model) else {}
         about = {
-            "blocks": [describe(x, arrays) for x in sys.blocks],
-            "arrays": matrices | fields(core, *"DLR") | fields(sys, "dt"),
+            "blocks": [describe(x, arrays) for x in sys._blocks],
+            "arrays": matrices | (fields(core, *"DLR") if core else {}) | fields(sys, "dt"),
             "systems": {name: describe(x, arrays) for name, x in rational.items() if x is not None},
-            "paths": core.layout.paths,
+            "paths": core and core.layout.paths,
         }
+    elif isinstance(sys, DeadTimeMatrix):
+        (p, m), entries = sys.shape, sys._entries()
+        listed = [x and fields(x, *x._fields) for x in map(entries.get, range(p * m))]
+        about = {"entries": [listed[i * m : (i + 1) * m] for i in range(p)]}
     elif isinstance(sys, Delay):
         about = {"arrays": fields(sys, "seconds")}
     elif isinstance(sys, UncertainReal):
@@ -100,10 +106,17 @@ def describe(sys: AbstractSystem, arrays: dict[str, Any]) -> dict[str, Any]:
 
 
 def build(about: dict[str, Any], arrays: Mapping[str, Any]) -> AbstractSystem:
-    kind, parts = about["kind"], [build(x, arrays) for x in about.get("blocks", ())]
-    given = {
-        name: x and np.reshape(arrays[x[0]], x[1]) for name, x in about.get("arrays", {}).items()
-    }
+    kind = about["kind"]
+
+    def taken(listed: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: x and np.reshape(arrays[x[0]], x[1]) for name, x in listed.items()}
+
+    def part(x: dict[str, Any]) -> AbstractSystem:
+        if (kind, x["kind"]) == ("LinearFractional", "DeadTimeMatrix"):
+            return _dead_time_matrix([[y and taken(y) for y in row] for row in x["entries"]])
+        return build(x, arrays)
+
+    given, parts = taken(about.get("arrays", {})), [part(x) for x in about.get("blocks", ())]
     plain: dict[str, Any] = {
         "StateSpace": StateSpace,
         "TransferFunction": TransferFunction,
@@ -123,7 +136,10 @@ def build(about: dict[str, Any], arrays: Mapping[str, Any]) -> AbstractSystem:
         sys = sum_block(about["formula"], about["size"])
     elif kind == "LinearFractional" and "paths" in about:
         systems = {name: build(x, arrays) for name, x in about["systems"].items()}
-        sys = _from_factors(given, systems, about["paths"], tuple(parts))
+        if about["paths"] is None:
+            sys = _from_block(parts, systems.get("factor"))
+        else:
+            sys = _from_factors(given, systems, about["paths"], tuple(parts))
     elif kind == "LinearFractional":
         core, blocks = dense_model(parts[0]), tuple(parts[1:])
         sys = LinearFractional(_fitting(Fraction(core, blocks)), parts[0].dt)
@@ -136,6 +152,30 @@ def _fitting(fraction: Fraction) -> Fraction:
     if not fraction.blocks or min(fraction.shape) < 0:
         raise ValueError("its blocks do not fit their core")
     return fraction
+
+
+def _dead_time_matrix(rows: list[list[Any]]) -> DeadTimeMatrix:
+    def entry(num: Any, den: Any, seconds: Any) -> DeadTimeEntry | None:
+        x = TransferFunction(num, den) * (1 if seconds is None else delay(seconds))
+        return DeadTimeEntry.of(x) if x._ports() == (1, 1) else None
+
+    entries: Any = {k: entry(**x) for k, x in enumerate(itertools.chain(*rows)) if x}
+    if (
+        len(set(map(len, rows))) != 1
+        or None in entries.values()
+        or sum(x.seconds is not None for x in entries.values()) < 2
+    ):
+        raise ValueError("its entries do not make a matrix of transfer functions with delays")
+    return DeadTimeMatrix(entries, (len(rows), len(rows[0])))
+
+
+def _from_block(blocks: list[AbstractSystem], factor: AbstractSystem | None) -> AbstractSystem:
+    kinds = [type(x) for x in blocks]
+    if factor is None and kinds == [DeadTimeMatrix]:
+        return LinearFractional(blocks[0])
+    if factor is None or kinds != [Delay] or not is_rational(factor) or factor._ports() != (1, 1):
+        raise ValueError("its blocks need a core")
+    return blocks[0] * factor
 
 
 def _from_factors(

@@ -5,12 +5,12 @@ dG = [Y I] dF [X; I] for X = KF₁₂ and Y = F₂₁K. The work is on matrices 
 """
 
 import functools
-from typing import TypeAlias, cast
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from .._core.backend import hosting, xp
+from .._core.backend import ARRAYS, hosting, xp
 from .._core.batching import update_where, when
 from .._core.derivatives import with_expansion
 from .._core.executor import kernel
@@ -28,10 +28,11 @@ from .fallback import FEW_POINTS
 from .fractional import direct_closure, on_diagonal
 from .methods import AbstractMethod, Auto
 from .model import Model
+from .packed import Bounded, Packed, unpacked
 from .small.form import is_small
 
-Blocks: TypeAlias = list[Complex[Array, "k p m"]] | Float[Array, " z"]
-"""The value of each block at each point or, if all are delays, their times."""
+Blocks: TypeAlias = list[Any] | Float[Array, " z"]
+"""The times, if all blocks are delays. Otherwise each is `Packed`, or its value as (k, p, m)."""
 
 Estimate: TypeAlias = tuple[Complex[Array, "k p m"], Float[Array, " k"]]
 """A response and its relative error."""
@@ -40,18 +41,43 @@ _CORE_SHARE = 0.2  # Of the tolerance, since closing the loop magnifies the core
 _GROUPS = BLOCKS, OUTSIDE
 
 
+def _joined(parts: list[Array], s: Array) -> Array:
+    """Blocks with the points last, on a diagonal. If every one is a scalar, only that diagonal."""
+    if all(x.shape[:2] == (1, 1) for x in parts):
+        return xp.stack([x[0, 0].astype(s.dtype) for x in parts])
+    if len(parts) == 1:
+        return parts[0].astype(s.dtype)
+    return xp.moveaxis(on_diagonal([xp.moveaxis(x, -1, 0) for x in parts], s), 0, -1)
+
+
 def _pointwise(blocks: Blocks, s: Array) -> Array:
-    """Δ with the points last. If every block is a scalar, only its diagonal."""
+    """Δ, from blocks of which those that were packed are now `Bounded`."""
     if not isinstance(blocks, list):
         return complex_exp(-s * blocks[:, None].astype(s.real.dtype))
-    if all(x.shape[1:] == (1, 1) for x in blocks):
-        return xp.stack([x[:, 0, 0].astype(s.dtype) for x in blocks])
-    return xp.moveaxis(on_diagonal(blocks, s), 0, -1)
+    return _joined([x[0] if isinstance(x, Bounded) else xp.moveaxis(x, 0, -1) for x in blocks], s)
 
 
-def _as_matrices(blocks: Blocks, s: Array) -> Complex[Array, "k w z"]:
-    delta = xp.moveaxis(_pointwise(blocks, s), -1, 0)
-    return delta if delta.ndim == 3 else delta[:, None] * xp.eye(delta.shape[1], dtype=s.real.dtype)
+def _block_errors(blocks: Blocks, s: Array) -> Array | None:
+    """The absolute errors of Δ, if any block has more than rounding."""
+    if not (isinstance(blocks, list) and any(isinstance(x, Bounded) for x in blocks)):
+        return None
+    errors = [
+        x.errors if isinstance(x, Bounded) else xp.zeros((*x.shape[1:], len(s))) for x in blocks
+    ]
+    return _joined(errors, s.real)
+
+
+def _for_direct_solve(core: FactoredCore, blocks: Blocks, s: Array) -> tuple[Model, Array]:
+    """The core as matrices, with the states of packed blocks, and its Δ as (k, w, z)."""
+
+    def diagonal(times: Array) -> Array:
+        return _pointwise(times, s).T[:, None] * xp.eye(len(times), dtype=s.real.dtype)
+
+    if not isinstance(blocks, list):
+        return core.dense(), diagonal(blocks)
+    model = unpacked(core.dense(), [x.shape[1:] if isinstance(x, ARRAYS) else x for x in blocks])
+    values = [x if isinstance(x, ARRAYS) else diagonal(x.seconds) for x in blocks]
+    return model, on_diagonal(values, s)
 
 
 def _factors(core: FactoredCore, axis: int) -> list[Array | slice]:
@@ -107,6 +133,17 @@ def _rounding(F: list[list[Array]], X: Array, Y: Array, growth: Array) -> Array:
     return total(top) + total(bottom)
 
 
+def _through_blocks(F: list[list[Array]], W: Array | None, Y: Array, errors: Array) -> Array:
+    """A bound on the sum of the entries of (F₂₁ + YF₁₁) dΔ WF₁₂, which is dG for these `errors`."""
+    (F11, F12), (F21, _) = F
+    left, right = total(modulus(F21)), total(modulus(F12).swapaxes(0, 1))
+    if W is not None:
+        y, fed = kept(lambda: total(modulus(Y))), kept(lambda: right + xp.zeros_like(errors[0]))
+        left = left + total(y[:, None] * modulus(F11))
+        right = kept(lambda: total(fed[:, None] * modulus(W).swapaxes(0, 1)))
+    return total(kept(lambda: left * total(right[:, None] * errors.swapaxes(0, 1))))
+
+
 @kernel
 def _closed(values: Array, error: Array, core: FactoredCore, blocks: Blocks, s: Array) -> Estimate:
     """G and its relative error, from those of the core's proper part."""
@@ -114,21 +151,26 @@ def _closed(values: Array, error: Array, core: FactoredCore, blocks: Blocks, s: 
     size = kept(lambda: largest_part(frozen(raw)))
     # A pole of P is left to the fallback, and must spoil no gradient. A NaN goes on into G.
     P = xp.where(size == xp.inf, 0, raw)
+    if (errors := _block_errors(blocks, s)) is not None:
+        # So is a pole of a block.
+        size = xp.where(kept(lambda: largest_part(frozen(delta))) == xp.inf, xp.inf, size)
+        delta = kept(lambda: xp.where(size == xp.inf, 0, delta))
     F = (F11, F12), (F21, F22) = [[_quarter(core, P, i, j) for j in _GROUPS] for i in _GROUPS]
-    K, growth = delta, xp.zeros_like(size)
+    K, W, growth = delta, None, xp.zeros_like(size)
     if core.layout.has_loop:
         M = kept(lambda: xp.eye(len(F11), dtype=size.dtype)[..., None] - product(F11, delta))
         W, growth = inverse(M)
-        K = kept(lambda: product(delta, W))
+        K = kept(functools.partial(product, delta, W))
     X, Y = kept(lambda: product(K, F12)), kept(lambda: product(F21, K))
     G = kept(
         lambda: (
             F22 + (product(F21, X) if core.layout.is_dynamic(BLOCKS, OUTSIDE) else product(Y, F12))
         )
     )
-    core, F, X, Y, growth = frozen((core, F, X, Y, growth))
+    core, F, W, X, Y, growth = frozen((core, F, W, X, Y, growth))
     spread = _sensitivity(core, Y, 0) * _sensitivity(core, X.swapaxes(0, 1), 1)
     doubt = frozen(error) * size * spread + epsilon(s) * _rounding(F, X, Y, growth)
+    doubt = doubt if errors is None else doubt + _through_blocks(F, W, Y, errors)
     error = xp.where(size < xp.inf, over_size(doubt, largest_part(frozen(G))), xp.inf)
     return xp.moveaxis(G, -1, 0), error
 
@@ -136,8 +178,9 @@ def _closed(values: Array, error: Array, core: FactoredCore, blocks: Blocks, s: 
 @kernel
 def _repaired(given: tuple, old: Estimate) -> Estimate:
     core, blocks, s, failed = given
-    solve = functools.partial(direct_closure, model := core.dense())
-    points, solvable = (_as_matrices(blocks, s), s), xp.isfinite(s) & all_finite(model)
+    model, delta = _for_direct_solve(core, blocks, s)
+    solve = functools.partial(direct_closure, model)
+    points, solvable = (delta, s), xp.isfinite(s) & all_finite(model)
     old = xp.where(failed[:, None, None], xp.nan, old[0]), old[1]
     return update_where(failed & solvable, lambda x: solve(*x), points, old, direct_chunk(model))
 
@@ -148,8 +191,9 @@ def _with_worst_solved(
 ) -> Array:
     """G with its worst point solved directly. At a pole of the core, only that has a derivative."""
     worst = xp.argmax(error)[None]
-    blocks = [x[worst] for x in blocks] if isinstance(blocks, list) else blocks
-    better = direct_closure(core.dense(), _as_matrices(blocks, s[worst]), s[worst])[0]
+    if isinstance(blocks, list):
+        blocks = [x[worst] if isinstance(x, ARRAYS) else x for x in blocks]
+    better = direct_closure(*_for_direct_solve(core, blocks, s[worst]), s[worst])[0]
     return xp.where(((xp.arange(len(s)) == worst) & xp.isinf(error))[:, None, None], better, G)
 
 
@@ -171,6 +215,9 @@ def _unrepaired(
         values = cast(OwnForm, core.P).response(s, tighter, where)
     else:
         values = evaluate(core.proper_part(), s, tighter, True, where, discrete)
+    if isinstance(blocks, list):
+        rtol = getattr(tighter, "rtol", None) or default_rtol(s.dtype)
+        blocks = [x if isinstance(x, ARRAYS) else cast(Packed, x)._bounded(s, rtol) for x in blocks]
     last = None if factor is None else factor.response(s, method, where)
     return _closed(*values, core._replace(P=None), blocks, s), last
 

@@ -56,6 +56,11 @@ class AbstractEntries(eqx.Module):
         )
         return cls(groups, tuple(k for group in places.values() for k in group), shape)
 
+    def listed(self) -> list[tuple[Array, ...]]:
+        """The entries, as `of` took them."""
+        parts = [x for group in self.groups for x in zip(*(y.T for y in group), strict=True)]
+        return [parts[k] for k in np.argsort(self.order)]
+
     @staticmethod
     @abc.abstractmethod
     def values(group: tuple[Array, ...], s: Array, rtol: float) -> tuple[Array, Array, Array]:
@@ -63,9 +68,8 @@ class AbstractEntries(eqx.Module):
         whether the point is a pole. G is differentiable, and is a constant at a pole."""
 
 
-@kernel
-def entries_response(entries: AbstractEntries, s: Array, *, rtol: float) -> tuple[Array, Array]:
-    """G at a vector of points, and its relative error."""
+def entry_values(entries: AbstractEntries, s: Array, rtol: float) -> tuple[Array, Array]:
+    """G and its errors, as `values` gives them, with the entries in their places."""
     safe = xp.where(xp.isnan(s) & ~xp.isinf(s), GENERIC, s)
 
     def group_values(group: tuple[Array, ...]) -> tuple[Array, Array]:
@@ -74,10 +78,15 @@ def entries_response(entries: AbstractEntries, s: Array, *, rtol: float) -> tupl
         moves = sum((x.reshape(-1, len(G), 1).sum(0) for x in group if x.size), safe)
         return _undefined_at(singular, G, moves), error
 
-    G, error = (
-        xp.concatenate(parts)[np.argsort(entries.order)].T
-        for parts in zip(*map(group_values, entries.groups), strict=True)
-    )
+    G, error = map(xp.concatenate, zip(*map(group_values, entries.groups), strict=True))
+    places = np.argsort(entries.order)
+    return (G, error) if len(entries.groups) == 1 else (G[places], error[places])
+
+
+@kernel
+def entries_response(entries: AbstractEntries, s: Array, *, rtol: float) -> tuple[Array, Array]:
+    """G at a vector of points, and its relative error."""
+    G, error = (x.T for x in entry_values(entries, s, rtol))
     infinite, G = xp.isinf(G), G.reshape(len(s), *entries.shape)
     doubt = xp.where(infinite, error, 0).max(1)
     return G, frozen(xp.where(infinite.any(1), doubt, relative(error.sum(1), G)))

@@ -57,6 +57,7 @@ class AbstractSystem(Record):
             return base.__getattribute__(self, name)
 
     _is_delay: ClassVar[bool] = False
+    _is_packed: ClassVar[bool] = False  # Whether it is a block of several delays; see `Packed`.
 
     def __check_init__(self) -> None:
         # A field that was left at its default would make another pytree than one that was set.

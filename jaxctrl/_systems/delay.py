@@ -1,57 +1,22 @@
 """Exact delays, and their rational approximation."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float
+from jaxtyping import ArrayLike
 
 from .._core.backend import xp
 from .._core.executor import entry
 from .._core.inputs import as_inexact, check_count
 from .._core.status import nan_unless
 from .._core.tracing import is_concrete
-from .._linalg.exponential import complex_exp
-from .._response.delayed.pade import pade_model, shifted_lag
+from .._response.delayed.pade import pade_model
 from .base import AbstractSystem, with_names
-from .fractional import AbstractFractional, LinearFractional, fractions_of, is_rational, substituted
+from .dead_time import Delay
+from .fractional import LinearFractional, fractions_of, is_rational, substituted
 from .interconnect import append
-from .state_space import StateSpace, system_of
+from .state_space import system_of
 from .transfer_function import pade_ratio
-
-_MATCHED_ORDER = 3  # At a pole, Padé's approximant of this order gives limits of up to the sixth.
-
-
-class Delay(AbstractFractional):
-    """What `delay` returns: exp(-s `seconds`)."""
-
-    seconds: Float[Array, ""]
-    _is_delay: ClassVar = True
-
-    def evaluate(self, s: Complex[Array, " k"]) -> Complex[Array, " k"]:
-        return complex_exp(-s * self.seconds)
-
-    def _ports(self) -> tuple[int, ...]:
-        return 1, 1
-
-    def _batch_size(self) -> int | None:
-        return len(self.seconds) if self.seconds.ndim else None
-
-    def _has_real_response(self) -> bool:
-        return True
-
-    def _as_block(self, s: Array) -> Array:
-        # Through the class, since Equinox takes 50 µs to bind a public method.
-        return type(self).evaluate(self, s)[:, None, None]
-
-    def _near(self, point: Array) -> AbstractSystem:
-        """A rational system with the same Taylor series at `point`, for some terms."""
-        if self.seconds == 0:
-            return StateSpace([], [], [], xp.ones_like(self.seconds))
-        point = point.real if point.imag == 0 else point
-        return system_of(shifted_lag(self.seconds, _MATCHED_ORDER, point), None)
-
-    def _conversion(self) -> str:
-        return "a delay has none; pade(sys, order) approximates it"
 
 
 @entry
@@ -89,8 +54,8 @@ def with_blocks(sys: AbstractSystem) -> LinearFractional:
 
 def has_delays(sys: AbstractSystem) -> bool:
     """Whether a resolved system is rational but for one or more delays."""
-    parts = sys.blocks if isinstance(sys, LinearFractional) else [sys]
-    return all(isinstance(part, Delay) for part in parts)
+    parts = sys._blocks if isinstance(sys, LinearFractional) else [sys]
+    return all(part._is_delay or part._is_packed for part in parts)
 
 
 @entry

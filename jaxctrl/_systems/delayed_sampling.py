@@ -19,7 +19,7 @@ from .._core.sizes import known
 from .._core.status import raise_if_failed
 from .._linalg.expm import exponential, hold_integrals
 from .._response.model import Model
-from .delay import Delay
+from .dead_time import Delay
 from .explicit import explicit
 from .fractional import LinearFractional
 from .minimal import response_model

@@ -14,6 +14,7 @@ from .._linalg.basics import is_singular
 from .._response.factored import BLOCKS, OUTSIDE, STATES, FactoredCore, Layout
 from .._response.methods import AbstractMethod
 from .._response.model import Model
+from .._response.packed import unpacked
 from . import blocks
 from .base import AbstractSystem
 from .state_space import dense_model
@@ -43,9 +44,21 @@ class Fraction(NamedTuple):
         """The value of each block at each point."""
         return [x._as_block(s) for x in self.blocks]
 
+    def unpacked(self) -> "Fraction":
+        """With a block for each delay, as everything but a response needs it."""
+        if not any(x._is_packed for x in self.blocks):
+            return self
+        parts = [x if x._is_packed else tuple(x._ports()) for x in self.blocks]
+        return Fraction(unpacked(self.core.dense(), parts), single_blocks(self.blocks))
+
     def factored(self) -> FactoredCore:
         core = self.core
         return core if isinstance(core, FactoredCore) else FactoredCore.of(core, self.inner)
+
+
+def single_blocks(held: tuple[Any, ...]) -> tuple[Any, ...]:
+    """The blocks, with its delays in the place of each that is packed."""
+    return tuple(y for x in held for y in (x._unpacked() if x._is_packed else [x]))
 
 
 class Unrealised(NamedTuple):
@@ -145,7 +158,8 @@ def inverted(fraction: Fraction) -> Fraction:
         or not layout.paths[OUTSIDE][OUTSIDE]
         or known(is_singular(core.D[z:, w:]))
     ):
-        return Fraction(_exchanged(core.dense(), z, w), fraction.blocks)
+        whole = fraction.unpacked()
+        return Fraction(_exchanged(whole.core.dense(), *whole.inner), whole.blocks)
     return Fraction(_assembled([core], _exchanged(core.network(), z, w), layout), fraction.blocks)
 
 

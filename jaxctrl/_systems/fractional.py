@@ -8,6 +8,7 @@ import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, cast
 
+import jax
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
@@ -21,7 +22,7 @@ from .._response.factored import FactoredCore
 from .._response.methods import AbstractMethod, Auto
 from . import blocks
 from .base import AbstractSystem, Operand, as_gain, is_number, multiply, with_names
-from .fraction import Fraction, Unrealised, followed_by, inverted, joined_fractions
+from .fraction import Fraction, Unrealised, followed_by, inverted, joined_fractions, single_blocks
 from .names import described
 from .period import as_period, describe_time
 from .state_space import AbstractRationalSystem, StateSpace, common_period, dense_model, system_of
@@ -29,7 +30,6 @@ from .varied import AbstractVaried
 from .wiring import Wiring, product_wiring, sum_wiring
 
 _IN_SERIES = product_wiring((1, 1), (1, 1))
-_PASSING = (0, 1), (1, 0)  # The core of a scalar block that stands alone.
 
 
 class AbstractFractional(AbstractSystem):
@@ -67,7 +67,7 @@ class AbstractFractional(AbstractSystem):
         return joined_systems([self], wiring, "indexing")
 
     def _inverse(self) -> AbstractSystem:
-        (fraction,) = fractions_of(self)
+        (fraction,) = _held_fractions(self)
         return fraction_system(inverted(fraction), self.dt)
 
 
@@ -84,49 +84,67 @@ class LinearFractional(AbstractFractional, AbstractVaried):
     (1, 0.5)
     """
 
-    _core: FactoredCore
-    blocks: tuple[AbstractSystem, ...]
+    _core: FactoredCore | None
+    _blocks: tuple[AbstractSystem, ...]
     dt: Float[Array, ""] | None
     _factor: AbstractSystem | None
 
     def __init__(
-        self, fraction: Fraction, dt: Any = None, factor: AbstractSystem | None = None
+        self, given: Fraction | AbstractSystem, dt: Any = None, factor: AbstractSystem | None = None
     ) -> None:
-        self._core, self.blocks, self._factor = fraction.factored(), fraction.blocks, factor
-        self.dt = as_period(dt, fraction.core.D.dtype)
+        # A block that is given alone needs no core, which would only pass its signals on.
+        if isinstance(given, Fraction):
+            self._core, self._blocks = given.factored(), given.blocks
+        else:
+            self._core, self._blocks = None, (given,)
+        self.dt, self._factor = as_period(dt, self._precision().dtype), factor
 
     @property
     @entry
     def core(self) -> StateSpace:
-        return system_of(self._fraction().core.dense(), self.dt)
+        return system_of(self._fraction().unpacked().core.dense(), self.dt)
+
+    @property
+    def blocks(self) -> tuple[AbstractSystem, ...]:
+        return single_blocks(self._blocks)
 
     def evaluate(self, s: Complex[Array, " k"]) -> Complex[Array, "k p m"]:
         return self(s)
 
+    def _check_single(self) -> None:
+        if self._precision().ndim > 2 or (self._core is None and self._batch_size()):
+            raise ValueError(f"sys is a batch of {self._batch_size()} systems; use jax.vmap")
+
     def _bare(self) -> Fraction:
         """The fraction that the rational factor follows, if there is one."""
-        if self._core.D.ndim > 2:
-            raise ValueError(f"sys is a batch of {len(self._core.D)} systems; use jax.vmap")
-        return Fraction(self._core, self.blocks)
+        self._check_single()
+        if self._core is None:
+            return _around(self._blocks[0], self._precision())
+        return Fraction(self._core, self._blocks)
 
     def _fraction(self, like: Any = None) -> Fraction:
         return self._bare() if self._factor is None else followed_by(self._bare(), self._factor)
 
     def _ports(self) -> tuple[int, ...]:
+        if self._core is None:
+            return self._blocks[0]._ports()
         (p, m), (z, w) = self._core.layout.shape, self._core.layout.inner
         return p - z, m - w
 
     def _batch_size(self) -> int | None:
+        if self._core is None:
+            return self._blocks[0]._batch_size()
         return len(self._core.D) if self._core.D.ndim > 2 else super()._batch_size()
 
     def _precision(self) -> Array:
-        return self._core.D
+        return self._blocks[0]._precision() if self._core is None else self._core.D
 
     def _has_dynamics(self) -> bool:
-        return any(x._has_dynamics() for x in (self.core, *self.blocks))
+        return any(x._has_dynamics() for x in self._blocks) or self.core._has_dynamics()
 
     def _has_real_response(self) -> bool:
-        return all(x._has_real_response() for x in (self.core, *self.blocks))
+        is_real = not xp.iscomplexobj(self._fraction().core.dense().D)
+        return is_real and all(x._has_real_response() for x in self._blocks)
 
     @entry
     def _with_departures(self, departures: Mapping[str, Any]) -> AbstractSystem:
@@ -145,13 +163,21 @@ class LinearFractional(AbstractFractional, AbstractVaried):
         return G.reshape(*s.shape, *G.shape[1:]), error.reshape(s.shape)
 
     def _at_regular_points(self, s: Array, method: AbstractMethod, where: str) -> Estimate:
-        fraction, core = self._bare(), self._core
+        self._check_single()
+        core, held, (first, *_) = self._core, self._blocks, self._blocks
         factor = None if self._factor is None else Unrealised(self._factor)
-        if core.P is None and is_concrete(core.D) and np.array_equal(core.D, _PASSING):
-            block = fraction.block_values(s)[0], xp.full(s.shape, epsilon(s), s.real.dtype)
+        if not isinstance(method, Auto) and any(x._is_packed for x in held):
+            whole = self._bare().unpacked()
+            core, held = whole.factored(), whole.blocks
+        if core is None and first._is_packed:
+            return first._response(s, method, True, where)
+        if core is None:
+            block = first._as_block(s), xp.full(s.shape, epsilon(s), s.real.dtype)
             return block if factor is None else in_series(block, factor.response(s, method, where))
-        delays = [cast(Any, x).seconds for x in self.blocks if x._is_delay]
-        values = xp.stack(delays) if len(delays) == len(self.blocks) else fraction.block_values(s)
+        if all(x._is_delay for x in held):
+            values: Any = xp.stack([cast(Any, x).seconds for x in held])
+        else:
+            values = [x if x._is_packed else x._as_block(s) for x in held]
         return fractional_response(core, values, factor, s, method, where, self.dt is not None)
 
     def _limits(self, points: Array, where: str) -> Array:
@@ -165,7 +191,7 @@ class LinearFractional(AbstractFractional, AbstractVaried):
         return xp.stack([at(point) for point in points])
 
     def __repr__(self) -> str:
-        if getattr(self._core.D, "ndim", 0) != 2:
+        if not hasattr(self._precision(), "ndim") or self._batch_size():
             return super().__repr__()
         sizes = f"states={self.core.n_states}, inputs={self.n_inputs}, outputs={self.n_outputs}"
         lines = [f"LinearFractional({sizes}, {describe_time(self.dt)})", *described(self._names)]
@@ -196,8 +222,13 @@ def _around(block: AbstractSystem, like: Array) -> Fraction:
     return Fraction(FactoredCore.of(core, (m, p), ~np.eye(3, dtype=bool)), (with_names(block),))
 
 
-def fractions_of(*operands: Operand, like: Any = None) -> list[Fraction]:
-    """The operands, which are resolved. Constants take the precision of the systems."""
+def fractions_of(*operands: Operand) -> list[Fraction]:
+    """The operands, which are resolved, with a block for each delay."""
+    return [x.unpacked() for x in _held_fractions(*operands)]
+
+
+def _held_fractions(*operands: Operand, like: Any = None) -> list[Fraction]:
+    """The operands as they hold their blocks. Constants take the precision of the systems."""
     models = {
         k: dense_model(x) for k, x in enumerate(operands) if isinstance(x, AbstractRationalSystem)
     }
@@ -236,7 +267,7 @@ def joined_systems(
             and (result := x._absorbed(operands, wiring, dt))
         ):
             return result
-    fraction, posed = joined_fractions(fractions_of(*operands), wiring)
+    fraction, posed = joined_fractions(_held_fractions(*operands), wiring)
     raise_if_failed(first_failure((~posed, Status.ILL_POSED)), where)
     return fraction_system(fraction, dt)
 
@@ -248,11 +279,12 @@ def substituted(sys: LinearFractional, values: Sequence[Any]) -> AbstractSystem:
         x if x is not None else _kept(block, sys)
         for x, block in zip(values, sys.blocks, strict=True)
     ]
-    (p, m), (z, w) = sys._core.layout.shape, sys._core.layout.inner
+    core = sys.core
+    (p, m), (z, w) = core._ports(), np.subtract(core._ports(), sys._ports()).tolist()
     loop = np.zeros((m + z, p + w))
     loop[:w, p:], loop[m:, :z] = np.eye(w), np.eye(z)
     wiring = Wiring.of(np.eye(m + z, m - w, -w), np.eye(p - z, p + w, z), 0, loop)
-    return with_names(joined_systems([sys.core, *values], wiring, "substituting"), *sys._names)
+    return with_names(joined_systems([core, *values], wiring, "substituting"), *sys._names)
 
 
 def _scalar_product(a: Operand, b: Operand) -> AbstractSystem:
@@ -265,7 +297,7 @@ def _scalar_product(a: Operand, b: Operand) -> AbstractSystem:
     for x in (a, b):
         if isinstance(x, LinearFractional) and x._factor is not None:
             factors.append(x._factor)
-            x = LinearFractional(x._bare(), x.dt)
+            x = x._blocks[0] if x._core is None else LinearFractional(x._bare(), x.dt)
         (factors if isinstance(x, AbstractRationalSystem) else others).append(x)
     if factors and not isinstance(others[0], AbstractSystem):
         factors.append(others.pop(0))
@@ -277,8 +309,11 @@ def _scalar_product(a: Operand, b: Operand) -> AbstractSystem:
     factor = with_names(functools.reduce(multiply, factors))
     if isinstance(rest, AbstractFractional) and rest._absorbs:
         return joined_systems([factor, rest], _IN_SERIES, "a product")
-    plain = fractions_of(rest, like=factor._precision())[0]
-    return LinearFractional(plain, common_period(rest, factor), factor)
+    dt, like = common_period(rest, factor), factor._precision()
+    if rest._is_delay:
+        alone = jax.tree.map(lambda x: as_inexact(unify=False, seconds=x, like=like)[0], rest)
+        return LinearFractional(with_names(alone), dt, factor)
+    return LinearFractional(_held_fractions(rest, like=like)[0], dt, factor)
 
 
 def _kept(block: AbstractSystem, sys: LinearFractional) -> AbstractSystem:

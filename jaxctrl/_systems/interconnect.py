@@ -27,6 +27,7 @@ from .base import (
     with_names,
 )
 from .blocks import repeated
+from .dead_time import packed_entries
 from .fractional import is_rational, joined_systems, on_each, shape_of
 from .names import picked, shared_names, stacked_names
 from .state_space import StateSpace, common_period, models_of, system_of
@@ -120,7 +121,7 @@ def block(rows: Sequence[Sequence[Operand]]) -> AbstractSystem:
         if not (isinstance(x, int | float) and x == 0)
     } or {(0, 0): 0}
     picks, names = [], []
-    for axis, count in enumerate((len(rows), len(rows[0]))):
+    for axis, count in enumerate(shape := (len(rows), len(rows[0]))):
         lines = [[x for place, x in given.items() if place[axis] == k] for k in range(count)]
         sizes = [{shape_of(x)[axis] for x in line} or {1} for line in lines]
         for k, found in enumerate(sizes):
@@ -130,11 +131,20 @@ def block(rows: Sequence[Sequence[Operand]]) -> AbstractSystem:
                     f"the systems in {line} {k} differ in their {side}: {sorted(found)}"
                 )
         counts = [min(found) for found in sizes]
-        parts = np.split(np.eye(sum(counts)), np.cumsum(counts)[:-1])
-        picks.append(np.vstack([parts[place[axis]] for place in given]))
+        picks.append(np.split(np.eye(sum(counts)), np.cumsum(counts)[:-1]))
         shared = [shared_names(names_of(x)[1 - axis] for x in line) for line in lines]
         names.append(stacked_names(shared, counts))
-    result = joined_systems(list(given.values()), Wiring.of(picks[1], picks[0].T), "block")
+    parts = [(x, picks[0][i], picks[1][j]) for (i, j), x in given.items()]
+    if all(shape_of(x) == (1, 1) for x in given.values()) and (
+        packing := packed_entries(given, shape)
+    ):
+        matrix, others = packing
+        if not others:
+            return with_names(matrix, names[1], names[0])
+        parts = [part for place, part in zip(given, parts, strict=True) if place in others]
+        parts.insert(0, (matrix, np.eye(shape[0]), np.eye(shape[1])))
+    operands, reads, feeds = zip(*parts, strict=True)
+    result = joined_systems(operands, Wiring.of(np.vstack(feeds), np.vstack(reads).T), "block")
     return with_names(result, names[1], names[0])
 
 

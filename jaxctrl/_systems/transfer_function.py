@@ -209,7 +209,7 @@ def _grouped(G: TransferFunction) -> PolynomialEntries:
 def _realise(G: TransferFunction) -> Model:
     p, m = len(G._lengths), len(G._lengths[0])
     entries = (G._entry(i, j) for i, j in np.ndindex(p, m))
-    return joined([_companion(num[None], den) for num, den in entries], p=p, m=m)
+    return joined([companion_form(num[None], den) for num, den in entries], p=p, m=m)
 
 
 def _by_denominators(G: TransferFunction) -> Model:
@@ -224,14 +224,14 @@ def _by_denominators(G: TransferFunction) -> Model:
         for rows in sharing.values():
             width = max(G._lengths[i][j][0] for i in rows)
             nums = xp.asarray(np.asarray(G.num)[rows, j, -width:])
-            parts.append(_companion(nums, G._entry(rows[0], j)[1]))
+            parts.append(companion_form(nums, G._entry(rows[0], j)[1]))
             outputs, inputs = outputs + rows, [*inputs, j]
     feeds, reads = np.eye(m)[inputs], np.eye(p)[:, outputs]
     return blocks.wired(blocks.side_by_side(parts), feeds, reads, np.zeros((p, m)))
 
 
 @kernel
-def _companion(num: Array, den: Array) -> Model:
+def companion_form(num: Array, den: Array) -> Model:
     """The controller form of a column of numerators. If improper, it is led by den(s)ξ = u."""
     num, den = (x.astype(xp.result_type(num, den, 1.0)) for x in (num, den))
     width = num.shape[1]

@@ -35,6 +35,10 @@ def scalar(rng):
 def leaf(rng, p, m):
     if (p, m) == (1, 1):
         return scalar(rng)
+    if rng.random() < 0.5:
+        rows = [[scalar(rng) for _ in range(m)] for _ in range(p)]
+        systems, values = ([[x[k] for x in row] for row in rows] for k in (0, 1))
+        return jc.block(systems), np.block(values)
     (A, B, C, _), D = random_model(rng, 2, p, m), rng.integers(2) * rng.normal(size=(p, m)) / 4
     E, seconds = np.diag(rng.uniform(1, 2, 2)) if rng.random() < 0.2 else None, rng.random(m)
     G = C @ np.linalg.inv(Z * (np.eye(2) if E is None else E) - A) @ B + D
