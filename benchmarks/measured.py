@@ -1,7 +1,6 @@
 """Fitting beside scikit-rf, roots beside tdscontrol, and what a delay costs."""
 
 import functools
-import functools
 import itertools
 import warnings
 
@@ -106,6 +105,9 @@ def delays(rng):
             # Calls this short need more turns than others to outlast the machine's noise.
             _, late, plain = side_by_side(*calls, budget=0.9, turns=9)
             print(f"{name}, {label}: {1e3 * late:.2f} ms, {late / plain:.2f} times", flush=True)
+
+
+def batch_of_margins(rng):
     margins = jax.jit(jax.vmap(lambda k, lag, dead: jc.margin(k * jc.delay(dead) / (lag * s + 1))))
     batch = rng.uniform([1.1, 5, 0.2], [3, 20, 2], (1000, 3)).T
     first, warm = (once(lambda: margins(*batch)) for _ in range(2))
@@ -129,6 +131,8 @@ def main():
     with np.load(DATA / "measured/frf/fine_steering_mirror_300mV.npz") as x:
         fitting("mirror", x["f_hz"], x["G_train"], x["G_test"], 28, enforce_dc=False)
     roots(rng := np.random.default_rng(0))
+    # First, since the many programs of the table can make the library drop those that it holds.
+    batch_of_margins(rng)
     delays(rng)
 
 

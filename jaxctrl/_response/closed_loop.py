@@ -5,7 +5,7 @@ dG = [Y I] dF [X; I] for X = KF₁₂ and Y = F₂₁K. The work is on matrices 
 """
 
 import functools
-from typing import Any, TypeAlias, cast
+from typing import TypeAlias, cast
 
 import numpy as np
 from jaxtyping import Array, Complex, Float
@@ -18,66 +18,24 @@ from .._core.inputs import epsilon
 from .._core.status import all_finite
 from .._core.tracing import frozen, is_concrete
 from .._linalg.basics import modulus
-from .._linalg.exponential import complex_exp
 from .._linalg.pointwise import greatest, inverse, kept, largest_part, product, total
+from .block_values import Blocks, block_errors, block_values, for_direct_solve
 from .direct import direct_chunk
 from .errors import default_rtol, over_size
 from .evaluate import evaluate
 from .factored import BLOCKS, OUTSIDE, FactoredCore, OwnForm
 from .fallback import FEW_POINTS
-from .fractional import direct_closure, on_diagonal
+from .fractional import direct_closure
 from .methods import AbstractMethod, Auto
 from .model import Model
-from .packed import Bounded, Packed, unpacked
+from .packed import Packed
 from .small.form import is_small
-
-Blocks: TypeAlias = list[Any] | Float[Array, " z"]
-"""The times, if all blocks are delays. Otherwise each is `Packed`, or its value as (k, p, m)."""
 
 Estimate: TypeAlias = tuple[Complex[Array, "k p m"], Float[Array, " k"]]
 """A response and its relative error."""
 
 _CORE_SHARE = 0.2  # Of the tolerance, since closing the loop magnifies the core's error.
 _GROUPS = BLOCKS, OUTSIDE
-
-
-def _joined(parts: list[Array], s: Array) -> Array:
-    """Blocks with the points last, on a diagonal. If every one is a scalar, only that diagonal."""
-    if all(x.shape[:2] == (1, 1) for x in parts):
-        return xp.stack([x[0, 0].astype(s.dtype) for x in parts])
-    if len(parts) == 1:
-        return parts[0].astype(s.dtype)
-    return xp.moveaxis(on_diagonal([xp.moveaxis(x, -1, 0) for x in parts], s), 0, -1)
-
-
-def _pointwise(blocks: Blocks, s: Array) -> Array:
-    """Δ, from blocks of which those that were packed are now `Bounded`."""
-    if not isinstance(blocks, list):
-        return complex_exp(-s * blocks[:, None].astype(s.real.dtype))
-    return _joined([x[0] if isinstance(x, Bounded) else xp.moveaxis(x, 0, -1) for x in blocks], s)
-
-
-def _block_errors(blocks: Blocks, s: Array) -> Array | None:
-    """The absolute errors of Δ, if any block has more than rounding."""
-    if not (isinstance(blocks, list) and any(isinstance(x, Bounded) for x in blocks)):
-        return None
-    errors = [
-        x.errors if isinstance(x, Bounded) else xp.zeros((*x.shape[1:], len(s))) for x in blocks
-    ]
-    return _joined(errors, s.real)
-
-
-def _for_direct_solve(core: FactoredCore, blocks: Blocks, s: Array) -> tuple[Model, Array]:
-    """The core as matrices, with the states of packed blocks, and its Δ as (k, w, z)."""
-
-    def diagonal(times: Array) -> Array:
-        return _pointwise(times, s).T[:, None] * xp.eye(len(times), dtype=s.real.dtype)
-
-    if not isinstance(blocks, list):
-        return core.dense(), diagonal(blocks)
-    model = unpacked(core.dense(), [x.shape[1:] if isinstance(x, ARRAYS) else x for x in blocks])
-    values = [x if isinstance(x, ARRAYS) else diagonal(x.seconds) for x in blocks]
-    return model, on_diagonal(values, s)
 
 
 def _factors(core: FactoredCore, axis: int) -> list[Array | slice]:
@@ -147,11 +105,11 @@ def _through_blocks(F: list[list[Array]], W: Array | None, Y: Array, errors: Arr
 @kernel
 def _closed(values: Array, error: Array, core: FactoredCore, blocks: Blocks, s: Array) -> Estimate:
     """G and its relative error, from those of the core's proper part."""
-    delta, raw = kept(lambda: _pointwise(blocks, s)), kept(lambda: xp.moveaxis(values, 0, -1))
+    delta, raw = kept(lambda: block_values(blocks, s)), kept(lambda: xp.moveaxis(values, 0, -1))
     size = kept(lambda: largest_part(frozen(raw)))
     # A pole of P is left to the fallback, and must spoil no gradient. A NaN goes on into G.
     P = xp.where(size == xp.inf, 0, raw)
-    if (errors := _block_errors(blocks, s)) is not None:
+    if (errors := block_errors(blocks, s)) is not None:
         # So is a pole of a block.
         size = xp.where(kept(lambda: largest_part(frozen(delta))) == xp.inf, xp.inf, size)
         delta = kept(lambda: xp.where(size == xp.inf, 0, delta))
@@ -178,7 +136,7 @@ def _closed(values: Array, error: Array, core: FactoredCore, blocks: Blocks, s: 
 @kernel
 def _repaired(given: tuple, old: Estimate) -> Estimate:
     core, blocks, s, failed = given
-    model, delta = _for_direct_solve(core, blocks, s)
+    model, delta = for_direct_solve(core, blocks, s)
     solve = functools.partial(direct_closure, model)
     points, solvable = (delta, s), xp.isfinite(s) & all_finite(model)
     old = xp.where(failed[:, None, None], xp.nan, old[0]), old[1]
@@ -193,7 +151,7 @@ def _with_worst_solved(
     worst = xp.argmax(error)[None]
     if isinstance(blocks, list):
         blocks = [x[worst] if isinstance(x, ARRAYS) else x for x in blocks]
-    better = direct_closure(*_for_direct_solve(core, blocks, s[worst]), s[worst])[0]
+    better = direct_closure(*for_direct_solve(core, blocks, s[worst]), s[worst])[0]
     return xp.where(((xp.arange(len(s)) == worst) & xp.isinf(error))[:, None, None], better, G)
 
 

@@ -104,7 +104,8 @@ def block(rows: Sequence[Sequence[Operand]]) -> AbstractSystem:
       fits any place.
 
     Returns one system. Each part keeps its own states; `minreal` removes those that are
-    repeated.
+    repeated. Entries that are transfer functions with a dead time are evaluated together, which
+    makes this the fastest way to write such a plant.
 
     >>> jc.dcgain(jc.block([[2 / (jc.s + 1), 0], [3, 1 / (jc.s + 4)]])).tolist()
     [[2.0, 0.0], [3.0, 0.25]]
