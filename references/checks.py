@@ -48,11 +48,15 @@ def check_derivatives(f, x, rng, order=2, step=1e-4, rtol=1e-6, direction=None):
     def flat(tree):
         return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
-    slope, gradient = difference(f), jax.grad(f)
+    def gradient(x):
+        """And its change along v, if that is wanted: one program then serves for both."""
+        return jax.jvp(jax.grad(f), (x,), (v,)) if order > 1 else (jax.grad(f)(x), None)
+
+    slope, (first, second) = difference(f), gradient(x)
     assert_close(jax.jvp(f, (x,), (v,))[1], slope, rtol)
-    assert_close((flat(gradient(x)) @ flat(v)).real, slope, rtol)
+    assert_close((flat(first) @ flat(v)).real, slope, rtol)
     if order > 1:
-        assert_close(flat(jax.jvp(gradient, (x,), (v,))[1]), flat(difference(gradient)), 10 * rtol)
+        assert_close(flat(second), flat(difference(lambda x: gradient(x)[0])), 10 * rtol)
 
 
 # Factorisations on the device. Of the eigenproblem and the pivoted QR, CUDA has only hybrid ones.

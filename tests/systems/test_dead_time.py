@@ -98,6 +98,7 @@ def test_the_bound_covers_the_error_of_an_ill_conditioned_entry(monkeypatch):
     assert error.max() > 1e-11 and (error <= bound).all()
 
 
+@pytest.mark.sweep
 def test_derivatives_in_every_leaf(rng):
     leaves, rebuilt = ravel_pytree(jc.feedback(matrix(), rng.normal(size=(3, 2)) / 3))
     f = jax.jit(lambda x: rebuilt(x)(POINTS).real.sum())

@@ -70,6 +70,7 @@ def test_prewarping_a_descriptor_system(rng):
         jc.c2d(jc.s + 1, 0.5)
 
 
+@pytest.mark.sweep
 def test_derivatives_of_d2c(rng):
     def loss(x):
         return jnp.sin(jc.d2c(jc.StateSpace(*x[:3], dt=x[3])).B).sum()

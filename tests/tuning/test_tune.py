@@ -53,6 +53,7 @@ def test_h2_state_feedback_reaches_lqr(rng):
     assert_close(result.controller.K, -B.T @ X, 1e-4)
 
 
+@pytest.mark.sweep
 def test_h2_output_feedback_holds_the_feedthrough_and_reaches_lqg():
     # Disturbance and noise in, state and effort out, around an unstable pole at 1.
     D = [[0, 0, 0], [0, 0, 1], [0, 1, 0]]

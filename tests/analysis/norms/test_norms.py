@@ -116,7 +116,7 @@ def test_infinite_norms_and_a_tiny_difference():
         (jc.h2norm, None),
         (jc.hinfnorm, None),
         (lambda sys: jc.peak_gain(sys).omega, 0.5),
-        (lambda sys: jnp.log(jc.hsv(sys)[:2]).sum(), None),
+        pytest.param(lambda sys: jnp.log(jc.hsv(sys)[:2]).sum(), None, marks=pytest.mark.sweep),
     ],
     ids=["h2norm", "hinfnorm", "peak frequency", "hsv"],
 )
