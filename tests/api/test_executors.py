@@ -9,7 +9,7 @@ import pytest
 import jaxctrl as jc
 from references.checks import assert_close
 
-from .cases import BASE, CASES, Model, claims
+from .cases import BASE, CASES, Model
 
 # These take derivatives, which only JAX can.
 ALWAYS_COMPILED = {"equation_condition", "linearize", "trim", "tune"}
@@ -43,28 +43,19 @@ def record_results(monkeypatch):
 
 def assert_same_results(name, rng, monkeypatch):
     seen = record_results(monkeypatch)
-
-    def outcome(model, choice, run=lambda case, model: np.asarray(case(model))):
-        monkeypatch.setenv("JAXCTRL_COMPILE", choice)
-        seen.clear()
-        value = run(CASES[name], model)
-        return value, (value.dtype, list(seen))
-
-    for _ in range(3):
-        model = Model(*(M * rng.uniform(0.95, 1.05, M.shape) for M in BASE))
-        (hosted, kinds), (expected, compiled) = outcome(model, "never"), outcome(model, "always")
-        assert kinds == compiled
-        assert_close(hosted * 1.0, expected * 1.0, 1e-8)
-        # With 64-bit mode on, any slip in NumPy's promotion turns float32 into float64.
-        narrow = Model(*(M.astype(np.float32) for M in model))
-        hosted, kinds = outcome(narrow, "never")
-        assert_close(hosted * 1.0, expected * 1.0, 2e-3)
-    # `test_claims` runs in float32 all that can be traced, so the traced types will do here, unless
-    # an eager call trims its result.
-    if claims()[name].transforms == "no" or kinds != outcome(narrow, "always", jax.eval_shape)[1]:
-        expected, compiled = outcome(narrow, "always")
-        assert kinds == compiled
-        assert_close(hosted * 1.0, expected * 1.0, 2e-3)
+    # With 64-bit mode on, any slip in NumPy's promotion turns float32 into float64.
+    for dtype, rtol in ((np.float64, 1e-8), (np.float32, 2e-3)):
+        for _ in range(3):
+            model = Model(*((M * rng.uniform(0.95, 1.05, M.shape)).astype(dtype) for M in BASE))
+            outcomes = []
+            for choice in ("never", "always"):
+                monkeypatch.setenv("JAXCTRL_COMPILE", choice)
+                seen.clear()
+                value = np.asarray(CASES[name](model))
+                outcomes.append((value * 1.0, value.dtype, list(seen)))
+            (hosted, *kinds), (expected, *expected_kinds) = outcomes
+            assert kinds == expected_kinds
+            assert_close(hosted, expected, rtol)
 
 
 def assert_same_errors(name, monkeypatch):

@@ -62,7 +62,6 @@ def padded(data, discrete):
 @needs_data
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("family", ["carex", "darex"])
-@pytest.mark.sweep
 def test_benchmark_residuals_match_the_best_peer(family):
     discrete, tried = family == "darex", 0
     for name, data, _ in benchmark_problems():
