@@ -79,9 +79,12 @@ def _sensitivity(core: FactoredCore, M: Array, axis: int) -> Array:
     return greatest(kept(lambda: greatest(modulus(product(M, inner) + outer))))
 
 
-def _rounding(F: list[list[Array]], X: Array, Y: Array, growth: Array) -> Array:
-    """The sum of the entries of |[Y I]||F||[X; I]|, with the `growth` of K's own error."""
-    y, x = kept(lambda: total(modulus(Y))), kept(lambda: total(modulus(X).swapaxes(0, 1)))
+def _rounding(F: list[list[Array]], X: Array, y: Array, growth: Array) -> Array:
+    """The sum of the entries of |[Y I]||F||[X; I]|, with the `growth` of K's own error.
+
+    y is the sum of the rows of |Y|.
+    """
+    x = kept(lambda: total(modulus(X).swapaxes(0, 1)))
 
     def row_sums(quarters: list[Array], weights: Array) -> Array:
         inner, outer = (modulus(M).swapaxes(0, 1) for M in quarters)
@@ -91,12 +94,12 @@ def _rounding(F: list[list[Array]], X: Array, Y: Array, growth: Array) -> Array:
     return total(top) + total(bottom)
 
 
-def _through_blocks(F: list[list[Array]], W: Array | None, Y: Array, errors: Array) -> Array:
+def _through_blocks(F: list[list[Array]], W: Array | None, y: Array, errors: Array) -> Array:
     """A bound on the sum of the entries of (F₂₁ + YF₁₁) dΔ WF₁₂, which is dG for these `errors`."""
     (F11, F12), (F21, _) = F
     left, right = total(modulus(F21)), total(modulus(F12).swapaxes(0, 1))
     if W is not None:
-        y, fed = kept(lambda: total(modulus(Y))), kept(lambda: right + xp.zeros_like(errors[0]))
+        fed = kept(lambda: right + xp.zeros_like(errors[0]))
         left = left + total(y[:, None] * modulus(F11))
         right = kept(lambda: total(fed[:, None] * modulus(W).swapaxes(0, 1)))
     return total(kept(lambda: left * total(right[:, None] * errors.swapaxes(0, 1))))
@@ -127,8 +130,9 @@ def _closed(values: Array, error: Array, core: FactoredCore, blocks: Blocks, s: 
     )
     core, F, W, X, Y, growth = frozen((core, F, W, X, Y, growth))
     spread = _sensitivity(core, Y, 0) * _sensitivity(core, X.swapaxes(0, 1), 1)
-    doubt = frozen(error) * size * spread + epsilon(s) * _rounding(F, X, Y, growth)
-    doubt = doubt if errors is None else doubt + _through_blocks(F, W, Y, errors)
+    y = kept(lambda: total(modulus(Y)))
+    doubt = frozen(error) * size * spread + epsilon(s) * _rounding(F, X, y, growth)
+    doubt = doubt if errors is None else doubt + _through_blocks(F, W, y, errors)
     error = xp.where(size < xp.inf, over_size(doubt, largest_part(frozen(G))), xp.inf)
     return xp.moveaxis(G, -1, 0), error
 

@@ -34,13 +34,18 @@ class Packed(Protocol):
     def _bounded(self, s: Array, rtol: float) -> Bounded: ...
 
 
+def passing_core(outputs: int, inputs: int, like: Array) -> Model:
+    """The core of a block of that shape that stands alone: it only passes the signals on."""
+    swap = xp.asarray(np.roll(np.eye(outputs + inputs), inputs, 0), like.dtype)
+    return Model(swap[:0, :0], swap[:0], swap[:, :0], swap, None)
+
+
 def _opened(block: Packed | tuple[int, ...], like: Array) -> tuple[Model, tuple[int, int]]:
     """A core for the block, and how many of its outputs and inputs are inner ones."""
     if not isinstance(block, tuple):
         return block._dense(), (len(block.seconds),) * 2
     p, m = block
-    swap = xp.asarray(np.roll(np.eye(p + m), m, 0), like.dtype)
-    return Model(swap[:0, :0], swap[:0], swap[:, :0], swap, None), (m, p)
+    return passing_core(p, m, like), (m, p)
 
 
 def unpacked(core: Model, blocks: Sequence[Packed | tuple[int, ...]]) -> Model:

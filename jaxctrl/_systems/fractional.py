@@ -20,6 +20,7 @@ from .._core.tracing import is_concrete
 from .._response.closed_loop import Estimate, fractional_response, in_series
 from .._response.factored import FactoredCore
 from .._response.methods import AbstractMethod, Auto
+from .._response.packed import passing_core
 from . import blocks
 from .base import AbstractSystem, Operand, as_gain, is_number, multiply, with_names
 from .fraction import Fraction, Unrealised, followed_by, inverted, joined_fractions, single_blocks
@@ -217,8 +218,7 @@ def is_rational(*operands: Operand) -> bool:
 
 def _around(block: AbstractSystem, like: Array) -> Fraction:
     p, m = block._ports()
-    swap = np.block([[np.zeros((m, p)), np.eye(m)], [np.eye(p), np.zeros((p, m))]])
-    core = blocks.static(xp.asarray(swap, like.dtype))
+    core = passing_core(p, m, like)
     return Fraction(FactoredCore.of(core, (m, p), ~np.eye(3, dtype=bool)), (with_names(block),))
 
 

@@ -11,7 +11,7 @@ from jax.experimental.sparse import BCOO
 import jaxctrl as jc
 from references.checks import assert_close, check_derivatives
 from references.models import random_like, random_model
-from tests.marks import name_of
+from tests.marks import name_of, swept
 
 S = 1j * np.geomspace(0.3, 3, 6) + 0.1
 
@@ -48,7 +48,7 @@ def hard_points(rng):
         (jc.Modal(), True),
         (jc.Hessenberg(), True),
         (jc.Direct(), True),
-        pytest.param(jc.Arnoldi(4), True, marks=pytest.mark.sweep),
+        swept(jc.Arnoldi(4), True),
     ],
     ids=name_of,
 )
@@ -71,11 +71,7 @@ def test_truncated_arnoldi_is_differentiated_as_computed(rng):
     assert all(np.isfinite(leaf).all() for leaf in broken)
 
 
-@pytest.mark.parametrize(
-    "method",
-    [jc.Direct(), pytest.param(jc.Arnoldi(3, shift=0.5), marks=pytest.mark.sweep)],
-    ids=name_of,
-)
+@pytest.mark.parametrize("method", [jc.Direct(), swept(jc.Arnoldi(3, shift=0.5))], ids=name_of)
 def test_sparse_entries(method, rng):
     A, B, C, D = random_model(rng, 4, 2, 2)
     pattern, diagonal = np.argwhere(np.triu(A, -1)), np.argwhere(np.eye(4))

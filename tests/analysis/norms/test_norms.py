@@ -14,7 +14,7 @@ from references.data import DATA, published
 from references.exact import response
 from references.models import padded_model, random_model, rescaled, resonators
 from references.peers import slycot_peak
-from tests.marks import needs_data
+from tests.marks import needs_data, swept
 
 
 @needs_data
@@ -116,7 +116,7 @@ def test_infinite_norms_and_a_tiny_difference():
         (jc.h2norm, None),
         (jc.hinfnorm, None),
         (lambda sys: jc.peak_gain(sys).omega, 0.5),
-        pytest.param(lambda sys: jnp.log(jc.hsv(sys)[:2]).sum(), None, marks=pytest.mark.sweep),
+        swept(lambda sys: jnp.log(jc.hsv(sys)[:2]).sum(), None),
     ],
     ids=["h2norm", "hinfnorm", "peak frequency", "hsv"],
 )
