@@ -6,6 +6,7 @@ a sum along a short axis, so short sums are written out.
 
 import functools
 from collections.abc import Callable
+from typing import TypeAlias
 
 import jax
 import numpy as np
@@ -13,13 +14,17 @@ from jaxtyping import Array, Complex, Float
 
 from .._core import flow
 from .._core.backend import as_accelerator, hosting, lax, xp
+from .._core.batching import when
 from .._core.derivatives import custom_jvp
+from .._core.tolerances import ROUGH
 from .._core.tracing import numerics
 from .basics import modulus, power_of_two, reciprocal
-from .lanes import lane_inverse, lane_product
+from .lanes import lane_inverse
 
-_WRITTEN_OUT = 8  # The most terms of a sum that is written out, since each adds to the program.
-_BY_FORMULA = 3  # The greatest order whose cofactors are written out. Elimination takes the rest.
+_WRITTEN_OUT = 8  # The most terms or steps that are written out, since each adds to the program.
+
+Inverse: TypeAlias = tuple[Complex[Array, "n n k"], Float[Array, " k"]]
+"""M⁻¹, and the factor by which its error may exceed that of a stable method."""
 
 
 def kept(work: Callable[[], Array]) -> Array:
@@ -31,14 +36,23 @@ def kept(work: Callable[[], Array]) -> Array:
     return flow.cond(always, work, lambda: xp.zeros(like.shape, like.dtype))
 
 
-def total(X: Array) -> Array:
-    """The sum along the first axis."""
-    return functools.reduce(xp.add, X) if 0 < len(X) <= _WRITTEN_OUT else X.sum(0)
+def _slices(X: Array, axis: int) -> list[Array]:
+    # Moving the axis to the front would make XLA copy X into another layout.
+    return [X[(slice(None),) * axis + (k,)] for k in range(X.shape[axis])]
 
 
-def greatest(X: Array) -> Array:
-    """The maximum along the first axis, of numbers that are not negative."""
-    return functools.reduce(xp.maximum, X) if 0 < len(X) <= _WRITTEN_OUT else X.max(0, initial=0)
+def total(X: Array, axis: int = 0) -> Array:
+    """The sum along a short axis."""
+    if not 0 < X.shape[axis] <= _WRITTEN_OUT:
+        return X.sum(axis)
+    return functools.reduce(xp.add, _slices(X, axis))
+
+
+def greatest(X: Array, axis: int = 0) -> Array:
+    """The maximum along a short axis, of numbers that are not negative."""
+    if not 0 < X.shape[axis] <= _WRITTEN_OUT:
+        return X.max(axis, initial=0)
+    return functools.reduce(xp.maximum, _slices(X, axis))
 
 
 def largest_part(X: Array) -> Float[Array, " k"]:
@@ -46,63 +60,75 @@ def largest_part(X: Array) -> Float[Array, " k"]:
     return greatest(kept(lambda: greatest(xp.maximum(xp.abs(X.real), xp.abs(X.imag)))))
 
 
+def _times(a: Array, b: Array) -> Array:
+    """Entry by entry. A real factor meets a complex one in two real products."""
+    if hosting.get() or xp.iscomplexobj(a) == xp.iscomplexobj(b):
+        return a * b
+    z, x = (a, b) if xp.iscomplexobj(a) else (b, a)
+    return lax.complex(z.real * x, z.imag * x)
+
+
 def product(A: Array, X: Array) -> Array:
-    """The matrix product at each point. A real factor meets a complex one in two real products."""
-    if xp.iscomplexobj(A) and not xp.iscomplexobj(X) and not hosting.get():
-        return lax.complex(product(A.real, X), product(A.imag, X))
-    if xp.iscomplexobj(X) and not xp.iscomplexobj(A) and not hosting.get():
-        return lax.complex(product(A, X.real), product(A, X.imag))
+    """The matrix product at each point."""
     if 2 in (A.ndim, X.ndim):
-        return A[:, None] * X if A.ndim == 2 else A * X
+        return _times(A[:, None] if A.ndim == 2 else A, X)
     if not 0 < len(X) <= _WRITTEN_OUT:
-        return lane_product(A, X)
-    return functools.reduce(xp.add, (A[:, k, None] * X[k] for k in range(len(X))))
+        return total(_times(A[:, :, None], X), 1)
+    return functools.reduce(xp.add, (_times(A[:, k, None], X[k]) for k in range(len(X))))
 
 
-def _cyclic(M: Array, rows: int, columns: int) -> Array:
-    """M with its rows and columns moved up and to the left, in a circle."""
-    index = np.arange(len(M), dtype=np.int32)
-    places = (index[:, None] + rows) % len(M), (index + columns) % len(M)
-    return M.at[places].get(mode="promise_in_bounds")
-
-
-def _by_cofactors(M: Array) -> tuple[Array, Array]:
-    """Of order 2, where this is forward stable, or of order 3."""
+def _by_cofactors(M: Array) -> Array:
+    """Of order 2, where this is forward stable."""
     unit = kept(lambda: 1 / power_of_two(largest_part(M)))
-
-    def scaled(X: Array) -> Array:
-        return lax.complex(X.real * unit, X.imag * unit)
-
-    M = kept(lambda: scaled(M))
-    if len(M) == 2:
-        C = kept(lambda: _cyclic(M, 1, 1) * np.array([[[1], [-1]], [[-1], [1]]], unit.dtype))
-    else:
-        C = kept(lambda: _cyclic(M, 1, 1) * _cyclic(M, 2, 2) - _cyclic(M, 1, 2) * _cyclic(M, 2, 1))
-    scale = kept(lambda: reciprocal(total(M[0] * C[0])))
-    W = C.swapaxes(0, 1) * scaled(scale)
-    if len(M) == 2:
-        return W, xp.zeros_like(unit)
-    # The terms of the determinant can cancel by more than the condition of M would explain.
-    a, b, c = ([modulus(x) for x in row] for row in M)
-    terms = sum(a[k] * (b[k - 1] * c[k - 2] + b[k - 2] * c[k - 1]) for k in range(3))
-    return W, terms * modulus(scale)
+    (a, b), (c, d) = ([_times(x, unit) for x in row] for row in M)
+    scale = kept(lambda: reciprocal(a * d - b * c))
+    diagonal = np.eye(2, dtype=bool)[..., None]
+    return kept(lambda: _times(_times(xp.where(diagonal, M[::-1, ::-1], -M), unit) * scale, unit))
 
 
-def _by_elimination(M: Array) -> Array:
-    return lax.complex(*lane_inverse(M))
+def _on_the_diagonal(M: Array) -> Inverse:
+    """By Gauss-Jordan elimination in place, without pivoting.
+
+    The growth is the product of the largest multipliers, which partial pivoting would hold to 1.
+    """
+
+    def step(state: Inverse, k: int) -> Inverse:
+        (W, growth), here = state, (np.arange(len(M)) == k)[:, None]
+        row = kept(lambda: xp.where(here, 1, W[k]) * reciprocal(W[k, k]))
+        sizes = modulus(W[k:, k])
+        return (
+            kept(lambda: xp.where(here[:, None], row, xp.where(here, 0, W) - W[:, k, None] * row)),
+            growth * greatest(sizes) / sizes[0],
+        )
+
+    return functools.reduce(step, range(len(M)), _as_stable(M))
+
+
+def _as_stable(W: Array) -> Inverse:
+    return W, xp.ones_like(W.real, shape=W.shape[2:])
+
+
+def _with_pivoting(M: Array, _: Inverse | None = None) -> Inverse:
+    return _as_stable(lax.complex(*lane_inverse(M)))
+
+
+def _by_elimination(M: Array) -> Inverse:
+    """Pivoting more than doubles the cost, and a return difference seldom needs it."""
+    if len(M) > _WRITTEN_OUT:
+        return _with_pivoting(M)
+    W, growth = _on_the_diagonal(M)
+    # The derivative rests on W even where the value is solved again, so W itself must be good.
+    return when(~(growth * ROUGH(M) <= 1).all(), _with_pivoting, M, (W, growth))
 
 
 @custom_jvp
-def inverse(M: Complex[Array, "n n k"]) -> tuple[Complex[Array, "n n k"], Float[Array, " k"]]:
-    """M⁻¹, and its relative error in units of ε beyond that of a stable method."""
-    if 1 < len(M) <= _BY_FORMULA:
-        return _by_cofactors(M)
-    none = xp.zeros_like(M.real, shape=M.shape[2:])
-    if len(M) == 1:
-        return reciprocal(M), none
+def inverse(M: Complex[Array, "n n k"]) -> Inverse:
+    """At each point; NaN where M is singular."""
+    if len(M) <= 2:
+        return _as_stable(reciprocal(M) if len(M) == 1 else _by_cofactors(M))
     # Around delays that only seem to lie in a loop, M is the identity.
     needed = (xp.eye(len(M), dtype=M.dtype)[..., None] != M).any()
-    return flow.cond(needed, _by_elimination, lambda M: M, M), none
+    return flow.cond(needed, _by_elimination, _as_stable, M)
 
 
 @inverse.defjvp

@@ -39,11 +39,11 @@ _GROUPS = BLOCKS, OUTSIDE
 
 
 def _factors(core: FactoredCore, axis: int) -> list[Array | slice]:
-    """For each group, its rows of L (axis 0) or of Rᵀ or, without that factor, its place in P."""
+    """For each group, its rows of L (axis 0) or columns of R or, without those, its place in P."""
     layout, factor = core.layout, core.R if axis else core.L
     groups = [layout.group(axis, i) for i in _GROUPS]
     if factor is not None:
-        return [(factor.T if axis else factor)[part, :, None] for part in groups]
+        return [factor[:, part, None] if axis else factor[part, :, None] for part in groups]
     first = layout.dynamic(axis).start
     return [slice(part.start - first, part.stop - first) for part in groups]
 
@@ -55,17 +55,17 @@ def _quarter(core: FactoredCore, P: Array, i: int, j: int) -> Array:
     if not layout.is_dynamic(i, j):
         return D if layout.paths[i][j] else xp.zeros_like(D)
     left, right = _factors(core, 0)[i], _factors(core, 1)[j]
-    P = P[:, right] if isinstance(right, slice) else kept(lambda: product(P, right.swapaxes(0, 1)))
-    return kept(
-        lambda: (
-            (P[left] if isinstance(left, slice) else product(left, P))
-            + (D if layout.paths[i][j] else 0)
-        )
-    )
+    P = P[:, right] if isinstance(right, slice) else product(P, right)
+
+    def whole() -> Array:
+        part = P[left] if isinstance(left, slice) else product(left, P)
+        return part + D if layout.paths[i][j] else part
+
+    return whole() if isinstance(left, slice) else kept(whole)
 
 
 def _sensitivity(core: FactoredCore, M: Array, axis: int) -> Array:
-    """The greatest entry of |[Y I]L| for M = Y on axis 0, or of |R[X; I]| for M = Xᵀ.
+    """The greatest entry of |[Y I]L| for M = Y on axis 0, or of |R[X; I]| for M = X.
 
     Under feedback both groups read the same rows of P, whose error then cancels as it does in G.
     """
@@ -76,39 +76,37 @@ def _sensitivity(core: FactoredCore, M: Array, axis: int) -> Array:
             return xp.full_like(M.real, rest, shape=(1,))
         return xp.maximum(greatest(kept(lambda: greatest(modulus(M)))), rest)
     inner, outer = (x * core.layout.has_states(axis, i) for i, x in enumerate((inner, outer)))
-    return greatest(kept(lambda: greatest(modulus(product(M, inner) + outer))))
+    pair = (inner, M) if axis else (M, inner)
+    return greatest(kept(lambda: greatest(modulus(product(*pair) + outer))))
 
 
-def _rounding(F: list[list[Array]], X: Array, y: Array, growth: Array) -> Array:
-    """The sum of the entries of |[Y I]||F||[X; I]|, with the `growth` of K's own error.
+def _row_sums(M: Array, weights: Array | None = None) -> Array:
+    """Of |M|, with a weight for each column."""
+    return total(modulus(M) if weights is None else modulus(M) * weights, 1)
 
-    y is the sum of the rows of |Y|.
-    """
-    x = kept(lambda: total(modulus(X).swapaxes(0, 1)))
 
-    def row_sums(quarters: list[Array], weights: Array) -> Array:
-        inner, outer = (modulus(M).swapaxes(0, 1) for M in quarters)
-        return total(inner * weights[:, None]) + total(outer)
-
-    top, bottom = kept(lambda: row_sums(F[0], x) * y), kept(lambda: row_sums(F[1], x + x * growth))
-    return total(top) + total(bottom)
+def _rounding(F: list[list[Array]], X: Array, y: Array) -> Array:
+    """The sum of the entries of |[Y I]||F||[X; I]|, where y is the sum of the rows of |Y|."""
+    (F11, F12), (F21, F22) = F
+    x = kept(lambda: _row_sums(X))
+    top = kept(lambda: (_row_sums(F11, x) + _row_sums(F12)) * y)
+    return total(top) + total(kept(lambda: _row_sums(F21, x) + _row_sums(F22)))
 
 
 def _through_blocks(F: list[list[Array]], W: Array | None, y: Array, errors: Array) -> Array:
     """A bound on the sum of the entries of (F₂₁ + YF₁₁) dΔ WF₁₂, which is dG for these `errors`."""
     (F11, F12), (F21, _) = F
-    left, right = total(modulus(F21)), total(modulus(F12).swapaxes(0, 1))
+    left, right = total(modulus(F21)), _row_sums(F12)
     if W is not None:
-        fed = kept(lambda: right + xp.zeros_like(errors[0]))
         left = left + total(y[:, None] * modulus(F11))
-        right = kept(lambda: total(fed[:, None] * modulus(W).swapaxes(0, 1)))
-    return total(kept(lambda: left * total(right[:, None] * errors.swapaxes(0, 1))))
+        right = kept(functools.partial(_row_sums, W, right))
+    return total(kept(lambda: left * _row_sums(errors, right)))
 
 
 @kernel
 def _closed(values: Array, error: Array, core: FactoredCore, blocks: Blocks, s: Array) -> Estimate:
     """G and its relative error, from those of the core's proper part."""
-    delta, raw = kept(lambda: block_values(blocks, s)), kept(lambda: xp.moveaxis(values, 0, -1))
+    delta, raw = kept(lambda: block_values(blocks, s)), xp.moveaxis(values, 0, -1)
     size = kept(lambda: largest_part(frozen(raw)))
     # A pole of P is left to the fallback, and must spoil no gradient. A NaN goes on into G.
     P = xp.where(size == xp.inf, 0, raw)
@@ -117,7 +115,7 @@ def _closed(values: Array, error: Array, core: FactoredCore, blocks: Blocks, s: 
         size = xp.where(kept(lambda: largest_part(frozen(delta))) == xp.inf, xp.inf, size)
         delta = kept(lambda: xp.where(size == xp.inf, 0, delta))
     F = (F11, F12), (F21, F22) = [[_quarter(core, P, i, j) for j in _GROUPS] for i in _GROUPS]
-    K, W, growth = delta, None, xp.zeros_like(size)
+    K, W, growth = delta, None, xp.ones_like(size)
     if core.layout.has_loop:
         M = kept(lambda: xp.eye(len(F11), dtype=size.dtype)[..., None] - product(F11, delta))
         W, growth = inverse(M)
@@ -129,9 +127,9 @@ def _closed(values: Array, error: Array, core: FactoredCore, blocks: Blocks, s: 
         )
     )
     core, F, W, X, Y, growth = frozen((core, F, W, X, Y, growth))
-    spread = _sensitivity(core, Y, 0) * _sensitivity(core, X.swapaxes(0, 1), 1)
+    spread = _sensitivity(core, Y, 0) * _sensitivity(core, X, 1)
     y = kept(lambda: total(modulus(Y)))
-    doubt = frozen(error) * size * spread + epsilon(s) * _rounding(F, X, y, growth)
+    doubt = frozen(error) * size * spread + epsilon(s) * growth * _rounding(F, X, y)
     doubt = doubt if errors is None else doubt + _through_blocks(F, W, y, errors)
     error = xp.where(size < xp.inf, over_size(doubt, largest_part(frozen(G))), xp.inf)
     return xp.moveaxis(G, -1, 0), error

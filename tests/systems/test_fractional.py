@@ -126,6 +126,24 @@ def test_derivatives_in_every_leaf_agree_with_the_core(ports, rng):
     check_derivatives(jax.jit(lambda x: rebuilt(x)(POINTS).real.sum()), moved, rng, order=1)
 
 
+def test_derivatives_hold_where_the_gain_around_three_delays_is_high(rng):
+    """One integrator makes the return difference nearly of rank one."""
+    (b, c, change), omega = rng.normal(size=(3, 3)), np.geomspace(1e-7, 1, 8)
+    seconds = np.array([0.3, 1.0, 0.5])
+
+    def response(c):
+        G = jc.StateSpace(0.0, b[None], c[:, None])
+        return jc.freqresp(jc.feedback(G * jc.delay(seconds)), omega)
+
+    def closed_form(c):
+        late = b * np.exp(-1j * omega[:, None] * seconds)
+        return c[:, None] * late[:, None] / (1j * omega + late @ c)[:, None, None]
+
+    ours, exact = (jax.jvp(f, (c,), (change,)) for f in (jax.jit(response), closed_form))
+    for x, y in zip(ours, exact, strict=True):
+        assert_close(x, y, 1e-8)
+
+
 def test_a_file_that_holds_the_whole_core_opens():
     loop, arrays = jc.feedback(jc.delay(0.3) / (s + 1)), {}
     blocks = [describe(x, arrays) for x in (loop.core, *loop.blocks)]
