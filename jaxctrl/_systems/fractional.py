@@ -15,7 +15,7 @@ from jaxtyping import Array, Complex, Float
 from .._core.backend import xp
 from .._core.executor import entry
 from .._core.inputs import as_2d, as_inexact, complex_dtype, epsilon
-from .._core.status import Status, first_failure, raise_if_failed
+from .._core.status import Status, all_finite, first_failure, raise_if_failed
 from .._core.tracing import is_concrete
 from .._response.closed_loop import Estimate, fractional_response, in_series
 from .._response.factored import FactoredCore
@@ -183,6 +183,10 @@ class LinearFractional(AbstractFractional, AbstractVaried):
 
     def _limits(self, points: Array, where: str) -> Array:
         """G at its poles, which may be cancelled, from blocks that are rational and match there."""
+        turns = [x._as_block(points) for x in self.blocks if x._is_delay]
+        overflows = xp.isfinite(points).all() & ~all_finite(*turns)
+        status = first_failure((overflows, Status.OVERFLOW))
+        raise_if_failed(status, where, OVERFLOW="s lies too far left for a delay")
 
         def at(point: Array) -> Array:
             near = [getattr(x, "_near", lambda s, x=x: x(s))(point) for x in self.blocks]

@@ -177,3 +177,10 @@ def test_a_nan_in_a_loop_gives_no_number(ports):
 def test_an_improper_loop_takes_its_limit_at_infinity():
     loop = jc.feedback(jc.UncertainReal("k", 2.0, 0.5) * (s + 1))
     assert_close(jc.freqresp(loop, [0.0, np.inf]).ravel(), [2 / 3, 1])
+
+
+def test_a_delay_that_overflows_is_named_as_the_cause():
+    G = jc.delay(1.0) / (s + 1)
+    for system in (G, jc.feedback(G), jc.block([[G, G], [G, 2 * G]])):
+        with pytest.raises(jc.JaxctrlError, match="too far left for a delay"):
+            system(-800 + 1j)
