@@ -74,7 +74,7 @@ def with_and_without_delays(rng):
         }
 
     def loop(G, *controller):
-        seconds = [0.3, 1.0, 0.5, 0.7][: G.n_inputs]
+        seconds = [0.3, 1.0, 0.5, 0.7, 0.2, 0.9][: G.n_inputs]
         return lambda late: jc.feedback(jc.series(*controller, late(seconds), G))
 
     def plant(n, m):
@@ -91,7 +91,7 @@ def with_and_without_delays(rng):
         **process(3),
         **process(4),
     }
-    for n, m in itertools.product((4, 100), (1, 2, 3, 4)):
+    for n, m in itertools.product((4, 100), (1, 2, 3, 4, 6)):
         expressions[f"a loop of {n} states and {m} delays"] = loop(plant(n, m))
     expressions["4 states and 2 delays under PI control"] = loop(plant(4, 2), loops)
     return {name: (make(jc.delay), make(lambda _: 1)) for name, make in expressions.items()}
@@ -101,7 +101,10 @@ def delays(rng):
     omega = np.geomspace(0.01, 100, 1000)
     for name, pair in with_and_without_delays(rng).items():
         for label, f in ("eager", jc.freqresp), ("jit", jax.jit(jc.freqresp)):
-            calls = (functools.partial(f, x, omega) for x in pair)
+            calls = [functools.partial(f, x, omega) for x in pair]
+            # If the library drops its programs during a trace, the next call compiles too.
+            for call in calls:
+                call()
             # Calls this short need more turns than others to outlast the machine's noise.
             _, late, plain = side_by_side(*calls, budget=0.9, turns=9)
             print(f"{name}, {label}: {1e3 * late:.2f} ms, {late / plain:.2f} times", flush=True)
