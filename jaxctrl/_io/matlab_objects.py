@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._core.inputs import DENSE_LIMIT
+from .._core.warn import warn
 from .._systems.base import AbstractSystem
 from .._systems.delay import delay
 from .._systems.frequency_data import FrequencyData
@@ -28,6 +29,11 @@ _UNDERSTOOD = {
     *("kp", "ki", "kd", "tf", "ti", "td", "n", "iformula", "dformula", "ts", "delay"),
     *("statename", "statepath", "stateunit", "stateinfo", "scaled"),
 }
+# Properties that describe a model without changing it. A system has no place for them.
+_ANNOTATIONS = (
+    *("Name", "Notes", "UserData", "SamplingGrid", "StateName", "StatePath", "StateUnit"),
+    *("InputUnit", "InputGroup", "OutputUnit", "OutputGroup"),
+)
 _DEEPEST = 20  # Of structs within structs.
 
 
@@ -99,6 +105,13 @@ def _plain_text(x: Any) -> str:
 def _names(x: Any) -> list[str] | None:
     names = [_plain_text(item) for item in np.ravel(x)]
     return names if any(names) else None
+
+
+def _is_set(x: Any) -> bool:
+    """Whether a property holds more than MATLAB's default: empty text, cells or structs."""
+    if isinstance(x, np.ndarray) and not x.dtype.names:
+        return any(map(_is_set, x.flat))
+    return bool(x) if isinstance(x, str) else x is not None
 
 
 def _entries(cells: np.ndarray) -> list[list[np.ndarray]]:
@@ -202,4 +215,9 @@ def from_object(x: Any, dt: float | None) -> AbstractSystem:
         sys = with_delays(_undelayed(x.classname, own, period or None), own)
     except (KeyError, IndexError, TypeError, AttributeError) as error:
         raise ValueError(f"is a {x.classname} object of an unknown layout: {error!r}") from None
+    if unkept := [name for name in _ANNOTATIONS if _is_set(own.get(name.lower()))]:
+        warn(
+            f"these properties of the {x.classname} object are not kept: "
+            f"{', '.join(unkept)}. They do not affect its response."
+        )
     return named(sys, _names(own.get("inputname", ())), _names(own.get("outputname", ())))

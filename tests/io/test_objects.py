@@ -48,7 +48,9 @@ def test_models_and_data_inside_structs():
 
 @needs_data
 def test_names_and_the_missing_extra(monkeypatch):
-    assert jc.load(FOLDER / "tudelft_NREL5MW_LinModel.mat").input_names[:2] == ("T_g", "beta_c")
+    with pytest.warns(UserWarning, match=r": Name, StateName, StateUnit, InputUnit, OutputUnit\."):
+        turbine = jc.load(FOLDER / "tudelft_NREL5MW_LinModel.mat")
+    assert turbine.input_names[:2] == ("T_g", "beta_c")
     assert jc.load(FOLDER / "mfl_statespace.mat").D.shape == (3, 2)
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
     with pytest.raises(ImportError, match='extra "matlab"'):
@@ -127,6 +129,28 @@ def test_objects_with_delays_and_formulas(given, exact):
 def test_what_cannot_be_kept_is_refused(given, message):
     with pytest.raises(ValueError, match=message):
         from_object(given, None)
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("Notes", np.array(["rig 2"])),
+        ("UserData", np.zeros((1, 1))),
+        ("InputGroup", np.ones((1, 1), [("controls", float)])),
+        ("OutputUnit", np.array([np.array([], str), np.array(["m"])], object)),
+    ],
+)
+def test_an_annotation_that_is_not_kept_is_named(name, value):
+    with pytest.warns(UserWarning, match=rf": {name}\."):
+        sys = from_object(matlab("ss", outer={f"{name}_": value}, **LAG), None)
+    assert_close(sys(Z).item(), 1 / (Z + 1))
+
+
+@pytest.mark.filterwarnings("error")
+def test_empty_annotations_raise_no_warning():
+    blank = {"Name_": np.array([""]), "UserData": np.zeros((0, 0)), "InputGroup_": np.array([None])}
+    sys = from_object(matlab("ss", outer=blank, **LAG, StateName=cells([])), None)
+    assert_close(sys(Z).item(), 1 / (Z + 1))
 
 
 @pytest.mark.parametrize(("name", "version"), [("a.npz", "5"), ("a.mat", "5"), ("a.mat", "7.3")])
