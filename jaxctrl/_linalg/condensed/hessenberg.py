@@ -59,7 +59,8 @@ def _normalised(A: Array) -> tuple[Array, Array]:
     below = xp.diagonal(H, -1)
     signs = xp.concatenate([xp.ones(1, A.dtype), xp.where(below == 0, 1, xp.sign(below))])
     signs = xp.cumprod(signs)
-    return signs.conj()[:, None] * H * signs, Q * signs
+    # The signs would turn the zeros below the subdiagonal into -0.
+    return xp.triu(signs.conj()[:, None] * H * signs, -1), Q * signs
 
 
 @_normalised.defjvp

@@ -20,6 +20,7 @@ def test_the_form_matches_scipy(n, complex_, rng, platform, strict):
     assert_close(Q.conj().T @ Q, np.eye(n), 1e-14)
     assert_close(abs(H), abs(scipy.linalg.hessenberg(A)), 1e-11)
     assert_close(np.diag(H, -1), abs(np.diag(H, -1)), 1e-14)
+    assert not np.signbit(np.tril(H.real, -2)).any()
 
 
 def test_reducible_matrices_in_float32(platform):
