@@ -1,5 +1,6 @@
 """Tuning on true delays, on frequency data, and on a family's grid."""
 
+import jax
 import numpy as np
 import pytest
 
@@ -96,12 +97,15 @@ def test_a_dead_time_is_verified_as_it_is():
 
 @needs_data
 @pytest.mark.sweep
-@pytest.mark.parametrize(("name", "free"), [("diagonal", np.eye(2)), ("full", np.ones((2, 2)))])
-def test_the_wood_berry_column(name, free):
+@pytest.mark.parametrize(
+    ("name", "free", "seeds"), [("diagonal", np.eye(2), range(6)), ("full", np.ones((2, 2)), [])]
+)
+def test_the_wood_berry_column(name, free, seeds):
     P, K, problem = wood_berry(free.tolist())
-    result = jc.tune(jc.loop_plant(P), K, **problem)
-    assert result.met.all()
-    assert result.values[0] <= 1.02 * design_case("pid_wood_berry")[1][f"objective_{name}"]
+    for key in [None, *map(jax.random.key, seeds)]:
+        result = jc.tune(jc.loop_plant(P), K, **problem, key=key)
+        assert result.met.all()
+        assert result.values[0] <= 1.02 * design_case("pid_wood_berry")[1][f"objective_{name}"]
 
 
 @pytest.mark.sweep

@@ -27,11 +27,15 @@ _PRICE_OF_SPEED = 1e-4  # Too slight to move an optimum that exists.
 
 
 class Task(eqx.Module):
-    """The controller's coordinates and the goals, of which the first `soft` are soft."""
+    """The controller's coordinates and the goals, of which the first `soft` are soft.
+
+    The merit asks the hard goals for a relative `slack`. As a leaf, it changes without compiling.
+    """
 
     coordinates: Coordinates
     goals: tuple[AbstractGoal, ...]
     soft: int = eqx.field(static=True)
+    slack: Any = eqx.field(default=0, converter=lambda x: np.asarray(x, np.float32))
 
     def merit(self, values: Any, penalty: Array) -> Array:
         """log(worst soft goal), plus `penalty` times the log of any excess in the hard ones."""
@@ -41,7 +45,8 @@ class Task(eqx.Module):
         if not len(hard):
             return merit
         # Aiming just inside keeps the bound met when it is recomputed.
-        excess = xp.log(xp.maximum(hard.max(), 1e-30)) + SETTLED(values) + 1e-6
+        inside = SETTLED(values) + 1e-6 + self.slack.astype(values.dtype)
+        excess = xp.log(xp.maximum(hard.max(), 1e-30)) + inside
         return merit + penalty * (xp.maximum(excess, 0) if len(soft) else excess)
 
     def worst_goal(self, merit: float, penalty: Any) -> float:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 from tqdm import tqdm
 
@@ -20,7 +21,7 @@ from .realisation import free_matrices, informed, rebalanced
 from .reduced_plant import reduced_plant
 from .stabilise import contract_until_stable, stabilise, stable_by_trial
 from .starts import Sampler, Starts
-from .verification import Rank, Verified, best_of, verify
+from .verification import Rank, Verified, best_of, pulled_inside, verify
 
 _WIDE = 16  # With more w or z than this, the response on a grid takes too much memory.
 _ORDERS = (12, 24, 48)  # Of reduced plants, up to the largest that is tuned exactly.
@@ -29,6 +30,8 @@ _STIFFNESS = 1e4  # Dynamics this much faster than those at the start carry a pr
 _PENALTIES = (10.0, 100.0, 1000.0)  # On a missed hard goal, raised until it is met.
 _SAME_MERIT = 1e-3  # The merit is a logarithm, so this is 0.1% of a goal.
 _SAME_OPTIMUM = 5e-3  # Three searches that end this close have found the same one.
+_NEAR_MISS = 2e-3  # Of a hard goal. A stand-in's error, or a kink, can leave a search this far out.
+_SLACK = 1e-2  # In the hard goals: several times that, yet the optimum stays close.
 
 
 class Run:
@@ -161,6 +164,7 @@ class Run:
         count, level, first = self.sampler.count, 0, np.empty(0)
         entered, schedule = np.ones(count, bool), descent_schedule(count, steps)
         options = {"optimizer": optimizer, "mesh": self.plants.mesh}
+        leaders: list[Verified] = []
         for _ in range(_ROUNDS):
             self.penalty, before = np.asarray(_PENALTIES[level], ceiling.dtype), self.best.rank
             objective = self.plants.objective(self.task, self.penalty, ceiling)
@@ -198,6 +202,7 @@ class Run:
             leader, missed = self._review(
                 ends[winner], merits[winner], ends[others], builder, before
             )
+            leaders.append(leader)
             if not missed:
                 met = leader.rank.worst_hard <= 1 or not self.task.soft
                 if met or level + 1 == len(_PENALTIES):
@@ -206,7 +211,27 @@ class Run:
             onward = leader if leader.stable or builder is None else self.best
             starts = _resumed(starts, self.best.x, onward.x, starts.scales[winner])
             entered, schedule = np.isin(np.arange(count), [0, count - 1]), [(2, steps // 3 + 1)]
+        if near_misses := list(filter(self._is_worth_restoring, leaders)):
+            self._restore(best_of(*near_misses), objective, steps // 3 + 1, options)
         return first
+
+    def _is_worth_restoring(self, point: Verified) -> bool:
+        """Whether it just misses a hard goal, and no point that meets them all is as good."""
+        if not (self.task.soft and point.stable and 1 < point.rank.worst_hard < 1 + _NEAR_MISS):
+            return False
+        own, best = point.rank.worst_soft, self.best.rank.worst_soft
+        return not self.best.feasible or best - own > _SAME_OPTIMUM * abs(own)
+
+    def _restore(self, outside: Verified, objective: Any, steps: int, options: dict) -> None:
+        """Restore feasibility: find a point nearby with slack in the hard goals, and move to it
+        only as far as the exact values need."""
+        stricter = eqx.tree_at(lambda x: x.task.slack, objective, np.asarray(_SLACK, np.float32))
+        starts = self.sampler.around(outside.x)
+        schedule = descent_schedule(self.sampler.count, steps)
+        ends, merits, work = multistart(stricter, *starts, schedule, self._tick, **options)
+        self.work += work
+        if (inside := self._verify(ends[merits.argmin()])).feasible:
+            self.best = best_of(self.best, pulled_inside(self.task, self.plants, outside, inside))
 
     def _review(
         self,

@@ -31,6 +31,10 @@ class Verified(NamedTuple):
     def stable(self) -> bool:
         return self.rank.instability < 0
 
+    @property
+    def feasible(self) -> bool:
+        return self.stable and self.rank.worst_hard <= 1
+
 
 def verify(task: Task, plants: PlantSet, x: np.ndarray) -> Verified:
     results, soft = plants.assess(task, x), task.soft
@@ -39,6 +43,18 @@ def verify(task: Task, plants: PlantSet, x: np.ndarray) -> Verified:
     excess = values[soft:].max(initial=1 if soft else -np.inf)
     rank = Rank(unstable if unstable >= 0 else -1, excess, values[:soft].max(initial=-np.inf))
     return Verified(rank, x, results)
+
+
+def pulled_inside(task: Task, plants: PlantSet, outside: Verified, inside: Verified) -> Verified:
+    """A point that meets the hard goals, near `outside` on the line to one that meets them."""
+    excess, slack = outside.rank.worst_hard - 1, 1 - inside.values[task.soft :].max()
+    # The chord's share would just do for convex goals. Doubling it allows for the others.
+    share = float(excess / (excess + slack))
+    while (share := 2 * share) < 1:
+        point = verify(task, plants, outside.x + share * (inside.x - outside.x))
+        if point.feasible:
+            return point
+    return inside
 
 
 def best_of(*points: Verified) -> Verified:
