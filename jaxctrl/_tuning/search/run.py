@@ -148,7 +148,7 @@ class Run:
         for done in range(1, _ROUNDS):
             found = self._search(starts, budget.steps, optimizer, builder, ceiling)
             merits = np.append(merits, found)
-            met = not self.task.soft and self.best.rank.worst_hard <= 1
+            met = not self.task.soft and self.best.feasible
             spent = self.work * (done + 1) / done > budget.total
             if met or spent or not self.best.stable or agreed(merits, _SAME_OPTIMUM, 3):
                 return
@@ -164,6 +164,7 @@ class Run:
         count, level, first = self.sampler.count, 0, np.empty(0)
         entered, schedule = np.ones(count, bool), descent_schedule(count, steps)
         options = {"optimizer": optimizer, "mesh": self.plants.mesh}
+        further_steps = steps // 3 + 1  # From a point that is already near an optimum.
         leaders: list[Verified] = []
         for _ in range(_ROUNDS):
             self.penalty, before = np.asarray(_PENALTIES[level], ceiling.dtype), self.best.rank
@@ -210,9 +211,9 @@ class Run:
                 level += 1
             onward = leader if leader.stable or builder is None else self.best
             starts = _resumed(starts, self.best.x, onward.x, starts.scales[winner])
-            entered, schedule = np.isin(np.arange(count), [0, count - 1]), [(2, steps // 3 + 1)]
+            entered, schedule = np.isin(np.arange(count), [0, count - 1]), [(2, further_steps)]
         if near_misses := list(filter(self._is_worth_restoring, leaders)):
-            self._restore(best_of(*near_misses), objective, steps // 3 + 1, options)
+            self._restore(best_of(*near_misses), objective, further_steps, options)
         return first
 
     def _is_worth_restoring(self, point: Verified) -> bool:
@@ -223,8 +224,8 @@ class Run:
         return not self.best.feasible or best - own > _SAME_OPTIMUM * abs(own)
 
     def _restore(self, outside: Verified, objective: Any, steps: int, options: dict) -> None:
-        """Restore feasibility: find a point nearby with slack in the hard goals, and move to it
-        only as far as the exact values need."""
+        """Restore feasibility: find a point nearby with slack in the hard goals, and move towards
+        it until the exact values meet them."""
         stricter = eqx.tree_at(lambda x: x.task.slack, objective, np.asarray(_SLACK, np.float32))
         starts = self.sampler.around(outside.x)
         schedule = descent_schedule(self.sampler.count, steps)
@@ -258,9 +259,7 @@ class Run:
         if builder is None:
             seen = self.task.merit(self.plants.worst_working(leader.results), self.penalty)
             borne_out = leader.stable and abs(seen - merit) <= _SAME_MERIT
-            if borne_out and (
-                (grown := self.plants.admit(leader.results)) or leader.rank.worst_hard <= 1
-            ):
+            if borne_out and ((grown := self.plants.admit(leader.results)) or leader.feasible):
                 return leader, grown
             return leader, self.plants.learn(self.task, x, leader.results)
         for point in checked:
